@@ -1,0 +1,46 @@
+// The vectorised inner loops, compiled once for each instruction set and picked at run time.
+// This header is read by code built with wider instructions than the baseline, so it must define
+// no inline function: the linker could keep the wide copy.
+#pragma once
+
+#include <cstddef>
+
+namespace spatlat::detail {
+
+/// Every running sum is kept in this many doubles, which the caller adds up at the end.
+inline constexpr int max_lanes = 8;
+inline constexpr std::size_t lane_alignment = max_lanes * sizeof(double);
+
+/// Column c of a site is the sum of the cells at steps[first[c]] … steps[first[c + 1] − 1].
+struct Columns {
+  int count;
+  const int* first;
+  const std::ptrdiff_t* steps;
+};
+
+template <class T>
+struct Row {
+  const T* data;
+  std::ptrdiff_t stride, length;
+  double shift;  // taken from every cell
+};
+
+template <class T>
+struct RowKernels {
+  /// Over the sites with no NaN in any column, adds to `sums`: the count, each column, then the
+  /// products of the lower triangle by rows. `scratch` holds max_lanes doubles a column.
+  void (*gram)(const Row<T>& row, const Columns& columns, double* sums, double* scratch);
+  /// Over the observed pairs (a, b) = (x[v], x[v + step]), adds the count, a + b and a b.
+  void (*pairs)(const Row<T>& row, std::ptrdiff_t step, double* sums);
+};
+
+struct InstructionSet {
+  const char* name;
+  RowKernels<float> float32;
+  RowKernels<double> float64;
+};
+
+/// The widest set this processor runs, or a narrower one named by the SPATLAT_SIMD variable.
+const InstructionSet& instruction_set();
+
+}  // namespace spatlat::detail

@@ -1,0 +1,16 @@
+// The count, mean and variance of a grid's observed cells, gathered during other passes.
+#pragma once
+
+namespace spatlat {
+
+struct Moments {
+  double shift = 0;  // the sums here and beside it are of x − shift
+  double count = 0, sum = 0, squares = 0;
+
+  [[nodiscard]] double mean() const { return count > 0 ? shift + sum / count : shift; }
+  [[nodiscard]] double variance() const {
+    return count > 0 ? (squares - sum * sum / count) / count : 0;
+  }
+};
+
+}  // namespace spatlat

@@ -1,0 +1,29 @@
+#include <chrono>
+#include <spatlat/detail/parallel.hpp>
+#include <spatlat/detail/row_kernels.hpp>
+
+#include "convert.hpp"
+
+namespace {
+
+// Lets Ctrl-C through a long loop. Taking the GIL can wait on other threads, hence the pause.
+void check_signals() {
+  using Clock = std::chrono::steady_clock;
+  thread_local Clock::time_point checked = Clock::now();
+  if (Clock::now() - checked < std::chrono::milliseconds(100)) return;
+  checked = Clock::now();
+  const pybind11::gil_scoped_acquire locked;
+  if (PyErr_CheckSignals() != 0) throw pybind11::error_already_set();
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, module) {
+  using namespace spatlat;
+  detail::poll_interrupt = check_signals;
+  module.attr("max_ndim") = max_ndim;
+  module.def("thread_count", detail::thread_count);
+  module.def("instruction_set", [] { return detail::instruction_set().name; });
+  bindings::bind_statistics(module);
+  bindings::bind_spectra(module);
+}

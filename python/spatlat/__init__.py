@@ -1,0 +1,1 @@
+"""Spatial correlation models."""

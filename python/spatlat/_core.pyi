@@ -1,0 +1,57 @@
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from spatlat._types import Array
+
+_Offsets: TypeAlias = Sequence[Sequence[int]]
+_Jet: TypeAlias = tuple[float, Array, Array]
+
+max_ndim: int
+
+def thread_count() -> int: ...
+def instruction_set() -> str: ...
+
+class Moments:
+    count: float
+    mean: float
+    variance: float
+
+class Gram:
+    cells: Moments
+    sites: float
+    def about(self, mean: float, /) -> Array: ...
+
+class LagProducts:
+    cells: Moments
+    pairs: Array
+    def about(self, mean: float, /) -> Array: ...
+
+def gram(grid: Array, groups: Sequence[_Offsets], /) -> Gram: ...
+def lag_products(grid: Array, lags: _Offsets, /) -> LagProducts: ...
+def centred(grid: Array, mean: float, /) -> Array: ...
+
+class FrequencyAxis:
+    nodes: Array
+    weights: Array
+    def __init__(self, nodes: Array, weights: Array, /) -> None: ...
+
+def fourier_axis(n: int, folded: bool, /) -> FrequencyAxis: ...
+def graded_axis(uniform: int, levels: int, centre: float, folded: bool, /) -> FrequencyAxis: ...
+
+class Filter:
+    def __init__(self, groups: Sequence[_Offsets], sign: float, power: float, /) -> None: ...
+
+def spectral_sums(
+    spectrum: Sequence[Filter],
+    theta: Array,
+    rule: Sequence[FrequencyAxis],
+    periodogram: Array | None,
+    /,
+) -> tuple[_Jet, _Jet, Array]: ...
+def spectrum_values(
+    spectrum: Sequence[Filter], theta: Array, rule: Sequence[FrequencyAxis], gradient: bool, /
+) -> Array: ...
+def transfer_function(
+    spectrum: Sequence[Filter], theta: Array, rule: Sequence[FrequencyAxis], /
+) -> Array: ...
+def margin(filter: Filter, theta: Array, /) -> tuple[float, Array]: ...

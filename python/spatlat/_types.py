@@ -1,0 +1,14 @@
+"""Type aliases shared by the package."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+Offset: TypeAlias = tuple[int, ...]
+Params: TypeAlias = "Mapping[str, float] | pd.Series"
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None

@@ -1,0 +1,180 @@
+"""Values on a regular lattice."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spatlat import _core
+from spatlat._types import Array, Shape
+from spatlat.data.long_form import even_spacing, place_rows
+from spatlat.errors import DataError
+
+
+class Grid:
+    """An array with the distance between its cells and the positions along its axes.
+
+    Parameters
+    ----------
+    values
+        Anything like an array. NaN and masked cells are missing. Native float32 and float64
+        arrays are used in place, whatever their strides; other types are converted once.
+    spacing
+        The distance between neighbouring cells: one number, or one for each axis. By default it is
+        read from `coords`, or is 1.
+    coords
+        A name and evenly spaced positions for each axis, in axis order. By default the axes of a
+        plane are `row` and `col`, others are `axis0`, `axis1`, …, and positions start at 0.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        spacing: float | Sequence[float] | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        self.values = _as_floats(values)
+        if coords is None and hasattr(values, "dims"):
+            coords = _xarray_coords(values)
+        self._coords = None if coords is None else _checked_coords(coords, self.shape)
+        if spacing is None and self._coords is not None:
+            spacing = [even_spacing(name, along) for name, along in self._coords.items()]
+        self.spacing = checked_spacing(spacing, self.ndim)
+        #: The rows of a long table, indexed by the position of their cell in `values.ravel()`.
+        self._table: pd.DataFrame | None = None
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame, value: str, axes: Sequence[str]) -> "Grid":
+        """Read long form: a row for each cell, with its position in the columns `axes`.
+
+        Rows may come in any order, and cells with no row are missing.
+        """
+        values, coords, cells = place_rows(table, value, axes)
+        grid = cls(values, coords=coords)
+        grid._table = table.set_axis(cells)
+        return grid
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.values.ndim
+
+    @property
+    def coords(self) -> dict[str, Array]:
+        """The name of each axis, and the positions along it."""
+        if self._coords is not None:
+            return self._coords
+        names = ["row", "col"] if self.ndim == 2 else [f"axis{i}" for i in range(self.ndim)]
+        return {
+            name: step * np.arange(n)
+            for name, step, n in zip(names, self.spacing, self.shape, strict=True)
+        }
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"Grid(shape={self.shape}, spacing={self.spacing})"
+
+
+def as_grid(data: Any) -> Grid:
+    return data if isinstance(data, Grid) else Grid(data)
+
+
+def describe(shape: Shape) -> str:
+    return " x ".join(map(str, shape))
+
+
+def observed_box(values: Array) -> tuple[slice, ...]:
+    """The smallest box that holds every observed cell. Reads little more than the empty border."""
+    box = []
+    for axis, n in enumerate(values.shape):
+        slabs = np.moveaxis(values, axis, 0)
+        box.append(slice(_leading_gap(slabs), n - _leading_gap(slabs[::-1])))
+    return tuple(box)
+
+
+def check_cells(cells: _core.Moments, values: Array) -> None:
+    """Refuse a grid that cannot be fitted, judging by the moments that a pass over it gathered."""
+    if 1e-280 < cells.variance < 1e280:
+        return
+    if (infinite := np.count_nonzero(np.isinf(values))) > 0:
+        raise DataError(
+            f"The grid has infinite values in {infinite} of its cells; set them to NaN to treat "
+            "them as missing."
+        )
+    if np.nanmin(values) == np.nanmax(values):
+        raise DataError(
+            f"The grid is constant (every observed cell is {np.nanmin(values):g}), so it has no "
+            "correlation to estimate."
+        )
+    size = "small" if cells.variance < 1 else "large"
+    raise DataError(f"The values are too {size} to square in double precision; rescale them.")
+
+
+def checked_spacing(spacing: float | Sequence[float] | None, ndim: int) -> tuple[float, ...]:
+    try:
+        steps = np.broadcast_to(np.asarray(1.0 if spacing is None else spacing, dtype=float), ndim)
+    except (TypeError, ValueError):
+        raise DataError(f"spacing must be one number or {ndim}, not {spacing!r}.") from None
+    if not all(0 < step < np.inf for step in steps):
+        raise DataError(f"spacing must be positive and finite, not {spacing!r}.")
+    return tuple(steps.tolist())
+
+
+def _leading_gap(slabs: Array) -> int:
+    start, step = 0, 1
+    while start < len(slabs):
+        block = slabs[start : start + step]
+        empty = np.isnan(block).reshape(len(block), -1).all(axis=1)
+        if not empty.all():
+            return start + int(empty.argmin())
+        start += step
+        step = min(2 * step, 1 + len(slabs) // 64)
+    raise DataError("Every cell of the grid is missing (NaN or masked).")
+
+
+def _as_floats(data: Any) -> Array:
+    if isinstance(data, pd.DataFrame | pd.Series):
+        data = data.to_numpy(dtype=object, na_value=np.nan)
+    try:
+        values = np.asarray(data)
+    except ValueError:
+        raise DataError("The grid's rows differ in length; it must be rectangular.") from None
+    if values.dtype == object and all(
+        cell is None or isinstance(cell, int | float | np.integer | np.floating)
+        for cell in values.flat
+    ):
+        values = values.astype(float)
+    if values.dtype.kind not in "fiub":
+        what = "text" if values.dtype.kind in "UST" else f"{values.dtype} values"
+        raise DataError(f"The grid holds {what}; it must hold real numbers, with NaN for missing.")
+    if not 1 <= values.ndim <= _core.max_ndim:
+        raise DataError(f"A grid has 1 to {_core.max_ndim} dimensions, not {values.ndim}.")
+    if values.size == 0:
+        raise DataError(f"The grid is empty: its shape is {values.shape}.")
+    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+    if np.ma.is_masked(data):
+        values = values.astype(dtype)
+        values[np.ma.getmaskarray(data)] = np.nan
+    return np.require(values, dtype=dtype, requirements="A")
+
+
+def _xarray_coords(array: Any) -> dict[str, Array]:
+    """Numeric coordinates as they are; dates and labels count cells."""
+    coords = {str(name): np.asarray(array[name]) for name in array.dims}
+    return {k: v if v.dtype.kind in "fiu" else np.arange(len(v)) for k, v in coords.items()}
+
+
+def _checked_coords(coords: Mapping[str, ArrayLike], shape: Shape) -> dict[str, Array]:
+    if not isinstance(coords, Mapping):
+        raise DataError("coords must map the name of each axis to the positions along it.")
+    checked = {str(name): np.asarray(along) for name, along in coords.items()}
+    if [along.shape for along in checked.values()] != [(n,) for n in shape]:
+        raise DataError(f"coords must give a position for each cell along each axis of {shape}.")
+    return checked
