@@ -1,0 +1,233 @@
+"""Delimited text as people save it, turned into a header and columns."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from statistics import median_low, mode
+from typing import NamedTuple
+
+import pandas as pd
+
+from spatlat.errors import DataError
+
+#: What stands for a missing cell, in any case.
+MISSING = {"", ".", "-", "–", "—", "*", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"}
+#: The layout of a file is judged from this many lines at its start.
+_SAMPLE = 100
+_NUMBER = re.compile(r"[-+−]?([.,]?\d[\d.,'’\xa0\u202f]*(e[-+]?\d+)?|inf)", re.IGNORECASE)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Sheet(NamedTuple):
+    """The table in a file, without its title, notes and empty rows and margins."""
+
+    #: The line of words above the numbers, if there is one.
+    header: list[str] | None
+    #: Numeric columns as numbers and others as stripped text, indexed by line number.
+    body: pd.DataFrame
+    #: The first cell of the body, as written.
+    corner: str
+    #: The lines inside the body that hold delimiters and nothing else.
+    empty_lines: list[int]
+
+
+def read_sheet(raw: bytes) -> Sheet:
+    every_line = _lines(_decode(raw))
+    lines = {n: line for n, line in every_line.items() if line.strip(' \t\xa0,;|"')}
+    numbers = [n for n, line in lines.items() if not _is_comment(line)]
+    if not numbers:
+        raise DataError("The file is empty.")
+    sep = _delimiter([lines[n] for n in numbers[:_SAMPLE]])
+    if sep == " ":
+        lines = {n: " ".join(line.split()) for n, line in lines.items()}
+
+    def cells(line: str) -> list[str]:
+        return [cell.strip() for cell in next(_split([line], sep))]
+
+    sample = [cells(lines[n]) for n in numbers[:_SAMPLE]]
+    start = _first_data_row(sample)
+    while _count(last := cells(lines[numbers[-1]]))[0] == 0 and _count(last)[1] > 0:
+        numbers.pop()  # A note under the table.
+    above = [
+        names
+        for n in range(numbers[start])
+        if n in lines and (names := cells(lines[n].lstrip("# ")))
+        if not _is_comment(lines[n]) or len(names) == len(sample[start])
+    ]
+    sample, numbers = sample[start : len(numbers)], numbers[start:]
+    header = _header(above, sample)
+    body = _parse([lines[n] for n in numbers], numbers, sep, _decimal_mark(sample, sep))
+
+    name_of = dict(enumerate(header or []))
+    used = [i for i, filled in enumerate(body.notna().any()) if filled or name_of.get(i)]
+    if not used:
+        raise DataError("Every cell in the file is missing.")
+    written = [i for row in sample for i, cell in enumerate(row) if cell]
+    kept = range(min(used + written), max(used + written) + 1)
+    inside = range(numbers[0], numbers[-1])
+    return Sheet(
+        header and [name_of.get(i, "") for i in kept],
+        body[list(kept)],
+        sample[0][kept[0]],
+        [n for n in inside if n not in lines and sep != " " and sep in every_line[n]],
+    )
+
+
+def _decode(raw: bytes) -> str:
+    """Text with Unix line ends. What is not Unicode is taken to be Windows-1252."""
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) / 4:
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise DataError("The file is binary or cut short; save it again as CSV.") from None
+        # Every code page agrees on digits and delimiters, so a wrong guess only misspells labels.
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text or re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
+        raise DataError("The file is binary, not text; save the table as CSV.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _lines(text: str) -> dict[int, str]:
+    """Lines by number. A line break inside a quoted cell becomes a space."""
+    if '"' in text:
+        quoted = r'(?<![^\n\t,;| ])"[^"]*(?:""[^"]*)*"(?![^\n\t,;| ])'
+        text = re.sub(quoted, lambda cell: cell[0].replace("\n", " "), text)
+    return dict(enumerate(text.split("\n"), 1))
+
+
+def _is_comment(line: str) -> bool:
+    """A spreadsheet's error values, such as #N/A and #DIV/0!, are cells."""
+    return line[0] == "#" and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)
+
+
+def _split(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
+    try:
+        yield from csv.reader(lines, delimiter=sep, skipinitialspace=True)
+    except csv.Error:
+        raise DataError(
+            "The file has an unclosed quote or is not a table; save it as CSV."
+        ) from None
+
+
+def _count(row: list[str]) -> tuple[int, int]:
+    """How many cells of a row are numbers, and how many are words."""
+    numbers = sum(_NUMBER.fullmatch(cell) is not None for cell in row)
+    return numbers, sum(cell.lower() not in MISSING for cell in row) - numbers
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first candidate that splits most of the lines that have digits."""
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in lines]
+    lines = [line.strip(" ") for line in lines if re.search(r"\d", line)]
+    return next((s for s in "\t;|," if 2 * sum(s in line for line in lines) > len(lines)), " ")
+
+
+def _first_data_row(rows: list[list[str]]) -> int:
+    """Titles and headers have more words than the rows below them, or fewer cells."""
+    counts = [_count(row) for row in rows]
+    if data := [i for i, (numbers, _) in enumerate(counts) if numbers]:
+        usual_words = median_low(counts[i][1] for i in data)
+        width = mode(len(rows[i]) for i in reversed(data))
+        for i, (numbers, words) in enumerate(counts):
+            if words == 0 or numbers > words:
+                return i
+            if numbers and len(rows[i]) >= width and words <= usual_words + (numbers > 1):
+                return i
+    raise DataError("The file has no rows of numbers; it must hold a matrix or a long table.")
+
+
+def _header(above: list[list[str]], rows: list[list[str]]) -> list[str] | None:
+    """Of the lines above the data, the last with the most names that fit the columns."""
+    width = len(rows[0])
+    filled = sum(any(column) for column in zip(*rows, strict=False))
+    fitting = [
+        names
+        for names in reversed(above)
+        if sum(map(bool, names)) > max(1, filled / 2)
+        and (len(names) <= width + 1 or not any(names[width:]))
+    ]
+    if not fitting:
+        return None
+    header = max(fitting, key=lambda names: len(set(names) - {""}))
+    if len(header) + 1 == width == filled and len({row[0] for row in rows}) == len(rows):
+        return ["", *header]  # R writes no name above its row names.
+    if any(header[width:]) or any(any(row[len(header) : width]) for row in rows):
+        raise DataError(
+            f"The header has {len(header)} cells but the rows below it have {width}; give every "
+            "column one name, and quote any cell that holds the delimiter."
+        )
+    return header
+
+
+def _decimal_mark(rows: list[list[str]], sep: str) -> str:
+    numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    commas = [cell for cell in numbers if cell.rfind(",") > cell.rfind(".")]
+    points = [cell for cell in numbers if cell.rfind(".") > cell.rfind(",")]
+    marked, mark = (commas, ",") if len(commas) > len(points) else (points, ".")
+    # 1,234 is read as a decimal only between semicolons, and 1.234 there only if no 987 is near.
+    grouped = marked and all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked)
+    hundreds = any(re.fullmatch(r"-?\d{3}", cell) for cell in numbers)
+    if grouped and (mark == "." and hundreds if sep == ";" else mark == ","):
+        raise DataError(
+            f"The {mark!r} in {marked[0]!r} could mark decimals or thousands; save the file with "
+            "commas between cells, decimal points and no thousands separators."
+        )
+    return mark
+
+
+def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.DataFrame:
+    text = "\n".join(lines)
+    if '"' in text:
+        widths = [len(next(_split([line], sep))) for line in lines]
+    else:
+        widths = [line.count(sep) + 1 for line in lines]
+    if min(widths) != max(widths):
+        usual = mode(widths)
+        line, width = next((n, w) for n, w in zip(numbers, widths, strict=True) if w != usual)
+        raise DataError(
+            f"Line {line} has {width} cells where others have {usual}; check that the file is not "
+            "cut short, and write NA for missing cells."
+        )
+    try:
+        body = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=sep,
+            decimal=decimal,
+            header=None,
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=[*MISSING, "NA", "NaN"],
+            low_memory=False,
+        ).set_axis(numbers)
+    except ValueError:
+        raise DataError("The file has an unclosed quote; check that it is not cut short.") from None
+    for i, dtype in body.dtypes.items():
+        if dtype.kind not in "fiu":
+            body[i] = _tidy(body[i], decimal)
+    return body
+
+
+def _tidy(column: pd.Series, decimal: str) -> pd.Series:
+    """A column that the fast parser left as text: numbers if all its cells are, else labels."""
+    text = column.astype("string").str.strip()
+    text = text.mask(text.str.lower().isin(MISSING))
+    group = f"[{'.' if decimal == ',' else ','}'’ \xa0\u202f]"
+    plain = text.str.replace("−", "-")
+    grouped = plain.str.fullmatch(
+        rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?", na=False
+    )
+    plain = plain.mask(grouped, plain.str.replace(group, "", regex=True)).str.replace(decimal, ".")
+    numbers = pd.to_numeric(plain.astype(object).where(plain.notna(), None), errors="coerce")
+    if numbers.count() == text.count():
+        return numbers
+    return text.mask(numbers.notna(), plain).astype(object).where(text.notna(), None)
