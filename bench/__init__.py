@@ -1,0 +1,1 @@
+"""Benchmarks and Monte Carlo studies. Run them with `./run bench`."""

@@ -1,0 +1,63 @@
+"""Run the cases, print their figures and write them as JSON."""
+
+import argparse
+import importlib
+import json
+import os
+import pkgutil
+import platform
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import spatlat as sl
+from bench import cases
+from bench.harness import CASES, Row, Skip
+from spatlat import _core
+
+
+def line(row: Row) -> str:
+    bounds = ["" if bound is None else f"{bound:.4g}" for bound in (row.low, row.high)]
+    target = "" if row.met is None else f"[{'..'.join(bounds)}] {'met' if row.met else 'MISSED'}"
+    return f"  {row.what:<58}{row.value:>10.4g}  {target:<22}{row.note}".rstrip()
+
+
+def main() -> None:
+    for module in pkgutil.iter_modules(cases.__path__):
+        importlib.import_module(f"{cases.__name__}.{module.name}")
+    parser = argparse.ArgumentParser(prog="./run bench", epilog=f"cases: {', '.join(CASES)}")
+    parser.add_argument("names", nargs="*", help="the start of a case's name; by default, all")
+    parser.add_argument("--json", type=Path, default=Path("build/bench.json"))
+    args = parser.parse_args()
+    chosen = [name for name in CASES if name.startswith(tuple(args.names or [""]))]
+    if not chosen:
+        parser.error(f"no case matches; the cases are {', '.join(CASES)}")
+
+    machine = {
+        "platform": platform.platform(),
+        "cores": os.cpu_count(),
+        "threads": _core.thread_count(),
+        "instructions": _core.instruction_set(),
+    }
+    report: dict[str, Any] = {"spatlat": sl.__version__, "machine": machine, "cases": {}}
+    warnings.simplefilter("ignore", sl.FitWarning)
+    for name in chosen:
+        print(f"{name}: {CASES[name].__doc__}", flush=True)
+        entry = report["cases"][name] = {"rows": []}
+        try:
+            for row in CASES[name]():
+                print(line(row), flush=True)
+                entry["rows"].append({**asdict(row), "value": float(row.value), "met": row.met})
+        except Skip as reason:
+            print(f"  skipped: {reason}")
+            entry["skipped"] = str(reason)
+    args.json.parent.mkdir(parents=True, exist_ok=True)
+    draft = args.json.with_suffix(".part")
+    draft.write_text(json.dumps(report, indent=1))
+    draft.replace(args.json)
+    print(f"Written to {args.json}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Whole fits, standard errors included, against the cost of reading the array."""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+import spatlat as sl
+from bench.harness import Row, case, peak_bytes, seconds, versus
+
+_nudges = count()
+
+
+def fitter(model: Any, x: np.ndarray, **options: Any) -> Callable[[], object]:
+    """Each call changes one cell, so that nothing cached by an earlier fit can be reused."""
+    cell = np.unravel_index(np.argmin(np.isnan(x)), x.shape)
+    original = x[cell]
+
+    def call() -> object:
+        x[cell] = original + 1e-3 * (next(_nudges) % 100)
+        return sl.fit(model, x, **options).bse
+
+    return call
+
+
+def rook_field(shape: tuple[int, ...]) -> np.ndarray:
+    model = sl.SAR("rook", ndim=len(shape), tie="all")
+    return model.simulate({"ar": 0.4 / len(shape), "sigma2": 1}, shape, seed=1)
+
+
+@case
+def rook() -> Iterator[Row]:
+    """Time of a rook fit over that of x.sum()."""
+    plane, cube = rook_field((4096, 4096)), rook_field((256, 256, 256))
+    gappy = np.where(np.random.default_rng(2).random(plane.shape) < 0.05, np.nan, plane)
+    for what, x, most in [
+        ("4096²", plane, 2),
+        ("4096², 5% missing", gappy, 4),
+        ("256³", cube, 3),
+        ("4096², Fortran order", plane.T, None),
+        ("4096², float32", plane.astype(np.float32), None),
+    ]:
+        for family in (sl.SAR, sl.CAR):
+            ours, read = seconds(fitter(family("rook", ndim=x.ndim), x), x.sum, repeat=15)
+            yield Row(f"{family.__name__}, {what}", ours / read, None, most, versus(ours, read))
+
+
+@case
+def wheat() -> Iterator[Row]:
+    """Milliseconds to build the model and fit the wheat trial."""
+    x = sl.datasets.wheat()
+    (best,) = seconds(lambda: fitter(sl.SAR("rook"), x)(), repeat=100)
+    yield Row("SAR, 20 x 25", 1e3 * best, high=5)
+
+
+@case
+def scaling() -> Iterator[Row]:
+    """Memory, and growth from 1295² to ten times the cells."""
+    small, large = rook_field((1295, 1295)), rook_field((4096, 4096))
+    calls = [fitter(sl.SAR("rook"), x) for x in (large, small)]
+    slow, quick = seconds(*calls)
+    yield Row("time at ten times the cells", slow / quick, high=12, note=versus(slow, quick))
+    more, less = (peak_bytes(call) for call in calls)
+    yield Row("extra memory over the array's", more / large.nbytes, high=0.1, note=f"{more} bytes")
+    growth = (large.nbytes + more) / (small.nbytes + less)
+    yield Row("memory, the array included, at ten times the cells", growth, high=12)

@@ -1,0 +1,5 @@
+import sys
+
+from spatlat.cli import main
+
+sys.exit(main())

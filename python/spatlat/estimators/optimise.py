@@ -1,0 +1,96 @@
+"""Minimisation of a smooth function over a region that only the function knows."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from spatlat._types import Array
+
+_PRECISION = 1e-15  # a smaller gain is lost in rounding
+
+
+class Jet(NamedTuple):
+    """A function's value with its first and second derivatives."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+
+
+class Minimum(NamedTuple):
+    x: Array
+    value: float
+    converged: bool
+
+
+Objective = Callable[[Array], Jet | None]
+
+
+class _Point:
+    """The objective at x, with its curvature made positive so that steps lead away from saddles."""
+
+    def __init__(self, x: Array, jet: Jet) -> None:
+        self.x, self.value, self.gradient = x, jet.value, jet.gradient
+        curvature, self.directions = np.linalg.eigh(jet.hessian)
+        self.curvature = np.maximum(np.abs(curvature), 1e-9 + 1e-14 * curvature.max(initial=0))
+        #: What a Newton step would gain.
+        self.gain = float((jet.gradient @ self.directions) ** 2 @ (0.5 / self.curvature))
+
+
+def minimise(objective: Objective, start: Array, cells: float) -> Minimum:
+    """Trust-region Newton steps from a valid start. The objective returns None where invalid.
+
+    The objective is −2 llf / cells, and a search has converged if what it leaves is negligible
+    beside the sampling error.
+    """
+    jet = objective(start)
+    assert jet is not None
+    here = _Point(start, jet)
+    for _ in range(8):
+        if here.gain <= _PRECISION:
+            break
+        before, here = here, _search(objective, here)
+        if cells * min(here.gain, before.value - here.value) < 1e-6:
+            break
+    return Minimum(here.x, here.value, cells * here.gain < 1e-3)
+
+
+def _search(objective: Objective, start: _Point) -> _Point:
+    # Stiff directions, such as the one towards a barrier, are shrunk to unit curvature.
+    basis = start.directions / np.sqrt(np.maximum(start.curvature, 0.1))
+    origin = np.zeros(len(start.x))
+    seen: dict[bytes, _Point | None] = {origin.tobytes(): start}
+
+    def value(u: Array) -> float:
+        if (key := u.tobytes()) not in seen:
+            x = start.x + basis @ u
+            jet = objective(x)
+            valid = jet is not None and math.isfinite(jet.value + jet.hessian.sum())
+            seen[key] = _Point(x, jet) if jet is not None and valid else None
+        point = seen[key]
+        return point.value if point else math.inf
+
+    def at(u: Array) -> _Point:
+        return seen.get(u.tobytes()) or start
+
+    def hessian(u: Array) -> Array:
+        turned = basis.T @ at(u).directions
+        return (turned * at(u).curvature) @ turned.T
+
+    def stop_when_done(u: Array) -> None:
+        if at(u).gain <= _PRECISION:
+            raise StopIteration
+
+    found = scipy.optimize.minimize(
+        value,
+        origin,
+        jac=lambda u: at(u).gradient @ basis,
+        hess=hessian,
+        method="dogleg",
+        callback=stop_when_done,
+        options={"gtol": 0, "maxiter": 25, "initial_trust_radius": 0.5, "max_trust_radius": 4},
+    )
+    return at(found.x)

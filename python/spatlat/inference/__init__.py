@@ -1,0 +1,1 @@
+"""What follows from a fit: tests, intervals, diagnostics and model choice."""

@@ -1,0 +1,1 @@
+"""What is assumed: parameters, their valid region, spectra, covariances and simulation."""

@@ -1,0 +1,173 @@
+"""What every model, and every model of a grid, offers."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spatlat import _core
+from spatlat._types import Array, Params, Seed, Shape
+from spatlat.errors import ModelError
+from spatlat.models.embedding import gaussian_sampler
+
+#: The most cells of any array that a model makes on its own account.
+MAX_CELLS = 1 << 29
+
+
+class Model(ABC):
+    """A family of distributions. Models hold no parameter values and never change.
+
+    Members with a leading underscore are the interface between the layers of this package.
+    """
+
+    #: The names of the parameters, in the order that results list them.
+    labels: tuple[str, ...]
+    #: Whether the last parameter is a variance that scales the whole covariance.
+    _scaled = True
+
+    def _theta(self, params: Params) -> Array:
+        """The parameters as a vector. `const` may be present too, as it is in a fit's results."""
+        given = as_numbers(params, "params")
+        if missing := [label for label in self.labels if label not in given]:
+            raise ModelError(f"{self} needs {', '.join(self.labels)}; {missing[0]} is missing.")
+        if not isinstance(params, pd.Series):  # a fit's Series also holds its covariates
+            self._refuse_unknown(given, ["const"])
+        theta = np.array([given[label] for label in self.labels])
+        for label, value in zip(self.labels, theta, strict=True):
+            self._check_value(label, value)
+        return theta
+
+    def _refuse_unknown(self, labels: Iterable[str], also: Sequence[str]) -> None:
+        if unknown := [label for label in labels if label not in (*self.labels, *also)]:
+            raise ModelError(
+                f"{self} has no parameter {unknown[0]!r}; it has {', '.join(self.labels)}."
+            )
+
+    def _check_value(self, label: str, value: float) -> None:
+        if label == "sigma2" and value <= 0:
+            raise ModelError(f"sigma2 is a variance and must be positive, not {value:g}.")
+
+    def _split(self, theta: Array) -> tuple[Array, float]:
+        """The parameters that shape the covariance, and its scale."""
+        return (theta[:-1], float(theta[-1])) if self._scaled else (theta, 1.0)
+
+
+class GridModel(Model):
+    """A stationary field on a lattice. Internally S = (2π)^d f, so white noise has S = sigma2."""
+
+    ndim: int
+
+    def is_stationary(self, params: Params) -> bool:
+        """Whether the parameters define a stationary field."""
+        return self._stationary(self._theta(params))
+
+    def spectral_density(self, params: Params, omega: ArrayLike) -> Array:
+        """f at `omega[..., d]`, scaled so that its integral over [−π, π]^d is the variance."""
+        model, points = self._with_points(omega, "omega")
+        return model._density(model._valid_theta(params), points) / (2 * np.pi) ** model.ndim
+
+    def autocovariance(self, params: Params, lags: ArrayLike) -> Array:
+        """The covariance of two cells that lie `lags[..., d]` apart."""
+        model, points = self._with_points(lags, "lags")
+        return model._covariance(model._valid_theta(params), points)
+
+    def fisher_information(self, params: Params) -> pd.DataFrame:
+        """The Gaussian information about the parameters in one cell of a large grid."""
+        information = self._information(self._valid_theta(params))
+        return pd.DataFrame(information, index=list(self.labels), columns=list(self.labels))
+
+    def simulate(self, params: Params, shape: int | Sequence[int], seed: Seed = None) -> Array:
+        """A window of the stationary field, with no wrap-around. Its mean is `const`, or zero."""
+        shape = checked_shape(shape)
+        model = self._in(len(shape))
+        draw = model._sampler(model._valid_theta(params), shape)
+        return draw(np.random.default_rng(seed)) + float(params.get("const", 0.0))
+
+    def _in(self, ndim: int) -> Self:
+        """This model, for a grid of that dimension."""
+        if ndim != self.ndim:
+            raise ModelError(
+                f"{self} is for grids of {self.ndim} dimensions, but this one has {ndim}; give the "
+                f"model ndim={ndim}, or offsets of that length."
+            )
+        return self
+
+    def _with_points(self, points: ArrayLike, name: str) -> tuple[Self, Array]:
+        try:
+            array = np.asarray(points, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(f"{name} must be an array of numbers.") from None
+        if not np.isfinite(array).all():
+            raise ModelError(f"{name} must be finite.")
+        if array.ndim == 0 or (self.ndim == 1 and array.shape[-1] != 1):
+            array = array[..., None]
+        return self._in(array.shape[-1]), array
+
+    def _valid_theta(self, params: Params) -> Array:
+        theta = self._theta(params)
+        if not self._stationary(theta):
+            raise ModelError(
+                f"These parameters do not make {self} stationary: its spectrum is infinite or "
+                "negative at some frequency."
+            )
+        return theta
+
+    def _covariance(self, theta: Array, lags: Array) -> Array:
+        if (lags != np.round(lags)).any():
+            raise ModelError(f"{self} lives on a lattice, so lags must be whole numbers.")
+        reach = np.abs(lags).reshape(-1, self.ndim).max(axis=0, initial=0)
+        if np.prod(2 * reach + 1) > MAX_CELLS:
+            raise ModelError(f"Lags that reach {reach} span too many cells to tabulate.")
+        table = self._lag_table(theta, tuple(map(int, reach)))[0]
+        return table[tuple(np.moveaxis(lags + reach, -1, 0).astype(int))]
+
+    def _sampler(self, theta: Array, shape: Shape) -> Callable[[np.random.Generator], Array]:
+        return gaussian_sampler(lambda reach: self._lag_table(theta, reach)[0], shape)
+
+    def _doubts(self, theta: Array, cov: Array, cells: _core.Moments) -> list[str]:
+        """Reasons to distrust an estimate with this covariance."""
+        return []
+
+    @abstractmethod
+    def _stationary(self, theta: Array) -> bool: ...
+
+    @abstractmethod
+    def _density(self, theta: Array, omega: Array) -> Array:
+        """S at `omega[..., d]`."""
+
+    @abstractmethod
+    def _information(self, theta: Array) -> Array: ...
+
+    @abstractmethod
+    def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
+        """Covariances at lags −reach … reach in `[0]`; then their derivatives, if asked for."""
+
+
+def as_numbers(values: Any, name: str) -> dict[str, float]:
+    if not hasattr(values, "items"):
+        raise ModelError(f"{name} must be a mapping or Series from labels to numbers.")
+    numbers = {}
+    for label, value in values.items():
+        try:
+            numbers[label] = float(value)
+        except (TypeError, ValueError):
+            numbers[label] = np.nan
+        if not np.isfinite(numbers[label]):
+            raise ModelError(f"{name}[{label!r}] must be a finite number, not {value!r}.")
+    return numbers
+
+
+def checked_shape(shape: int | Sequence[int]) -> Shape:
+    try:
+        sizes = tuple(map(operator.index, shape if isinstance(shape, Iterable) else [shape]))
+    except TypeError:
+        sizes = ()
+    if not sizes or min(sizes) < 1:
+        raise ModelError(f"shape must hold positive whole numbers, not {shape!r}.")
+    if np.prod(sizes, dtype=float) > MAX_CELLS:
+        raise ModelError(f"A simulation has at most {MAX_CELLS:,} cells; {sizes} has more.")
+    return sizes

@@ -1,0 +1,76 @@
+"""Gaussian simulation by embedding a window's covariance in a larger torus."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spatlat import _fft
+from spatlat._types import Array, Shape
+from spatlat.errors import FitWarning
+
+_ENLARGE_UP_TO = 1 << 24  # cells
+_GOOD_ENOUGH = 2e-3
+
+
+class Embedding(NamedTuple):
+    torus: Shape
+    eigenvalues: Array  # on the frequencies of rfftn; none is negative
+    error: float  # the largest relative error of the window's variogram
+
+
+def embed(lag_table: Callable[[Shape], Array], shape: Shape) -> Embedding:
+    """A circulant covariance that agrees with `lag_table(reach)` at the lags of a window.
+
+    The smallest torus serves when correlations have died out across the window. Otherwise the
+    covariance beyond the window is bent smoothly to a constant, on ever larger tori, until the
+    negative eigenvalues are too small to matter.
+    """
+    inner = tuple(n - 1 for n in shape)
+    tries: list[Embedding] = []
+    for factor in (2, 3, 4, 6, 8, 12, 16):
+        torus = _fft.fast_shape(tuple(factor * n if n > 1 else 1 for n in shape))
+        if tries and (tries[-1].error < _GOOD_ENOUGH or np.prod(torus) > _ENLARGE_UP_TO):
+            break
+        table = lag_table(tuple((m - 1) // 2 for m in torus))
+        floor = max(table.min(), 0.0)
+        table = table - floor
+        for axis, r in enumerate(inner):
+            half = table.shape[axis] // 2
+            beyond = np.clip((np.abs(np.arange(-half, half + 1)) - r) / (half + 1 - r), 0, 1)
+            fade = 1 - beyond**3 * (10 - 15 * beyond + 6 * beyond**2)
+            np.moveaxis(table, axis, -1)[...] *= fade
+        covariance = _fft.wrap(table, torus) + floor
+        del table
+        eigenvalues = _fft.rfftn(covariance).real
+        error = 0.0
+        if eigenvalues.min() < 0:
+            added = _fft.unwrap(_fft.irfftn(np.maximum(-eigenvalues, 0), torus), inner)
+            wanted = _fft.unwrap(covariance, inner)
+            scale = np.maximum(wanted[inner] - wanted, 1e-12 * wanted[inner])
+            error = max(((added[inner] - added) / scale).max(), added[inner] / wanted[inner])
+        tries.append(Embedding(torus, np.maximum(eigenvalues, 0), float(error)))
+    return min(tries, key=lambda embedding: embedding.error)
+
+
+def gaussian_sampler(
+    lag_table: Callable[[Shape], Array], shape: Shape
+) -> Callable[[np.random.Generator], Array]:
+    torus, eigenvalues, error = embed(lag_table, shape)
+    if error > 0.05:
+        warnings.warn(
+            "Correlation reaches so far beyond the grid that the simulation is approximate: its "
+            f"variogram may be {error:.0%} too high at some lags.",
+            FitWarning,
+            stacklevel=4,
+        )
+    response = np.sqrt(eigenvalues)
+    return lambda rng: filtered_window(rng.standard_normal(torus), response, shape)
+
+
+def filtered_window(noise: Array, response: Array, shape: Shape) -> Array:
+    """The corner of a torus of noise after a circular filter."""
+    image = _fft.rfftn(noise)
+    image *= response
+    return _fft.irfftn(image, noise.shape)[tuple(slice(n) for n in shape)].copy()

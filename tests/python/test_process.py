@@ -1,0 +1,59 @@
+"""Behaviour that needs a process of its own."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+FITS = """
+import numpy as np, spatlat as sl
+x = sl.SAR().simulate({"ar[1,0]": 0.3, "ar[0,1]": 0.19, "sigma2": 1}, (900, 700), seed=0)
+gappy = np.where(x > 9, np.nan, x)
+for data, method in [(gappy, "interior"), (gappy, "guyon"), (x, "circulant"), (x, "whittle")]:
+    res = sl.fit(sl.SAR("queen"), data, method)
+    print(*(value.hex() for value in (*res.params, *res.bse)))
+"""
+
+
+def run(code, **variables):
+    command, env = [sys.executable, "-c", code], os.environ | variables
+    return subprocess.run(command, env=env, capture_output=True, check=True, timeout=120).stdout
+
+
+def test_the_thread_count_changes_no_bit():
+    assert len({run(FITS, OMP_NUM_THREADS=count) for count in ("1", "2", "5")}) == 1
+
+
+def test_a_forked_child_fits_too():
+    code = """
+import os, numpy as np, spatlat as sl
+x = np.random.default_rng(0).normal(size=(1000, 1000))
+wanted = sl.fit(sl.SAR(), x).params
+if os.fork() == 0:
+    print(sl.fit(sl.SAR(), x).params.equals(wanted), flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert run(code, OMP_NUM_THREADS="2").strip() == b"True"
+
+
+def test_ctrl_c_stops_a_long_pass():
+    code = """
+import numpy as np, spatlat as sl
+line = np.random.default_rng(0).normal(size=4_000_000)
+x = np.lib.stride_tricks.sliding_window_view(line, 2_000_000)
+print("ready", flush=True)
+sl.fit(sl.SAR(), x)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            _, errors = child.communicate(timeout=20)
+        finally:
+            child.kill()
+    assert b"_core.gram" in errors
+    assert b"KeyboardInterrupt" in errors
