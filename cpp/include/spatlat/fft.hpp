@@ -24,7 +24,7 @@ inline Index half_shape(Index shape) {
 
 /// Σ_v x_v exp(−i ω·v) of a row-major grid, on half_shape(shape).
 inline Eigen::ArrayXcd real_fft(Eigen::ArrayXd values, const Index& shape) {
-  if (values.size() != shape.prod() || values.size() == 0)
+  if (shape.size() == 0 || (shape < 1).any() || values.size() != shape.prod())
     throw std::invalid_argument("the values must fill the shape, which must not be empty");
   const Index half = half_shape(shape);
   Eigen::ArrayXcd out(half.prod());

@@ -34,6 +34,8 @@ inline FrequencyAxis fourier_axis(Size n, bool folded = false) {
 /// log(1/δ) nodes rather than 1/δ. It is the trapezoid rule after a smooth change of variable (the
 /// node density is a sum of Poisson kernels), and keeps that rule's exponential convergence.
 inline FrequencyAxis graded_axis(Size uniform, int levels, double centre, bool folded = false) {
+  if (uniform < 0 || levels < 0)
+    throw std::invalid_argument("the numbers of nodes and levels must not be negative");
   constexpr Size band = 8;
   const Size n = uniform + band * levels;
   FrequencyAxis axis = fourier_axis(n, folded);

@@ -13,7 +13,8 @@ Eigen::ArrayXd centred(const View<T, D>& grid, double mean) {
   const View<T> x(grid.data, grid.shape, grid.strides);
   const Size length = x.shape[x.ndim() - 1], stride = x.strides[x.ndim() - 1];
   Eigen::ArrayXd out(x.size());
-  detail::parallel_ranges(x.size(), 1 << 17, [&](Size begin, Size end) {
+  constexpr Size grain = 131072;
+  detail::parallel_ranges(x.size(), grain, [&](Size begin, Size end) {
     while (begin < end) {
       const T* cell = &x[unravel(begin, x.shape)];
       const Size run = std::min(end - begin, length - begin % length);

@@ -145,6 +145,9 @@ inline Eigen::ArrayXXd spectrum_values(const Spectrum& spectrum, const Eigen::Ve
     rows.col(0) = block.density;
     for (Size g = 0; g + 1 < out.cols(); ++g)
       rows.col(g + 1) = power[g] * block.re.col(g) * block.density;
+    // Where a moving average vanishes, S is at a minimum though log S has no derivative.
+    for (Size i = 0; gradient && i < rows.rows(); ++i)
+      if (block.density[i] == 0) rows.row(i).setZero();
   });
   return out;
 }

@@ -65,7 +65,7 @@ inline Margin descend(const Filter& filter, const Eigen::VectorXd& theta, Eigen:
 }  // namespace detail
 
 /// Scans eight frequencies to the shortest period of the filter, then descends from the lowest
-/// local minima of the scan.
+/// local minima of the scan. The modulus is NaN if a coefficient is not finite.
 inline Margin margin(const Filter& filter, const Eigen::VectorXd& theta) {
   if (filter.stencil.empty() || filter.stencil[0].empty())
     throw std::invalid_argument("the filter has no offsets");
@@ -74,6 +74,7 @@ inline Margin margin(const Filter& filter, const Eigen::VectorXd& theta) {
   FrequencyRule rule;
   for (Size axis = 0; axis < d; ++axis) rule.push_back(fourier_axis(shape[axis]));
   const Eigen::ArrayXd scan = spectrum_values({{filter.stencil, filter.sign, 2}}, theta, rule);
+  if (!theta.allFinite()) return {NAN, Eigen::VectorXd::Zero(d)};
 
   const Index strides = row_major_strides(shape);
   std::vector<Size> dips;

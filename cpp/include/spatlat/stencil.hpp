@@ -13,6 +13,7 @@ using Stencil = std::vector<Offsets>;
 
 /// The nearest neighbours along each axis; the two on an axis share a coefficient.
 inline Stencil rook(int ndim) {
+  if (ndim < 1 || ndim > max_ndim) throw std::invalid_argument("grids have 1 to 8 dimensions");
   Stencil groups;
   for (int axis = 0; axis < ndim; ++axis) {
     Index step = Index::Zero(ndim);
