@@ -71,7 +71,9 @@ def peak_bytes(call: Callable[[], object]) -> int:
     """How far the call raises this process's resident memory, C++ included."""
 
     def status(field: str) -> int:
-        return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+        return 1024 * int(
+            re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+        )
 
     gc.collect()
     try:

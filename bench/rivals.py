@@ -41,6 +41,8 @@ def spatialreg(call: str, coefficient: str, **columns: np.ndarray) -> tuple[floa
         np.savetxt(table, cells, delimiter=",", header=",".join(columns), comments="")
         timed = f't <- system.time(fit <- {call})[["elapsed"]]; cat(t, fit${coefficient})'
         script.write_text(_ROOK_WEIGHTS + timed)
-        done = subprocess.run(["Rscript", script, table], capture_output=True, text=True, check=True)
+        done = subprocess.run(
+            ["Rscript", script, table], capture_output=True, text=True, check=True
+        )
     elapsed, estimate = map(float, done.stdout.split()[-2:])
     return elapsed, estimate

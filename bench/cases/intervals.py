@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.linalg import LinearOperator, cg
 from scipy.signal import fftconvolve
+from scipy.sparse.linalg import LinearOperator, cg
 
 import spatlat as sl
 from bench.harness import Row, case
@@ -43,7 +43,9 @@ def default() -> Iterator[Row]:
         (sl.CAR("rook"), [0.24, 0.24], 0.2),
     ]:
         truth = dict(zip((*model.labels, "const"), (*coefficients, 2, 10), strict=True))
-        study = Study.of(partial(sl.fit, model), windows(model, truth, (80, 80), RUNS, missing), truth)
+        study = Study.of(
+            partial(sl.fit, model), windows(model, truth, (80, 80), RUNS, missing), truth
+        )
         name = f"{model} {coefficients}" + (f", {missing:.0%} missing" if missing else "")
         if not missing:
             ratios = study.rmse / cramer_rao(model, truth, (80, 80))

@@ -24,24 +24,24 @@ def fitter(model: Any, x: np.ndarray, **options: Any) -> Callable[[], object]:
     return call
 
 
-def rook_field(shape: tuple[int, ...]) -> np.ndarray:
-    model = sl.SAR("rook", ndim=len(shape), tie="all")
+def rook_field(shape: tuple[int, ...], family: Any = sl.SAR) -> np.ndarray:
+    model = family("rook", ndim=len(shape), tie="all")
     return model.simulate({"ar": 0.4 / len(shape), "sigma2": 1}, shape, seed=1)
 
 
 @case
 def rook() -> Iterator[Row]:
     """Time of a rook fit over that of x.sum()."""
-    plane, cube = rook_field((4096, 4096)), rook_field((256, 256, 256))
-    gappy = np.where(np.random.default_rng(2).random(plane.shape) < 0.05, np.nan, plane)
-    for what, x, most in [
-        ("4096²", plane, 2),
-        ("4096², 5% missing", gappy, 4),
-        ("256³", cube, 3),
-        ("4096², Fortran order", plane.T, None),
-        ("4096², float32", plane.astype(np.float32), None),
-    ]:
-        for family in (sl.SAR, sl.CAR):
+    for family in (sl.SAR, sl.CAR):
+        plane, cube = rook_field((4096, 4096), family), rook_field((256, 256, 256), family)
+        gappy = np.where(np.random.default_rng(2).random(plane.shape) < 0.05, np.nan, plane)
+        for what, x, most in [
+            ("4096²", plane, 2),
+            ("4096², 5% missing", gappy, 4),
+            ("256³", cube, 3),
+            ("4096², Fortran order", plane.T, None),
+            ("4096², float32", plane.astype(np.float32), None),
+        ]:
             ours, read = seconds(fitter(family("rook", ndim=x.ndim), x), x.sum, repeat=15)
             yield Row(f"{family.__name__}, {what}", ours / read, None, most, versus(ours, read))
 

@@ -1,5 +1,7 @@
 // Built once for each instruction set, with SPATLAT_ISA naming it and SPATLAT_LANES its width.
 // Everything but the table at the end has internal linkage, so no wide code leaks to other files.
+// For the same reason there are plain arrays here, and no templates of the standard library.
+// NOLINTBEGIN(*-avoid-c-arrays, misc-redundant-expression)
 #include <spatlat/detail/row_kernels.hpp>
 
 namespace spatlat::detail {
@@ -8,10 +10,9 @@ namespace {
 using Size = std::ptrdiff_t;
 constexpr int lanes = SPATLAT_LANES;
 using Doubles = double __attribute__((vector_size(lanes * sizeof(double)), may_alias));
-using Floats = float __attribute__((vector_size(lanes * sizeof(float))));
 
 // Rows are read one after another, so this reaches into memory that is about to be used.
-constexpr Size prefetch_bytes = 2048;
+constexpr Size prefetch_bytes = 4096;
 
 Doubles& sum_at(double* sums, Size index) {
   return *reinterpret_cast<Doubles*>(sums + index * max_lanes);
@@ -21,106 +22,167 @@ void prefetch(const void* cell) {
   __builtin_prefetch(static_cast<const char*>(cell) + prefetch_bytes);
 }
 
-struct Adjacent {
-  Doubles operator()(const double* cell) const {
-    Doubles out;
-    __builtin_memcpy(&out, cell, sizeof out);
-    return out;
-  }
-  Doubles operator()(const float* cell) const {
-    Floats out;
-    __builtin_memcpy(&out, cell, sizeof out);
-    return __builtin_convertvector(out, Doubles);
-  }
-};
+double total(Doubles values) {
+  double sum = 0;
+  for (int i = 0; i < lanes; ++i) sum += values[i];
+  return sum;
+}
+
+bool has_nan(Doubles values) { return __builtin_isnan(total(values)); }
+
+/// `value` in the lanes where `test` is not NaN, and zero elsewhere.
+Doubles where_seen(Doubles test, Doubles value) { return test == test ? value : Doubles{}; }
+
+template <class T>
+Doubles load_adjacent(const T* cell) {
+  Doubles out{};
+#pragma GCC unroll 8
+  for (int i = 0; i < lanes; ++i) out[i] = cell[i];
+  return out;
+}
 
 /// Reads `count` cells at any stride. The other lanes are NaN, so they count as missing.
-struct Scattered {
-  Size stride, count;
+template <class T>
+[[gnu::noinline]] Doubles load_scattered(const T* cell, Size stride, Size count) {
+  Doubles out{};
+  for (int i = 0; i < lanes; ++i) out[i] = i < count ? cell[i * stride] : __builtin_nan("");
+  return out;
+}
 
-  template <class T>
-  Doubles operator()(const T* cell) const {
-    Doubles out{};
-    for (int i = 0; i < lanes; ++i) out[i] = i < count ? cell[i * stride] : __builtin_nan("");
-    return out;
-  }
+template <bool Value>
+struct Flag {
+  static constexpr bool value = Value;
 };
 
-/// Calls visit(cell, load) for each run of `lanes` sites of a row.
-template <class T, class Visit>
+/// Calls visit(cell, load, careful) for each run of `lanes` sites of a row. `load` reads such a
+/// run, and `careful` says whether to look for NaN in it: always at the row's end, where the lanes
+/// beyond the row or already visited are NaN.
+template <bool Careful, class T, class Visit>
 void for_each_vector(const Row<T>& row, Visit visit) {
+  const T* data = row.data;
+  const Size length = row.length, stride = row.stride;
+  if (stride != 1 || length < lanes) {
+    for (Size i = 0; i < length; i += lanes) {
+      const auto load = [&](const T* cell) { return load_scattered(cell, stride, length - i); };
+      visit(data + i * stride, load, Flag<true>{});
+    }
+    return;
+  }
   Size i = 0;
-  if (row.stride == 1)
-    for (; i + lanes <= row.length; i += lanes) visit(row.data + i, Adjacent{});
-  for (; i < row.length; i += lanes)
-    visit(row.data + i * row.stride, Scattered{row.stride, row.length - i});
+  for (; i + lanes <= length; i += lanes)
+    visit(data + i, [](const T* cell) { return load_adjacent(cell); }, Flag<Careful>{});
+  if (i == length) return;
+  Doubles lane{};
+  for (int j = 0; j < lanes; ++j) lane[j] = j;
+  const Doubles spent =
+      lane < static_cast<double>(i + lanes - length) ? Doubles{} + __builtin_nan("") : Doubles{};
+  const auto load = [&](const T* cell) { return load_adjacent(cell) + spent; };
+  visit(data + length - lanes, load, Flag<true>{});
+}
+
+/// Runs a kernel in its hasty form, which ignores gaps, unless the row before had any. A kernel
+/// returns the sites that it counted, or −1, having added nothing, if haste met a NaN.
+template <class T, class Kernel>
+void hasty_first(const Row<T>& row, bool& gappy, Kernel kernel) {
+  if (row.length == 0) return;
+  if (!gappy && kernel(Flag<false>{}) >= 0) return;
+  gappy = kernel(Flag<true>{}) < static_cast<double>(row.length);
+}
+
+template <bool Careful, class T>
+[[gnu::flatten, gnu::noinline]] double add_pairs(const Row<T>& row, Size step, double* sums) {
+  const double shift = row.shift;
+  Doubles count{}, both{}, product{};
+  for_each_vector<Careful>(row, [&](const T* cell, auto load, auto careful) {
+    prefetch(cell + step);
+    Doubles a = load(cell) - shift, b = load(cell + step) - shift;
+    if constexpr (careful.value) {
+      const Doubles test = a + b;
+      a = where_seen(test, a);
+      b = where_seen(test, b);
+      count += where_seen(test, Doubles{} + 1);
+    } else {
+      count += 1;
+    }
+    both += a + b;
+    product += a * b;
+  });
+  if (!Careful && has_nan(both)) return -1;
+  sum_at(sums, 0) += count;
+  sum_at(sums, 1) += both;
+  sum_at(sums, 2) += product;
+  return total(count);
 }
 
 template <class T>
-[[gnu::flatten]] void pairs(const Row<T>& row, Size step, double* sums) {
-  const Doubles zero{};
-  const double shift = row.shift;
-  Doubles count{}, total{}, product{};
-  for_each_vector(row, [&](const T* cell, auto load) {
-    prefetch(cell + step);
-    const Doubles a = load(cell) - shift, b = load(cell + step) - shift;
-    const Doubles both = a + b;
-    const auto seen = both == both;  // NOLINT(misc-redundant-expression): false for NaN
-    count += seen ? zero + 1 : zero;
-    total += seen ? both : zero;
-    product += seen ? a * b : zero;
-  });
-  sum_at(sums, 0) += count;
-  sum_at(sums, 1) += total;
-  sum_at(sums, 2) += product;
+void pairs(const Row<T>& row, Size step, double* sums, bool& gappy) {
+  hasty_first(row, gappy, [&](auto careful) { return add_pairs<careful.value>(row, step, sums); });
 }
 
-/// Zeroes the sites that have a NaN in any of the k columns z, and adds up the rest.
-template <int Unroll, class Column, class Sum>
+/// Adds the k columns z of one run of sites to the running sums. The moments gathered here are
+/// those of the cells that an incomplete stencil leaves out of the other sums.
+template <int K, bool Careful, class Column, class Sum>
 void accumulate(int k, Column z, Sum sum) {
-  const Doubles zero{};
-  Doubles any = z(0);
+  const Doubles one = Doubles{} + 1;
+  if constexpr (Careful) {
+    const Doubles cell = z(0);
+    Doubles test = cell;
 #pragma GCC unroll 8
-  for (int a = 1; a < (Unroll ? Unroll : k); ++a) any += z(a);
-  const auto seen = any == any;  // NOLINT(misc-redundant-expression): false for NaN
-  sum(0) += seen ? zero + 1 : zero;
-  Size next = 1 + k;
+    for (int a = 1; a < (K ? K : k); ++a) test += z(a);
 #pragma GCC unroll 8
-  for (int a = 0; a < (Unroll ? Unroll : k); ++a) {
-    const Doubles value = z(a) = seen ? z(a) : zero;
-    sum(1 + a) += value;
+    for (int a = 0; a < (K ? K : k); ++a) z(a) = where_seen(test, z(a));
+    const Doubles left_out = where_seen(cell, cell) - z(0), site = where_seen(test, one);
+    sum(0) += where_seen(cell, one) - site;
+    sum(1) += left_out;
+    sum(2) += left_out * left_out;
+    sum(gram_sites) += site;
+  } else {
+    sum(gram_sites) += one;
+  }
+  Size next = gram_columns + k;
+#pragma GCC unroll 8
+  for (int a = 0; a < (K ? K : k); ++a) {
+    const Doubles value = z(a);
+    sum(gram_columns + a) += value;
 #pragma GCC unroll 8
     for (int b = 0; b <= a; ++b) sum(next++) += value * z(b);
   }
 }
 
 /// The site and K − 1 columns of Width cells each: few enough sums to keep in registers.
-template <class T, int K, int Width>
-[[gnu::flatten]] void small_gram(const Row<T>& row, const Columns& columns, double* sums) {
-  constexpr int total = 1 + K + K * (K + 1) / 2;
-  Doubles running[total] = {};  // NOLINT(*-avoid-c-arrays): see the note on linkage above
-  Size steps[(K - 1) * Width];  // NOLINT(*-avoid-c-arrays)
-  Size ahead = 0;
+template <int K, int Width, bool Careful, class T>
+[[gnu::flatten, gnu::noinline]] double small_gram(const Row<T>& row, const Columns& columns,
+                                                  double* sums) {
+  constexpr int count = gram_columns + K + K * (K + 1) / 2;
+  Doubles running[count];
+#pragma GCC unroll 32
+  for (int i = 0; i < count; ++i) running[i] = Doubles{};
+  Size steps[K - 1][Width], ahead = 0;
   for (int i = 0; i < (K - 1) * Width; ++i) {
-    steps[i] = columns.steps[i + 1];
-    ahead = steps[i] > ahead ? steps[i] : ahead;
+    steps[i / Width][i % Width] = columns.steps[i + 1];
+    ahead = columns.steps[i + 1] > ahead ? columns.steps[i + 1] : ahead;
   }
   const double shift = row.shift;
-  for_each_vector(row, [&](const T* cell, auto load) {
+  for_each_vector<Careful>(row, [&](const T* cell, auto load, auto careful) {
     prefetch(cell + ahead);
-    Doubles z[K];  // NOLINT(*-avoid-c-arrays)
+    Doubles z[K];
     z[0] = load(cell) - shift;
 #pragma GCC unroll 8
     for (int a = 1; a < K; ++a) {
-      z[a] = load(cell + steps[Size{a - 1} * Width]) - shift;
+      z[a] = load(cell + steps[a - 1][0]) - Width * shift;
 #pragma GCC unroll 8
-      for (int i = 1; i < Width; ++i) z[a] += load(cell + steps[(a - 1) * Width + i]) - shift;
+      for (int i = 1; i < Width; ++i) z[a] += load(cell + steps[a - 1][i]);
     }
-    accumulate<K>(
+    accumulate<K, careful.value>(
         K, [&](int a) -> Doubles& { return z[a]; }, [&](Size i) -> Doubles& { return running[i]; });
   });
+  Doubles test{};
+#pragma GCC unroll 8
+  for (int a = 0; a < K; ++a) test += running[gram_columns + a];
+  if (!Careful && has_nan(test)) return -1;
 #pragma GCC unroll 32
-  for (int i = 0; i < total; ++i) sum_at(sums, i) += running[i];
+  for (int i = 0; i < count; ++i) sum_at(sums, i) += running[i];
+  return total(running[gram_sites]);
 }
 
 template <class T>
@@ -128,33 +190,39 @@ template <class T>
                                double* scratch) {
   const double shift = row.shift;
   const Columns c = columns;
-  for_each_vector(row, [&](const T* cell, auto load) {
+  for_each_vector<true>(row, [&](const T* cell, auto load, auto /*careful*/) {
+    prefetch(cell);
     for (int a = 0; a < c.count; ++a) {
       Doubles column{};
       for (int i = c.first[a]; i < c.first[a + 1]; ++i) column += load(cell + c.steps[i]) - shift;
       sum_at(scratch, a) = column;
     }
-    accumulate<0>(
+    accumulate<0, true>(
         c.count, [&](int a) -> Doubles& { return sum_at(scratch, a); },
         [&](Size i) -> Doubles& { return sum_at(sums, i); });
   });
 }
 
+template <int K, int Width, class T>
+bool try_small_gram(const Row<T>& row, const Columns& columns, double* sums, bool& gappy) {
+  if (columns.count != K) return false;
+  for (int a = 1; a < K; ++a)
+    if (columns.first[a + 1] - columns.first[a] != Width) return false;
+  hasty_first(row, gappy, [&](auto careful) {
+    return small_gram<K, Width, careful.value>(row, columns, sums);
+  });
+  return true;
+}
+
 template <class T>
-void gram(const Row<T>& row, const Columns& columns, double* sums, double* scratch) {
-  if (row.length == 0) return;
-  const auto is = [&](int count, int width) {
-    bool same = columns.count == count;
-    for (int a = 1; same && a < count; ++a) same = columns.first[a + 1] - columns.first[a] == width;
-    return same;
-  };
-  if (is(3, 2)) return small_gram<T, 3, 2>(row, columns, sums);  // rook in 2-D
-  if (is(4, 2)) return small_gram<T, 4, 2>(row, columns, sums);  // rook in 3-D
-  if (is(5, 2)) return small_gram<T, 5, 2>(row, columns, sums);  // rook in 4-D, queen in 2-D
-  if (is(2, 4)) return small_gram<T, 2, 4>(row, columns, sums);  // rook with one coefficient
-  if (is(2, 6)) return small_gram<T, 2, 6>(row, columns, sums);
-  if (is(4, 1)) return small_gram<T, 4, 1>(row, columns, sums);  // quadrant
-  any_gram(row, columns, sums, scratch);
+void gram(const Row<T>& row, const Columns& columns, double* sums, double* scratch, bool& gappy) {
+  const bool done = try_small_gram<3, 2>(row, columns, sums, gappy) ||  // rook in 2-D
+                    try_small_gram<4, 2>(row, columns, sums, gappy) ||  // rook in 3-D
+                    try_small_gram<5, 2>(row, columns, sums, gappy) ||  // queen; rook in 4-D
+                    try_small_gram<2, 4>(row, columns, sums, gappy) ||  // rook, one coefficient
+                    try_small_gram<2, 6>(row, columns, sums, gappy) ||
+                    try_small_gram<4, 1>(row, columns, sums, gappy);  // quadrant
+  if (!done) any_gram(row, columns, sums, scratch);
 }
 
 }  // namespace
@@ -164,3 +232,4 @@ const InstructionSet SPATLAT_ISA{
     SPATLAT_ISA_NAME, {gram<float>, pairs<float>}, {gram<double>, pairs<double>}};
 
 }  // namespace spatlat::detail
+// NOLINTEND(*-avoid-c-arrays, misc-redundant-expression)

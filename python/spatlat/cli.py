@@ -66,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a model to a grid in a file", **style)
     _add_input(fit)
     fit.add_argument("--model", type=str.lower, choices=_MODELS, default="sar", help="default: sar")
-    fit.add_argument("--stencil", default="rook", help="rook (default), queen, quadrant, half_space")
+    fit.add_argument(
+        "--stencil", default="rook", help="rook (default), queen, quadrant, half_space"
+    )
     fit.add_argument("--order", type=int, default=1, help="how far the stencil reaches")
     fit.add_argument("--tie", help="which neighbours share a coefficient: pairs, all or none")
     fit.add_argument("--method", default="auto", help="the estimator (default: auto)")

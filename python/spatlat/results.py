@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from spatlat.errors import ModelError
 from spatlat.estimators.problem import Fit
 from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model
+
+_index = lru_cache(maxsize=16)(pd.Index)  # building one is a tenth of the cost of a small fit
 
 
 class Results:
@@ -96,9 +98,9 @@ class Results:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    @cached_property
+    @property
     def _labels(self) -> pd.Index:
-        return pd.Index(self._fit.problem.labels)
+        return _index(self._fit.problem.labels).view()
 
     @property
     def _estimated(self) -> int:

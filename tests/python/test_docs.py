@@ -9,7 +9,11 @@ ROOT = Path(__file__).parents[2]
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (blocks := re.findall(r"```python\n(.*?)```(?:\n+```text\n(.*?)```)?", page.read_text(), re.S))
+    if (
+        blocks := re.findall(
+            r"```python\n(.*?)```(?:\n+```text\n(.*?)```)?", page.read_text(), re.S
+        )
+    )
 }
 
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import covariance_matrix, params, punch, rook, transfer
 
 import spatlat as sl
+from reference import covariance_matrix, params, punch, rook, transfer
 
 ROOK = sl.SAR("rook")
 AR = ["ar[1,0]", "ar[0,1]"]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from reference import filter_matrix, frequencies, gaussian, params, punch, rook, transfer
 
 import spatlat as sl
+from reference import filter_matrix, frequencies, gaussian, params, punch, rook, transfer
 
 A, B, SIGMA2, MEAN = 0.28, -0.12, 1.7, 0.3
 X = np.random.default_rng(0).normal(size=(9, 12))
@@ -35,7 +35,9 @@ def test_guyon(family, power, share):
     a = np.fft.ifftn(transfer(rook(A, B), frequencies((8, 8))).real ** power).real / SIGMA2
     padded = np.pad(x, 2, constant_values=np.nan)
     lags = [(i, j) for i in range(-2, 3) for j in range(-2, 3)]
-    q = log_spectrum(power) + sum(a[h] * np.nanmean(padded * np.roll(padded, h, (0, 1))) for h in lags)
+    q = log_spectrum(power) + sum(
+        a[h] * np.nanmean(padded * np.roll(padded, h, (0, 1))) for h in lags
+    )
     wanted = -np.isfinite(x).sum() / 2 * (q + np.log(2 * np.pi))
     assert loglike(family, x + MEAN, "guyon") == pytest.approx(wanted, abs=1e-7)
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import frequencies, params, rook, transfer
 from scipy.special import ellipkm1
 
 import spatlat as sl
+from reference import frequencies, params, rook, transfer
 
 
 @pytest.mark.parametrize(

@@ -39,24 +39,33 @@ Gram gram(const View<T, D>& grid, const Stencil& stencil) {
   const int k = static_cast<int>(stencil.size()) + 1;
   const detail::Columns columns{k, first.data(), steps.data()};
 
-  constexpr Size site_count = 3, column_sums = 4;  // after the three moments
-  const Size total = column_sums + k + Size{k} * (k + 1) / 2;
+  const Size first_product = detail::gram_columns + k;
+  const Size total = first_product + Size{k} * (k + 1) / 2;
   const auto& kernels = sweep.kernels();
   const Eigen::VectorXd all = sweep.sum_tiles(total, [&](const Box& tile) {
     detail::LaneSums sums(total), scratch(k);
+    Moments rim;  // the cells whose stencil leaves the grid
+    bool gappy = false;
     tile.for_each_row([&](const Index& site) {
-      kernels.gram(sweep.row(site, tile, sites), columns, sums.at(site_count), scratch.at(0));
-      kernels.pairs(sweep.row(site, tile, everywhere), 0, sums.at(0));
+      const auto whole = sweep.row(site, tile, everywhere), inner = sweep.row(site, tile, sites);
+      kernels.gram(inner, columns, sums.at(0), scratch.at(0), gappy);
+      const Size lead = inner.length > 0 ? sweep.lead(tile, sites) : 0;
+      const auto add_rim = [&](Size begin, Size end) {
+        for (Size i = begin; i < end; ++i) rim.add(whole.data[i * whole.stride] - whole.shift);
+      };
+      add_rim(0, lead);
+      add_rim(lead + inner.length, whole.length);
     });
-    return sums.totals();
+    Eigen::VectorXd totals = sums.totals();
+    totals.head<3>() += Eigen::Vector3d(rim.count, rim.sum, rim.squares);
+    return totals;
   });
 
-  Gram out{{sweep.shift(), all[0], all[1] / 2, all[2]},
-           all[site_count],
-           Eigen::VectorXd(k),
-           all.segment(column_sums, k),
+  const Moments cells{sweep.shift(), all[0] + all[detail::gram_sites],
+                      all[1] + all[detail::gram_columns], all[2] + all[first_product]};
+  Gram out{cells, all[detail::gram_sites], Eigen::VectorXd(k), all.segment(detail::gram_columns, k),
            Eigen::MatrixXd(k, k)};
-  Size next = column_sums + k;
+  Size next = first_product;
   for (int a = 0; a < k; ++a) {
     out.widths[a] = first[a + 1] - first[a];
     for (int b = 0; b <= a; ++b) out.products(a, b) = out.products(b, a) = all[next++];

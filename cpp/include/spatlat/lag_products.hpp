@@ -40,9 +40,10 @@ LagProducts lag_products(const View<T, D>& grid, const Offsets& lags) {
   const auto& kernels = sweep.kernels();
   const Eigen::VectorXd all = sweep.sum_tiles(3 * count, [&](const Box& tile) {
     detail::LaneSums sums(3 * count);
+    bool gappy = false;
     tile.for_each_row([&](const Index& site) {
       for (Size i = 0; i < count; ++i)
-        kernels.pairs(sweep.row(site, tile, sites[i]), steps[i], sums.at(3 * i));
+        kernels.pairs(sweep.row(site, tile, sites[i]), steps[i], sums.at(3 * i), gappy);
     });
     return sums.totals();
   });

@@ -1,6 +1,6 @@
 // Sums over frequencies.
 #include <optional>
-#include <spatlat/stationarity.hpp>
+#include <spatlat/detail/newton.hpp>
 
 #include "convert.hpp"
 
@@ -34,6 +34,7 @@ void bind_spectra(py::module_& module) {
                };
                return std::tuple(parts(sums.log_det), parts(sums.quadratic), sums.scatter);
              });
+  module.def("newton", detail::newton, Unlocked());
   module.def("spectrum_values", spectrum_values, Unlocked());
   module.def("transfer_function", transfer_function, Unlocked());
   module.def(

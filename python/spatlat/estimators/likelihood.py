@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,10 +42,10 @@ class Likelihood(Estimator[M]):
     def loglike(self, theta: Array) -> float:
         """−inf outside the valid region."""
         phi, sigma2 = self.model._split(theta)
-        if sigma2 <= 0 or self.parts(phi, self.level) is None:
+        if sigma2 <= 0 or self._cached(phi, self.level) is None:
             return -math.inf
         self.refine(phi)
-        parts = self.parts(phi, self.level)
+        parts = self._cached(phi, self.level)
         assert parts is not None
         return self._llf(parts, sigma2)
 
@@ -62,7 +63,7 @@ class Likelihood(Estimator[M]):
         while self.refine(found.x):
             valid = self._profile(found.x, sigma2) is not None
             found = self._descend(found.x if valid else starts[0], free, sigma2)
-        parts = self.parts(found.x, self.level)
+        parts = self._cached(found.x, self.level)
         assert parts is not None
         sigma2 = parts.quadratic.value if sigma2 is None else sigma2
         theta = np.append(found.x, sigma2) if self.model._scaled else found.x
@@ -73,9 +74,9 @@ class Likelihood(Estimator[M]):
         before = self.level
         if before == self.last_level:
             return False
-        coarse = self.parts(phi, before)
+        coarse = self._cached(phi, before)
         while self.level < self.last_level:
-            fine = self.parts(phi, self.level + 1)
+            fine = self._cached(phi, self.level + 1)
             if coarse and fine and _agree(coarse, fine):
                 break
             self.level, coarse = self.level + 1, fine
@@ -89,18 +90,30 @@ class Likelihood(Estimator[M]):
         cov[block] = inverse if variance is None else inverse @ variance[block] @ inverse
         return cov
 
+    @cached_property
+    def _recent(self) -> dict[tuple[bytes, int], Parts | None]:
+        return {}
+
+    def _cached(self, phi: Array, level: int) -> Parts | None:
+        if (key := (phi.tobytes(), level)) not in self._recent:
+            if len(self._recent) > 64:
+                self._recent.clear()
+            self._recent[key] = self.parts(phi, level)
+        return self._recent[key]
+
     def _llf(self, parts: Parts, sigma2: float) -> float:
         q = parts.log_det.value + math.log(2 * math.pi * sigma2) + parts.quadratic.value / sigma2
         return -self.nobs * q / 2
 
     def _profile(self, phi: Array, sigma2: float | None) -> Jet | None:
         """Q, less a constant; with the best scale if none is given."""
-        parts = self.parts(phi, self.level)
+        parts = self._cached(phi, self.level)
         if parts is None:
             return None
         a, b = parts
         if sigma2 is not None:
-            return Jet(*(x + y / sigma2 for x, y in zip(a, b, strict=True)))  # type: ignore[arg-type]
+            value = a.value + b.value / sigma2
+            return Jet(value, a.gradient + b.gradient / sigma2, a.hessian + b.hessian / sigma2)
         if not b.value > 1e-14 * self.cells.variance:
             return None
         slope = b.gradient / b.value

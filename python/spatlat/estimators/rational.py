@@ -39,6 +39,7 @@ class RationalLikelihood(Likelihood[R]):
             return False
         before, self.peaks = self.peaks, self.model._peaks(phi)
         if self.peaks != before:  # the search ran on another rule, so it cannot have ended
+            self._recent.clear()
             self.level += 1
         return super().refine(phi) or self.peaks != before
 
@@ -64,12 +65,21 @@ class AutoregressionLikelihood(RationalLikelihood[Autoregression]):
     def suits(cls, model: Model) -> bool:
         return isinstance(model, Autoregression)
 
+    def starts(self) -> list[Array]:
+        if len(self.model._filters) > 1:
+            return super().starts()
+        # A few compiled steps usually leave the general search nothing to do.
+        statistic = self.statistic.reshape(len(self.statistic), -1)
+        return [_core.newton(self.model._filters[0].core, statistic, self.rule(self.level))]
+
     def parts(self, phi: Array, level: int) -> Parts | None:
         if not self.model._regular(phi):
             return None
         b, slope, curve = self.model._expansion.coefficients(phi)
         if self.statistic.ndim == 1:
-            quadratic = Jet(b @ self.statistic, self.statistic @ slope, curve.T @ self.statistic)
+            quadratic = Jet(
+                float(b @ self.statistic), self.statistic @ slope, curve.T @ self.statistic
+            )
         else:
             pull = self.statistic @ b
             bend = slope.T @ self.statistic @ slope + curve.T @ pull

@@ -1,7 +1,7 @@
 """Simultaneous and conditional autoregressions."""
 
 from functools import cached_property
-from itertools import product
+from itertools import accumulate, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,13 @@ class Expansion:
 
     def __init__(self, stencil: Stencil, sign: int = -1) -> None:
         origin = (0,) * stencil.ndim
-        self._sign, self._sizes = sign, [len(factor) for factor in stencil._factors]
+        ends = list(accumulate(map(len, stencil._factors), initial=0))
+        self._sign = sign
+        # Each factor's parameters, and the derivative of its own (1, ±φ).
+        self._factors = [
+            (slice(a, z), np.vstack([np.zeros(ends[-1]), sign * np.eye(z - a, ends[-1], k=a)]))
+            for a, z in pairwise(ends)
+        ]
         self.columns: list[list[Offset]] = [
             [tuple(map(sum, zip(*parts, strict=True))) for parts in product(*groups)]
             for groups in product(*([(origin,), *f.values()] for f in stencil._factors))
@@ -34,21 +40,18 @@ class Expansion:
     def coefficients(self, phi: Array) -> tuple[Array, Array, Array]:
         """b, with its first and second derivatives along the trailing axes."""
         p = len(phi)
-        b, slope, curve = np.ones(1), np.zeros((1, p)), np.zeros((1, p, p))
-        first = 0
-        for size in self._sizes:
-            own = np.concatenate([[1], self._sign * phi[first : first + size]])
-            own_slope = np.zeros((size + 1, p))
-            own_slope[1:, first : first + size] = self._sign * np.eye(size)
-            if first == 0:
-                b, slope, curve = own, own_slope, np.zeros((size + 1, p, p))
-            else:
-                cross = np.einsum("ap,bq->abpq", slope, own_slope)
-                curve = np.einsum("apq,b->abpq", curve, own) + cross + cross.swapaxes(2, 3)
-                slope = slope[:, None] * own[:, None] + b[:, None, None] * own_slope
-                b = np.outer(b, own).ravel()
-                slope, curve = slope.reshape(-1, p), curve.reshape(-1, p, p)
-            first += size
+        (span, slope), *others = self._factors
+        b, curve = np.concatenate([[1], self._sign * phi[span]]), np.zeros((len(slope), p, p))
+        for span, own_slope in others:
+            own = np.concatenate([[1], self._sign * phi[span]])
+            cross = np.einsum("ap,bq->abpq", slope, own_slope)
+            curve = np.einsum("apq,b->abpq", curve, own) + cross + cross.swapaxes(2, 3)
+            slope = slope[:, None] * own[:, None] + b[:, None, None] * own_slope
+            b, slope, curve = (
+                np.outer(b, own).ravel(),
+                slope.reshape(-1, p),
+                curve.reshape(-1, p, p),
+            )
         return b, slope, curve
 
     def weights(self, phi: Array) -> Array:

@@ -49,9 +49,9 @@ class Filter:
         """The least |F|, and the frequency where it is reached."""
         return _core.margin(self.core, theta[self.span])
 
-    def is_small(self, theta: Array) -> bool:
-        """A quick, sufficient test that F has no zero and never winds around it."""
-        return np.abs(theta[self.span]) @ self.widths < 1 - _CLEAR
+    def is_small(self, theta: Array, clearance: float = _CLEAR) -> bool:
+        """A quick, sufficient test that F stays clear of zero and never winds around it."""
+        return np.abs(theta[self.span]) @ self.widths < 1 - clearance
 
     def has_zero(self, theta: Array, tolerance: float = _ZERO) -> bool:
         return not (self.is_small(theta) or self.margin(theta)[0] > tolerance)
@@ -107,7 +107,9 @@ class RationalModel(GridModel):
 
     def _peaks(self, phi: Array) -> Peaks:
         peaks: list[float | None] = [0.0] * self.ndim
-        margins = [(*f.margin(phi), f.reach) for f in self._filters]
+        # Positive autoregressive weights always peak at zero.
+        awkward = (f for f in self._filters if f.weights(phi).max() > 0 or not f.is_small(phi))
+        margins = [(*f.margin(phi), f.reach) for f in awkward]
         for modulus, omega, reach in sorted(margins, key=lambda found: -found[0]):
             if modulus < 0.5:  # a gentler peak needs no help
                 for axis in np.flatnonzero(reach):
@@ -136,7 +138,9 @@ class RationalModel(GridModel):
 
     def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
         poles = self._pole_averages(theta)
-        rule = self._quadrature.lag_rule(poles.level, poles.peaks, reach) if max(reach) < 4096 else []
+        rule = (
+            self._quadrature.lag_rule(poles.level, poles.peaks, reach) if max(reach) < 4096 else []
+        )
         nodes = math.prod(len(axis.nodes) for axis in rule)
         if not rule or nodes * max(reach) > 1e7:
             if (support := _support(self, tuple(theta[:-1]), 1e-13)) is not None:
@@ -179,7 +183,7 @@ class RationalModel(GridModel):
 
     def _doubts(self, theta: Array, cov: Array, cells: _core.Moments) -> list[str]:
         doubts = []
-        for f in self._filters:
+        for f in (f for f in self._filters if not f.is_small(theta, 0.05)):
             modulus, omega = f.margin(theta)
             if modulus > 0.05:
                 continue
@@ -229,7 +233,7 @@ def _settled_averages(model: RationalModel, coefficients: tuple[float, ...]) -> 
         (log, slope, _), _, scatter = _core.spectral_sums(model._spectrum, phi, rule, None)
         previous, found = found, Averages(log, slope, scatter, level, peaks)
         if previous and np.abs(scatter - previous.scatter).max() < 1e-6 * scatter.max():
-            break
+            return found._replace(level=previous.level)
     assert found is not None
     return found
 

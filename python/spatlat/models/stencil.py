@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -18,7 +18,7 @@ MAX_NDIM = 6
 MAX_OFFSETS = 1000
 MAX_REACH = 1000
 
-_NAMED = {
+_NAMED: dict[str, Callable[[Offset, int], bool]] = {
     "rook": lambda k, order: sum(map(abs, k)) <= order,
     "queen": lambda k, order: True,
     "quadrant": lambda k, order: max(k) <= 0,
@@ -52,6 +52,7 @@ class Stencil:
         tie: str | None = None,
     ) -> None:
         self._factors: tuple[Factor, ...]
+        self._text: str
         if order != 1 and not isinstance(offsets, str):
             raise ModelError("order= applies to named stencils only; list the offsets you want.")
         if isinstance(offsets, Stencil | Mapping) and tie is not None:
@@ -61,7 +62,7 @@ class Stencil:
         elif isinstance(offsets, Mapping):
             groups = {str(name): _offsets(group) for name, group in offsets.items()}
             self._factors = ({f"[{name}]": group for name, group in groups.items()},)
-            self._text: str = f"Stencil({ {name: list(group) for name, group in groups.items()} })"
+            self._text = f"Stencil({ {name: list(group) for name, group in groups.items()} })"
         else:
             if isinstance(offsets, str):
                 listed = _named(offsets, 2 if ndim is None else ndim, order)

@@ -25,13 +25,19 @@ struct Row {
   double shift;  // taken from every cell
 };
 
+/// Where the count of complete sites, and then the column sums, stand among a Gram row's sums.
+inline constexpr int gram_sites = 3, gram_columns = 4;
+
+/// `gappy` carries a hint from row to row: whether to expect NaN.
 template <class T>
 struct RowKernels {
   /// Over the sites with no NaN in any column, adds to `sums`: the count, each column, then the
-  /// products of the lower triangle by rows. `scratch` holds max_lanes doubles a column.
-  void (*gram)(const Row<T>& row, const Columns& columns, double* sums, double* scratch);
+  /// products of the lower triangle by rows. Before these stand the count, sum and sum of squares
+  /// of the row's other observed cells. `scratch` holds max_lanes doubles a column.
+  void (*gram)(const Row<T>& row, const Columns& columns, double* sums, double* scratch,
+               bool& gappy);
   /// Over the observed pairs (a, b) = (x[v], x[v + step]), adds the count, a + b and a b.
-  void (*pairs)(const Row<T>& row, std::ptrdiff_t step, double* sums);
+  void (*pairs)(const Row<T>& row, std::ptrdiff_t step, double* sums, bool& gappy);
 };
 
 struct InstructionSet {

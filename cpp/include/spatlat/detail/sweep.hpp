@@ -99,15 +99,24 @@ class Sweep {
     return interior(stencil, x_.shape);
   }
 
-  /// The part of the row that starts at `site` and lies in both boxes; its length may be zero.
-  [[nodiscard]] Row<T> row(Index site, const Box& tile, const Box& sites) const {
+  /// How many cells of a tile's row come before `sites`.
+  [[nodiscard]] Size lead(const Box& tile, const Box& sites) const {
     const Size last = x_.ndim() - 1;
-    site[last] = std::max(site[last], sites.lo[last]);
-    const Size length = std::min(tile.hi[last], sites.hi[last]) - site[last];
-    for (Size axis = 0; axis < last; ++axis)
-      if (site[axis] < sites.lo[axis] || site[axis] >= sites.hi[axis]) return {x_.data, 1, 0, 0};
-    if (length <= 0) return {x_.data, 1, 0, 0};
-    return {&x_[site], x_.strides[last], length, shift_};
+    return std::max<Size>(0, sites.lo[last] - tile.lo[last]);
+  }
+
+  /// The part of the tile's row through `site` that lies among `sites`; its length may be zero.
+  [[nodiscard]] Row<T> row(const Index& site, const Box& tile, const Box& sites) const {
+    const Size last = x_.ndim() - 1, begin = tile.lo[last] + lead(tile, sites);
+    const Size length = std::min(tile.hi[last], sites.hi[last]) - begin;
+    bool inside = length > 0;
+    Size position = begin * x_.strides[last];
+    for (Size axis = 0; axis < last; ++axis) {
+      inside = inside && site[axis] >= sites.lo[axis] && site[axis] < sites.hi[axis];
+      position += site[axis] * x_.strides[axis];
+    }
+    return inside ? Row<T>{x_.data + position, x_.strides[last], length, shift_}
+                  : Row<T>{x_.data, 1, 0, 0};
   }
 
   /// Adds up visit(tile), a vector of `count` sums, over tiles that cover the grid.
