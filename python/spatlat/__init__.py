@@ -6,23 +6,32 @@ The names in `__all__` are the public interface. Submodules other than `datasets
 from spatlat import datasets
 from spatlat.data.grid import Grid
 from spatlat.errors import DataError, FitWarning, ModelError
-from spatlat.fitting import fit, loglike
+from spatlat.fitting import compare, fit, independence_test, loglike, sample
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.models.arma import ARMA
 from spatlat.models.autoregression import CAR, SAR
+from spatlat.models.spectral import SpectralModel
 from spatlat.models.stencil import Stencil
 from spatlat.results import Results
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ARMA",
     "CAR",
     "SAR",
     "DataError",
     "FitWarning",
     "Grid",
+    "HypothesisTest",
     "ModelError",
     "Results",
+    "SpectralModel",
     "Stencil",
+    "compare",
     "datasets",
     "fit",
+    "independence_test",
     "loglike",
+    "sample",
 ]

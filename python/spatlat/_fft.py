@@ -4,6 +4,7 @@ Periodograms of large grids use FFTW (GPL), through pyFFTW, and fall back on Sci
 absent. The other transforms use SciPy, whose threads leave every bit of the result unchanged.
 """
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 
 import numpy as np
@@ -42,7 +43,7 @@ def half_shape(shape: Shape) -> Shape:
     return (*shape[:-1], shape[-1] // 2 + 1)
 
 
-def fast_shape(at_least: Shape | Array) -> Shape:
+def fast_shape(at_least: Iterable[int]) -> Shape:
     return tuple(scipy.fft.next_fast_len(int(n), real=True) for n in at_least)
 
 

@@ -1,15 +1,26 @@
 """The entry points that take a model and data."""
 
 import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
+
 from spatlat._blas import one_blas_thread
-from spatlat._types import Params
+from spatlat._types import Params, Seed
 from spatlat.data.grid import as_grid
 from spatlat.errors import FitWarning, ModelError
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Problem
+from spatlat.estimators.pseudo import Pseudo
+from spatlat.estimators.yule_walker import YuleWalker
+from spatlat.inference.comparison import on_same_cells, ranking
+from spatlat.inference.goodness import independence
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.mcmc import Prior, posterior
+from spatlat.models.autoregression import CAR
 from spatlat.models.base import GridModel, Model, as_numbers
+from spatlat.models.stencil import StencilSpec
 from spatlat.results import Results
 
 
@@ -21,6 +32,7 @@ def fit(
     *,
     start: "Params | None" = None,
     fixed: "Params | None" = None,
+    cov_type: str = "gaussian",
     **method_options: Any,
 ) -> Results:
     """Estimate a model's parameters, with standard errors.
@@ -35,13 +47,17 @@ def fit(
         Whether to estimate the mean, `const`. If False it is taken as zero.
     start, fixed
         Values by label: where the search starts, and parameters that are held constant.
+    cov_type
+        `"gaussian"`; `"robust"`, which allows for noise of any kurtosis; `"hessian"`, from the
+        observed curvature; or `"cluster"`, which lets the noise of a space-time autoregression be
+        correlated in space.
 
     A doubtful fit is returned with its `warnings` set, and emits a `FitWarning`.
     """
+    problem = _problem(model, data, method, mean, start, fixed, cov_type, **method_options)
     with one_blas_thread():
-        results = Results(_problem(model, data, method, mean, start, fixed, method_options).solve())
-    for text in results.warnings:
-        warnings.warn(text, FitWarning, stacklevel=2)
+        results = Results(problem.solve())
+    _warn(results.warnings)
     return results
 
 
@@ -49,22 +65,80 @@ def loglike(
     model: Model, params: Params, data: Any, method: str = "auto", **method_options: Any
 ) -> float:
     """The log-likelihood that `method` maximises. The mean is `params["const"]`, or else zero."""
-    problem = _problem(model, data, method, True, None, None, method_options)
-    theta = problem.model._valid_theta(params)
+    problem = _problem(model, data, method, **method_options)
+    theta = problem.model._theta(params)
     with one_blas_thread():
-        likelihood = problem.estimator(float(params.get("const", 0.0)))
-        assert isinstance(likelihood, Likelihood)
-        return likelihood.loglike(theta)
+        estimator = problem.estimator(float(params.get("const", 0.0)))
+        if not isinstance(estimator, Likelihood | YuleWalker):
+            raise ModelError(f"method={method!r} maximises no likelihood.")
+        value = float(estimator.loglike(theta))
+    if value == -float("inf"):
+        raise ModelError(
+            f"method={estimator.name!r} has no likelihood at these parameters: they must make "
+            f"{model} stationary, with a positive spectrum."
+        )
+    return value
+
+
+def compare(
+    models: Sequence[Model], data: Any, method: str = "auto", **options: Any
+) -> pd.DataFrame:
+    """Fit each model by the same method to the same cells, and rank them by AIC, then BIC.
+
+    Other arguments are those of `fit`. For causal autoregressions the table also holds the final
+    prediction error, `fpe`.
+    """
+    if not isinstance(models, Sequence) or not models:
+        raise ModelError("compare needs a list of models.")
+    grid = as_grid(data)
+    with one_blas_thread():
+        fits = on_same_cells([_problem(model, grid, method, **options) for model in models])
+    _warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.estimate.warnings)
+    return ranking(fits)
+
+
+def sample(
+    model: Model,
+    data: Any,
+    draws: int = 500,
+    seed: Seed = None,
+    *,
+    tune: int = 100,
+    prior: Prior | None = None,
+    **options: Any,
+) -> Any:
+    """Draw from the posterior by MCMC; returns ArviZ data, with a chain for each walker.
+
+    Each walker makes `tune` steps that are dropped and `draws` that are kept. `prior` gives a log
+    density from a dict of parameters. By default it is flat over the valid region, and flat in the
+    logarithm of variances and ranges. Other arguments are those of `fit`.
+    """
+    with one_blas_thread():
+        found = _problem(model, data, **options).solve()
+        _warn(found.estimate.warnings)
+        return posterior(found, draws, tune, prior, seed)
+
+
+def independence_test(data: Any, stencil: StencilSpec = "rook") -> HypothesisTest:
+    """Test that the cells are uncorrelated, against a CAR (Dimitriou-Fakalou 2006, chapter 4)."""
+    grid = as_grid(data)
+    return independence(Pseudo(CAR(stencil, ndim=grid.ndim), grid.values, None))
+
+
+def _warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, FitWarning, stacklevel=3)
 
 
 def _problem(
     model: Model,
     data: Any,
-    method: str,
-    mean: bool,
-    start: "Params | None",
-    fixed: "Params | None",
-    options: dict[str, Any],
+    method: str = "auto",
+    mean: bool = True,
+    start: "Params | None" = None,
+    fixed: "Params | None" = None,
+    cov_type: str = "gaussian",
+    **options: Any,
 ) -> Problem:
     if not isinstance(model, GridModel):
         raise ModelError(
@@ -80,5 +154,6 @@ def _problem(
         bool(mean),
         {} if start is None else as_numbers(start, "start"),
         {} if fixed is None else as_numbers(fixed, "fixed"),
+        cov_type,
         options,
     )

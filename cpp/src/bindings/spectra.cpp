@@ -1,10 +1,22 @@
 // Sums over frequencies.
 #include <optional>
 #include <spatlat/detail/newton.hpp>
+#include <spatlat/detail/whittle.hpp>
 
 #include "convert.hpp"
 
 namespace spatlat::bindings {
+
+namespace {
+
+auto as_tuple(const SpectralSums& sums) {
+  const auto parts = [](const Jet& jet) {
+    return std::tuple(jet.value, jet.gradient, jet.hessian);
+  };
+  return std::tuple(parts(sums.log_det), parts(sums.quadratic), sums.scatter);
+}
+
+}  // namespace
 
 void bind_spectra(py::module_& module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
@@ -28,12 +40,15 @@ void bind_spectra(py::module_& module) {
                  throw std::invalid_argument("the periodogram needs a value for each frequency");
                const double* values = periodogram ? periodogram->data() : nullptr;
                const py::gil_scoped_release unlocked;
-               const SpectralSums sums = spectral_sums(spectrum, theta, rule, values);
-               const auto parts = [](const Jet& jet) {
-                 return std::tuple(jet.value, jet.gradient, jet.hessian);
-               };
-               return std::tuple(parts(sums.log_det), parts(sums.quadratic), sums.scatter);
+               return as_tuple(spectral_sums(spectrum, theta, rule, values));
              });
+  module.def(
+      "whittle_sums",
+      [](const detail::Columns2d& values, const detail::Column& weights,
+         const detail::Column& periodogram) {
+        return as_tuple(detail::whittle_sums(values, weights, periodogram));
+      },
+      Unlocked());
   module.def("newton", detail::newton, Unlocked());
   module.def("spectrum_values", spectrum_values, Unlocked());
   module.def("transfer_function", transfer_function, Unlocked());

@@ -1,5 +1,6 @@
 """Values on a regular lattice."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -74,6 +75,12 @@ class Grid:
             name: step * np.arange(n)
             for name, step, n in zip(names, self.spacing, self.shape, strict=True)
         }
+
+    def _like(self, values: Array) -> "Grid":
+        """The same lattice with other values."""
+        grid = copy.copy(self)
+        grid.values = values
+        return grid
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype, copy=copy)

@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeGuard, TypeVar
 
 import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.grid import check_cells, describe
+from spatlat.data.neighbours import all_lags, pair_counts
 from spatlat.errors import DataError
+from spatlat.estimators.whitening import whitened
 from spatlat.models.base import GridModel, Model
+from spatlat.models.rational import RationalModel
 
 M = TypeVar("M", bound=GridModel)
 
@@ -21,18 +24,25 @@ class Request:
 
     start: dict[int, float] = field(default_factory=dict)
     fixed: dict[int, float] = field(default_factory=dict)
+    cov_type: str = "gaussian"
 
     def free(self, count: int) -> Array:
         return np.array([i not in self.fixed for i in range(count)], dtype=bool)
+
+    def impose(self, phi: Array) -> Array:
+        """A copy of φ with the given starts and fixed values in place."""
+        given = self.start | self.fixed
+        return np.array([given.get(i, value) for i, value in enumerate(phi)])
 
 
 @dataclass
 class Estimate:
     theta: Array
     cov: Array  # zero in the rows and columns of fixed parameters
-    llf: float  # NaN if the method has no likelihood
-    converged: bool
+    llf: float = np.nan  # NaN if the method has no likelihood
+    converged: bool = True
     warnings: list[str] = field(default_factory=list)
+    df: float = np.inf  # the degrees of freedom of `cov`, for t and F tests
 
 
 class Estimator(ABC, Generic[M]):
@@ -44,37 +54,88 @@ class Estimator(ABC, Generic[M]):
 
     name: ClassVar[str]
     takes_gaps: ClassVar[bool] = True
+    cov_types: ClassVar[tuple[str, ...]] = ("gaussian", "robust")
+    #: Whether `estimate` makes its own robust covariance, which then needs no `kurtosis_term`.
+    corrects_kurtosis: ClassVar[bool] = False
 
     #: The number of cells that the method uses.
     nobs: int
-    #: The share of an observed cell's neighbours that are observed too.
-    coverage = 1.0
+    #: The share of an observed cell's neighbours that are observed too, if the pass measured it.
+    coverage: float | None = None
+    #: The factor by which the method's weighting of cells raises every variance.
+    inflation = 1.0
 
-    def __init__(self, model: M, values: Array, mean: float | None, cells: _core.Moments) -> None:
-        self.model, self.values, self.cells = model, values, cells
-        self.mean = cells.mean if mean is None else mean
-        self.nobs = int(cells.count)
-        check_cells(cells, values)
-        if self.has_gaps and not self.takes_gaps:
+    def __init__(
+        self, model: M, values: Array, mean: float | None, cells: _core.Moments | None = None
+    ) -> None:
+        self.model, self.values = model, values
+        self.cells = cells or _core.lag_products(values, []).cells
+        self.mean, self.mean_is_known = self.cells.mean if mean is None else mean, mean is not None
+        self.nobs = int(self.cells.count)
+        check_cells(self.cells, values)
+        _check_extent(model, values)
+        if not self.has_gaps:
+            self.coverage = 1.0
+        elif not self.takes_gaps:
             raise DataError(
                 f"method={self.name!r} needs a complete grid, and this one has "
-                f"{values.size - self.nobs} missing cells; method='auto' copes with gaps."
+                f"{values.size - self.nobs} missing cells; method='debiased' or 'auto' takes gaps."
             )
 
     @classmethod
-    @abstractmethod
-    def suits(cls, model: Model) -> bool: ...
+    def suits(cls, model: Model) -> bool:
+        return isinstance(model, GridModel)
+
+    @classmethod
+    def affords(cls, model: M, values: Array) -> bool:
+        """Among the algorithms that share a name, whether this one can take this grid."""
+        return True
 
     @abstractmethod
     def estimate(self, request: Request) -> Estimate: ...
 
-    @abstractmethod
-    def mean_variance(self, theta: Array) -> float:
-        """The variance of the mean of the observed cells."""
-
     @property
     def has_gaps(self) -> bool:
         return self.cells.count < self.values.size
+
+    def centred(self) -> Array:
+        """The grid less its mean, with zeros in the gaps."""
+        return _core.centred(self.values, self.mean).reshape(self.values.shape)
+
+    def residuals(self) -> Array:
+        """The grid less its mean, with NaN in the gaps."""
+        return np.subtract(self.values, self.mean, dtype=float)
+
+    def mean_variance(self, theta: Array) -> float:
+        """The variance of the mean of the observed cells."""
+        model, count = self.model, self.cells.count
+        if isinstance(model, RationalModel):
+            if not model._regular(theta):
+                return float(model._density(theta, np.zeros(model.ndim))) / count
+            if (q := self.coverage) is not None:
+                # The observed cells are taken as a random share q of a solid region.
+                cell = model._lag_table(theta, (0,) * model.ndim).item() if q < 1 else 0
+                return (
+                    q * model._window_variance(theta, self.values.shape) + (1 - q) * cell
+                ) / count
+        reach = model._extent(theta, all_lags(self.values.shape))
+        pairs = pair_counts(~np.isnan(self.values), reach)
+        return float(np.vdot(pairs, model._lag_table(theta, reach))) / count**2
+
+    def kurtosis_term(self, theta: Array, free: Array) -> Array:
+        """What noise that is not Gaussian adds to the covariance (Robinson and Vidal Sanz 2006).
+
+        If the scale is a free parameter, only its variance changes.
+        """
+        noise = whitened(self.model, theta, self.residuals())
+        excess = np.nanmean(noise**4) / np.nanmean(noise**2) ** 2 - 3
+        direction = np.zeros(len(theta))
+        if self.model._scaled and free[-1]:
+            direction[-1] = theta[-1]
+        else:
+            slope, scatter = self.model._score_moments(theta)
+            direction[free] = invert(scatter[np.ix_(free, free)]) @ slope[free]
+        return excess * self.inflation / self.nobs * np.outer(direction, direction)
 
     def check_size(self) -> None:
         """Refuse to estimate from too few cells."""
@@ -85,3 +146,36 @@ class Estimator(ABC, Generic[M]):
                 f"{self.nobs} of its {describe(self.values.shape)} cells, too few for the "
                 f"{needed} parameters of {self.model}."
             )
+
+
+def is_autoregression(model: Model) -> TypeGuard[RationalModel]:
+    """Whether the inverse spectrum is a finite filter: a SAR or a CAR."""
+    return isinstance(model, RationalModel) and model._ma is None
+
+
+def invert(information: Array) -> Array:
+    """The inverse, whatever the units of the parameters. A singular direction comes out huge."""
+    scale = np.sqrt(np.abs(np.diag(information)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    vectors /= scale[:, None]
+    return (vectors / np.maximum(values, 1e-14)) @ vectors.T
+
+
+def sandwich(bread: Array, meat: Array | None, free: Array) -> Array:
+    """bread⁻¹ meat bread⁻¹, or bread⁻¹ alone, over the free parameters; zero elsewhere."""
+    block = np.ix_(free, free)
+    inverse, cov = invert(bread[block]), np.zeros(bread.shape)
+    cov[block] = inverse if meat is None else inverse @ meat[block] @ inverse
+    return cov
+
+
+def _check_extent(model: GridModel, values: Array) -> None:
+    needed = np.add(model._reach, 1)
+    if isinstance(model, RationalModel):
+        needed = np.maximum(needed, np.ptp(model._expansion.offsets, axis=0) + 1)
+    if (needed > values.shape).any():
+        raise DataError(
+            f"The grid is too small: its observed cells span {describe(values.shape)}, and {model} "
+            f"needs at least {describe(tuple(needed))}."
+        )

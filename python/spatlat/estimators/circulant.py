@@ -10,16 +10,16 @@ import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.estimators.rational import AutoregressionLikelihood, coarse_shapes
-from spatlat.models.autoregression import Autoregression
+from spatlat.estimators.quadratic import QuadraticLikelihood, coarse_shapes
 from spatlat.models.quadrature import Rule
+from spatlat.models.rational import RationalModel
 
 
-class Circulant(AutoregressionLikelihood):
+class Circulant(QuadraticLikelihood):
     name = "circulant"
     takes_gaps = False
 
-    def __init__(self, model: Autoregression, values: Array, mean: float | None) -> None:
+    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
         lags, form = model._precision
         shape = values.shape
         # On the torus, lag h along an axis also joins the cells that lie h − n apart on the grid.

@@ -5,15 +5,15 @@ import numpy as np
 from spatlat import _core
 from spatlat._types import Array
 from spatlat.errors import DataError
-from spatlat.estimators.rational import AutoregressionLikelihood
+from spatlat.estimators.quadratic import QuadraticLikelihood
 from spatlat.estimators.thinning import thinning_variance
-from spatlat.models.autoregression import Autoregression
+from spatlat.models.rational import RationalModel
 
 
-class Guyon(AutoregressionLikelihood):
+class Guyon(QuadraticLikelihood):
     name = "guyon"
 
-    def __init__(self, model: Autoregression, values: Array, mean: float | None) -> None:
+    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
         lags, form = model._precision
         sums = _core.lag_products(values, lags.tolist())
         super().__init__(model, values, mean, sums.cells)
@@ -28,7 +28,7 @@ class Guyon(AutoregressionLikelihood):
             self.coverage = min(1.0, float(np.mean(sums.pairs[1:] / inside)) / self.nobs)
 
     def score_variance(self, theta: Array) -> Array | None:
-        if self.coverage == 1:
+        if self.coverage is None or self.coverage == 1:
             return None
         lags, form = self.model._precision
         b, slope, _ = self.model._expansion.coefficients(theta[:-1])

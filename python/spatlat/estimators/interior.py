@@ -3,33 +3,38 @@
 The Gram matrix of those sites is unbiased and never indefinite, so the estimate has no edge bias.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spatlat import _core
-from spatlat._types import Array
-from spatlat.estimators.rational import AutoregressionLikelihood
+from spatlat._types import Array, Offset
+from spatlat.estimators.base import is_autoregression
+from spatlat.estimators.quadratic import QuadraticLikelihood
 from spatlat.estimators.thinning import thinning_variance
-from spatlat.models.autoregression import Autoregression
 from spatlat.models.base import Model
+from spatlat.models.rational import RationalModel
 
 
-class Interior(AutoregressionLikelihood):
+class Interior(QuadraticLikelihood):
     name = "interior"
 
-    def __init__(self, model: Autoregression, values: Array, mean: float | None) -> None:
-        gram = _core.gram(values, model._expansion.columns[1:])
+    def __init__(
+        self, model: RationalModel, values: Array, mean: float | None, within: Sequence[Offset] = ()
+    ) -> None:
+        gram = stencil_gram(model, values, within)
         super().__init__(model, values, mean, gram.cells)
-        self.nobs = int(gram.sites)
-        self.statistic = gram.about(self.mean) / max(gram.sites, 1)
+        self.nobs, size = int(gram.sites), len(model._expansion.columns)
+        self.statistic = gram.about(self.mean)[:size, :size] / max(gram.sites, 1)
         if self.has_gaps:
-            self.coverage = stencil_coverage(gram, model._expansion.offsets, values)
+            self.coverage = stencil_coverage(gram, model, values, within)
 
     @classmethod
     def suits(cls, model: Model) -> bool:
-        return isinstance(model, Autoregression) and not model._conditional
+        return is_autoregression(model) and not model._conditional
 
     def score_variance(self, theta: Array) -> Array | None:
-        if self.coverage == 1:
+        if self.coverage is None or self.coverage == 1:
             return None
         expansion, sigma2 = self.model._expansion, theta[-1]
         b, slope, _ = expansion.coefficients(theta[:-1])
@@ -41,7 +46,15 @@ class Interior(AutoregressionLikelihood):
         return self.coverage ** len(right) * (self.information(theta) + self.nobs * added / 4)
 
 
-def stencil_coverage(gram: _core.Gram, offsets: Array, values: Array) -> float:
+def stencil_gram(model: RationalModel, values: Array, within: Sequence[Offset]) -> _core.Gram:
+    """Sites count only if the offsets `within` are observed too: so models share their sites."""
+    return _core.gram(values, [*model._expansion.columns[1:], *([within] if within else [])])
+
+
+def stencil_coverage(
+    gram: _core.Gram, model: RationalModel, values: Array, within: Sequence[Offset]
+) -> float:
     """The chance that a neighbour is observed, judged by how many stencils are complete."""
-    inside = np.prod(1 - np.ptp(offsets, axis=0) / values.shape)
+    offsets = np.unique([*model._expansion.offsets, *within], axis=0)
+    inside = max(np.prod(1 - np.ptp(offsets, axis=0) / values.shape), 1e-9)
     return min(1.0, float(gram.sites / (gram.cells.count * inside)) ** (1 / (len(offsets) - 1)))

@@ -1,15 +1,21 @@
-"""Methods that maximise llf = −(cells / 2)(Q + log 2π), Q = A(φ) + log σ² + B(φ)/σ²."""
+"""Methods that maximise llf = −(cells / 2)(Q + log 2π), Q = A(φ) + log σ² + B(φ)/σ².
+
+A model with no single scale has σ² = 1, and all its parameters in φ.
+"""
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from itertools import combinations
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.estimators.base import Estimate, Estimator, M, Request
+from spatlat.estimators.base import Estimate, Estimator, M, Request, sandwich
+from spatlat.estimators.chart import Chart
 from spatlat.estimators.optimise import Jet, Minimum, minimise
 
 
@@ -22,73 +28,114 @@ class Likelihood(Estimator[M]):
     """Q may come in levels of rising accuracy and cost. A search ends on the first level that
     agrees with the next, and each level starts from the minimum of the one before."""
 
+    cov_types: ClassVar[tuple[str, ...]] = ("gaussian", "robust", "hessian")
     level = last_level = 0
+    #: The gain in llf that is too small to search for, where a step is dear.
+    tolerance = 0.0
 
     @abstractmethod
     def parts(self, phi: Array, level: int) -> Parts | None:
         """A and B at unit scale, or None outside the valid region."""
 
-    @abstractmethod
+    def heights(self, phi: Array) -> tuple[float, float] | None:
+        """A and B without their derivatives."""
+        parts = self._cached(phi, self.level)
+        return parts and (parts.log_det.value, parts.quadratic.value)
+
     def starts(self) -> list[Array]:
-        """Valid values of φ to search from."""
+        return self.model._starts(self.values, self.cells.variance)
+
+    @property
+    def weight(self) -> int:
+        """The cells that Q is an average over."""
+        return self.nobs
+
+    def information(self, theta: Array) -> Array:
+        """The expected curvature of −llf."""
+        return self.weight * self.model._information(theta)
 
     def score_variance(self, theta: Array) -> Array | None:
         """The covariance of the gradient of llf, where that is not the information."""
-        return None
+        return None if self.inflation == 1 else self.inflation * self.information(theta)
 
-    def information(self, theta: Array) -> Array:
-        return self.nobs * self.model._information(theta)
-
-    def loglike(self, theta: Array) -> float:
-        """−inf outside the valid region."""
+    def curvature(self, theta: Array) -> Array:
+        """The observed curvature of −llf."""
         phi, sigma2 = self.model._split(theta)
-        if sigma2 <= 0 or self._cached(phi, self.level) is None:
-            return -math.inf
-        self.refine(phi)
         parts = self._cached(phi, self.level)
         assert parts is not None
-        return self._llf(parts, sigma2)
+        a, b = parts
+        hessian = a.hessian + b.hessian / sigma2
+        if self.model._scaled:
+            cross, corner = -b.gradient / sigma2**2, (2 * b.value / sigma2 - 1) / sigma2**2
+            hessian = np.block([[hessian, cross[:, None]], [cross, corner]])
+        return self.weight / 2 * hessian
+
+    def loglike(self, theta: Array, refine: bool = True) -> float:
+        """−inf outside the valid region."""
+        phi, sigma2 = self.model._split(theta)
+        if refine and self.heights(phi):
+            self.refine(phi)
+        heights = self.heights(phi)
+        if heights is None or not (sigma2 > 0 and np.isfinite(heights).all()):
+            return -math.inf
+        return (
+            -self.weight / 2 * (heights[0] + math.log(2 * math.pi * sigma2) + heights[1] / sigma2)
+        )
 
     def estimate(self, request: Request) -> Estimate:
-        theta, llf, converged = self.maximise(request)
-        cov = self.covariance(theta, request.free(len(theta)))
-        return Estimate(theta, cov, llf, converged)
+        theta, converged = self.maximise(request)
+        free = request.free(len(theta))
+        bread = self.curvature if request.cov_type == "hessian" else self.information
+        cov = sandwich(bread(theta), self.score_variance(theta), free)
+        return Estimate(theta, cov, self.loglike(theta, refine=False), converged)
 
-    def maximise(self, request: Request) -> tuple[Array, float, bool]:
-        count = len(self.model.labels)
-        sigma2 = request.fixed.get(count - 1) if self.model._scaled else 1.0
-        starts = self._valid_starts(request, sigma2)
+    def maximise(self, request: Request) -> tuple[Array, bool]:
+        sigma2 = self.known_scale(request)
+        starts = self.valid_starts(request)
         free = request.free(len(starts[0]))
         found = min((self._descend(phi, free, sigma2) for phi in starts), key=lambda m: m.value)
+        if not request.fixed and not np.array_equal(
+            image := self.model._canonical(found.x), found.x
+        ):
+            found = self._descend(image, free, None) if self._profile(image, sigma2) else found
         while self.refine(found.x):
             valid = self._profile(found.x, sigma2) is not None
-            found = self._descend(found.x if valid else starts[0], free, sigma2)
-        parts = self._cached(found.x, self.level)
-        assert parts is not None
-        sigma2 = parts.quadratic.value if sigma2 is None else sigma2
-        theta = np.append(found.x, sigma2) if self.model._scaled else found.x
-        return theta, self._llf(parts, sigma2), found.converged
+            found = self._descend(found.x if valid else self.valid_starts(request)[0], free, sigma2)
+        return self.with_scale(found.x, sigma2), found.converged
+
+    def known_scale(self, request: Request) -> float | None:
+        return request.fixed.get(len(self.model.labels) - 1) if self.model._scaled else 1.0
+
+    def with_scale(self, phi: Array, sigma2: float | None) -> Array:
+        """θ from φ; with the best scale if none is given."""
+        heights = self.heights(phi)
+        assert heights is not None
+        return np.append(phi, sigma2 or heights[1]) if self.model._scaled else phi
+
+    def valid_starts(self, request: Request) -> list[Array]:
+        count, sigma2 = len(self.model.labels) - self.model._scaled, self.known_scale(request)
+        given = all(i in request.start or i in request.fixed for i in range(count))
+        starts = []
+        for phi in [np.zeros(count)] if given else self.starts()[: 1 if request.start else None]:
+            trials = (request.impose(phi * shrink) for shrink in (1, 0.9, 0.3, 0))
+            if (valid := next((x for x in trials if self._profile(x, sigma2)), None)) is not None:
+                starts.append(valid)
+        if not starts:
+            raise ModelError(
+                f"method={self.name!r} finds no valid start for {self.model}. Any values in start= "
+                "and fixed= must give a stationary field with a positive spectrum."
+            )
+        return starts
 
     def refine(self, phi: Array) -> bool:
         """Rise to the first level that is accurate at φ, and say whether that changed anything."""
         before = self.level
-        if before == self.last_level:
-            return False
-        coarse = self._cached(phi, before)
         while self.level < self.last_level:
-            fine = self._cached(phi, self.level + 1)
+            coarse, fine = self._cached(phi, self.level), self._cached(phi, self.level + 1)
             if coarse and fine and _agree(coarse, fine):
                 break
-            self.level, coarse = self.level + 1, fine
+            self.level += 1
         return self.level > before
-
-    def covariance(self, theta: Array, free: Array) -> Array:
-        block = np.ix_(free, free)
-        inverse = invert(self.information(theta)[block])
-        variance = self.score_variance(theta)
-        cov = np.zeros((len(theta),) * 2)
-        cov[block] = inverse if variance is None else inverse @ variance[block] @ inverse
-        return cov
 
     @cached_property
     def _recent(self) -> dict[tuple[bytes, int], Parts | None]:
@@ -101,14 +148,10 @@ class Likelihood(Estimator[M]):
             self._recent[key] = self.parts(phi, level)
         return self._recent[key]
 
-    def _llf(self, parts: Parts, sigma2: float) -> float:
-        q = parts.log_det.value + math.log(2 * math.pi * sigma2) + parts.quadratic.value / sigma2
-        return -self.nobs * q / 2
-
     def _profile(self, phi: Array, sigma2: float | None) -> Jet | None:
         """Q, less a constant; with the best scale if none is given."""
         parts = self._cached(phi, self.level)
-        if parts is None:
+        if parts is None or not math.isfinite(parts.log_det.value + parts.quadratic.value):
             return None
         a, b = parts
         if sigma2 is not None:
@@ -123,46 +166,43 @@ class Likelihood(Estimator[M]):
             a.hessian + b.hessian / b.value - np.outer(slope, slope),
         )
 
-    def _valid_starts(self, request: Request, sigma2: float | None) -> list[Array]:
-        starts = []
-        for phi in self.starts()[: 1 if request.start else None]:
-            given = {i: v for i, v in (request.start | request.fixed).items() if i < len(phi)}
-            for shrink in (1, 0.3, 0):
-                trial = phi * shrink
-                trial[list(given)] = list(given.values())
-                if self._profile(trial, sigma2) is not None:
-                    starts.append(trial)
-                    break
-        if not starts:
-            raise ModelError(
-                f"No valid start for {self.model} has the values in start= and fixed=: the field "
-                "must be stationary."
-            )
-        return starts
-
     def _descend(self, phi: Array, free: Array, sigma2: float | None) -> Minimum:
-        block = np.ix_(free, free)
+        block, domains = np.ix_(free, free), self.model._domains(self.cells.variance)
+        chart = Chart([domains[i] for i in np.flatnonzero(free)]) if domains and any(free) else None
 
-        def complete(x: Array) -> Array:
+        def complete(u: Array) -> Array:
             full = phi.copy()
-            full[free] = x
+            full[free] = chart.parameters(u)[0] if chart else u
             return full
 
-        def objective(x: Array) -> Jet | None:
-            jet = self._profile(complete(x), sigma2)
-            return jet and Jet(jet.value, jet.gradient[free], jet.hessian[block])
+        def objective(u: Array) -> Jet | None:
+            jet = self._profile(complete(u), sigma2)
+            jet = jet and Jet(jet.value, jet.gradient[free], jet.hessian[block])
+            return chart.pull_back(jet, u) if chart and jet else jet
 
-        found = minimise(objective, phi[free], self.nobs)
+        start = chart.coordinates(phi[free]) if chart else phi[free]
+        found = minimise(objective, start, self.weight, self.tolerance)
         return found._replace(x=complete(found.x))
 
 
-def invert(information: Array) -> Array:
-    """The inverse, whatever the units of the parameters. A singular direction comes out huge."""
-    scale = np.sqrt(np.abs(np.diag(information)))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    vectors /= scale[:, None]
-    return (vectors / np.maximum(values, 1e-14)) @ vectors.T
+def differenced(heights: Callable[[Array], tuple[float, float] | None], phi: Array) -> Parts | None:
+    """Derivatives by central differences, for coefficients of order 1 and no closed form."""
+    step = 1e-5
+    if (centre := heights(phi)) is None:
+        return None
+    moves = np.eye(len(phi))
+    pairs = list(combinations(range(len(phi)), 2))
+    lines = [*moves, *(moves[i] + moves[j] for i, j in pairs)]
+    around = [heights(phi + side * step * line) for line in lines for side in (1, -1)]
+    if None in around:
+        return None
+    ahead, behind = np.reshape(np.array(around), (-1, 2, 2)).swapaxes(0, 1)
+    gradient = (ahead - behind)[: len(phi)] / (2 * step)
+    bends = (ahead + behind - 2 * np.array(centre)) / step**2
+    hessian = moves[..., None] * bends[: len(phi)]
+    for (i, j), both in zip(pairs, bends[len(phi) :], strict=True):
+        hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
+    return Parts(*(Jet(centre[k], gradient[:, k], hessian[..., k]) for k in (0, 1)))
 
 
 def _agree(coarse: Parts, fine: Parts) -> bool:

@@ -1,4 +1,4 @@
-"""Minimisation of a smooth function over a region that only the function knows."""
+"""Minima and roots of smooth functions, over a region that only the function knows."""
 
 import math
 from collections.abc import Callable
@@ -40,25 +40,40 @@ class _Point:
         self.gain = float((jet.gradient @ self.directions) ** 2 @ (0.5 / self.curvature))
 
 
-def minimise(objective: Objective, start: Array, cells: float) -> Minimum:
+def minimise(objective: Objective, start: Array, cells: float, tolerance: float = 0) -> Minimum:
     """Trust-region Newton steps from a valid start. The objective returns None where invalid.
 
     The objective is −2 llf / cells, and a search has converged if what it leaves is negligible
-    beside the sampling error.
+    beside the sampling error. It stops early once it can gain less than `tolerance` in llf.
     """
     jet = objective(start)
     assert jet is not None
-    here = _Point(start, jet)
+    here, precision = _Point(start, jet), max(_PRECISION, 2 * tolerance / cells)
     for _ in range(8):
-        if here.gain <= _PRECISION:
+        if here.gain <= precision:
             break
-        before, here = here, _search(objective, here)
+        before, here = here, _search(objective, here, precision)
         if cells * min(here.gain, before.value - here.value) < 1e-6:
             break
-    return Minimum(here.x, here.value, cells * here.gain < 1e-3)
+    return Minimum(here.x, here.value, cells * here.gain < max(1e-3, 4 * tolerance))
 
 
-def _search(objective: Objective, start: _Point) -> _Point:
+def find_root(equations: Callable[[Array], Array], start: Array, free: Array) -> tuple[Array, bool]:
+    """Solve the free equations for the free parameters. Without a root, the start comes back."""
+    x = start.copy()
+
+    def reduced(values: Array) -> Array:
+        x[free] = values
+        return equations(x)[free]
+
+    if not free.any():
+        return start, True
+    # A short first step keeps the search by the root that is near the start.
+    found = scipy.optimize.root(reduced, start[free], options={"factor": 0.1, "xtol": 1e-12})
+    return (x, True) if np.abs(reduced(found.x)).max() < 1e-8 else (start, False)
+
+
+def _search(objective: Objective, start: _Point, precision: float) -> _Point:
     # Stiff directions, such as the one towards a barrier, are shrunk to unit curvature.
     basis = start.directions / np.sqrt(np.maximum(start.curvature, 0.1))
     origin = np.zeros(len(start.x))
@@ -81,7 +96,7 @@ def _search(objective: Objective, start: _Point) -> _Point:
         return (turned * at(u).curvature) @ turned.T
 
     def stop_when_done(u: Array) -> None:
-        if at(u).gain <= _PRECISION:
+        if at(u).gain <= precision:
             raise StopIteration
 
     found = scipy.optimize.minimize(

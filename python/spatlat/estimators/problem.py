@@ -7,8 +7,11 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.data.grid import Grid, observed_box
+from spatlat.errors import ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
-from spatlat.estimators.table import prepare
+from spatlat.estimators.doubts import review
+from spatlat.estimators.joint import JointLikelihood
+from spatlat.estimators.table import METHODS, prepare
 from spatlat.models.base import GridModel
 
 
@@ -20,6 +23,7 @@ class Problem:
     mean: bool = True
     start: dict[str, float] = field(default_factory=dict)
     fixed: dict[str, float] = field(default_factory=dict)
+    cov_type: str = "gaussian"
     options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -41,23 +45,49 @@ class Problem:
         def by_position(given: dict[str, float]) -> dict[int, float]:
             return {i: given[name] for i, name in enumerate(self.model.labels) if name in given}
 
-        return Request(by_position(self.start), by_position(self.fixed))
+        return Request(by_position(self.start), by_position(self.fixed), self.cov_type)
 
     def estimator(self, mean: float | None) -> Estimator[Any]:
         """The method's statistic, drawn from the grid less any border of missing cells."""
         values = self.grid.values[observed_box(self.grid.values)]
-        return prepare(self.model, values, mean, self.method, self.options)
+        clustered = self.method == "auto" and self.cov_type == "cluster"
+        return prepare(
+            self.model, values, mean, "yule_walker" if clustered else self.method, self.options
+        )
 
     def solve(self) -> "Fit":
         estimator = self.estimator(self.fixed.get("const") if self.mean else 0.0)
-        estimator.check_size()
-        estimate = estimator.estimate(self.request)
+        estimate = self._estimate(estimator)
         beta = np.full(len(self.mean_labels), estimator.mean)
         beta_cov = np.zeros((len(beta),) * 2)
-        if self.mean and "const" not in self.fixed:
+        if estimator.mean_is_known:
+            pass
+        elif isinstance(estimator, JointLikelihood):
+            move, beta_cov, estimate.llf = estimator.regression(estimate.theta)
+            beta += move
+        else:
             beta_cov += estimator.mean_variance(estimate.theta)
-        estimate.warnings[:0] = _doubts(estimator, estimate)
+        review(estimator, estimate)
         return Fit(replace(self, method=estimator.name), estimator, estimate, beta, beta_cov)
+
+    def _estimate(self, estimator: Estimator[Any]) -> Estimate:
+        if self.cov_type not in estimator.cov_types:
+            others = {
+                m.name for m in METHODS if m.suits(self.model) and self.cov_type in m.cov_types
+            }
+            raise ModelError(
+                f"method={estimator.name!r} takes cov_type {', '.join(estimator.cov_types)}, not "
+                f"{self.cov_type!r}"
+                + (f"; that needs {', '.join(sorted(others))}." if others else ".")
+            )
+        estimator.check_size()
+        request = self.request
+        estimate = estimator.estimate(request)
+        if self.cov_type == "robust" and not estimator.corrects_kurtosis:
+            estimate.cov += estimator.kurtosis_term(
+                estimate.theta, request.free(len(estimate.theta))
+            )
+        return estimate
 
 
 @dataclass(frozen=True)
@@ -80,17 +110,13 @@ class Fit:
         cov[:count, :count], cov[count:, count:] = self.estimate.cov, self.beta_cov
         return cov
 
+    @property
+    def estimated(self) -> int:
+        return len(self.problem.labels) - len(self.problem.fixed)
+
+    def trend(self) -> Array:
+        """The fitted mean, which broadcasts against the grid."""
+        return np.asarray(self.beta.sum())
+
     def residuals(self) -> Array:
-        return np.subtract(self.problem.grid.values, self.beta.sum(), dtype=float)
-
-
-def _doubts(estimator: Estimator[Any], estimate: Estimate) -> list[str]:
-    doubts = estimator.model._doubts(estimate.theta, estimate.cov, estimator.cells)
-    if not estimate.converged:
-        doubts.append(
-            f"The search did not converge, so these are not the {estimator.name} estimates. Try "
-            "start=, another method or a simpler model."
-        )
-    if estimator.nobs < 10 * len(estimate.theta):
-        doubts.append(f"Only {estimator.nobs} cells were used, so the standard errors are rough.")
-    return doubts
+        return np.subtract(self.problem.grid.values, self.trend(), dtype=float)

@@ -3,32 +3,111 @@
 import inspect
 from typing import Any
 
+import numpy as np
+
 from spatlat._types import Array
-from spatlat.errors import ModelError
-from spatlat.estimators.base import Estimator
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.banded import BandedExact, bandwidth
+from spatlat.estimators.base import Estimator, is_autoregression
+from spatlat.estimators.car_moments import CARMoments
 from spatlat.estimators.circulant import Circulant
+from spatlat.estimators.coding import Coding
+from spatlat.estimators.debiased import Debiased
+from spatlat.estimators.exact import Exact
+from spatlat.estimators.finite import Finite
 from spatlat.estimators.guyon import Guyon
 from spatlat.estimators.interior import Interior
+from spatlat.estimators.kent_mardia import KentMardia
+from spatlat.estimators.ma_moments import MAMoments
+from spatlat.estimators.modified import Modified
+from spatlat.estimators.pseudo import Pseudo
+from spatlat.estimators.robinson import Robinson
+from spatlat.estimators.separable import SeparableExact
+from spatlat.estimators.taper import Taper
 from spatlat.estimators.whittle import Whittle
+from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.models.base import GridModel
 
-_ALL: tuple[Any, ...] = (Interior, Guyon, Circulant, Whittle)
-METHODS = {method.name: method for method in _ALL}
+#: Where several share a name, the first that suits the model and affords the grid is used.
+METHODS: tuple[Any, ...] = (
+    Interior,
+    Guyon,
+    SeparableExact,
+    BandedExact,
+    Exact,
+    Debiased,
+    Robinson,
+    Taper,
+    Whittle,
+    Circulant,
+    KentMardia,
+    Finite,
+    YuleWalker,
+    Modified,
+    MAMoments,
+    Pseudo,
+    Coding,
+    CARMoments,
+)
+
+#: The most observed cells for which `auto` picks a dense likelihood.
+SMALL = 1200
 
 
 def prepare(
     model: GridModel, values: Array, mean: float | None, method: str, options: dict[str, Any]
 ) -> Estimator[Any]:
     """Make the pass over the data that the method needs."""
-    suitable = [name for name, candidate in METHODS.items() if candidate.suits(model)]
     if method == "auto":
-        method = suitable[0]
-    if method not in suitable:
-        problem = f"does not suit {model}" if method in METHODS else "is unknown"
-        raise ModelError(f"method={method!r} {problem}; use auto, {', '.join(suitable)}.")
+        return _automatic(model, values, mean, options)
+    suitable = [candidate for candidate in METHODS if candidate.suits(model)]
+    named = [candidate for candidate in suitable if candidate.name == method]
+    if not named:
+        problem = (
+            f"does not suit {model}" if any(m.name == method for m in METHODS) else "is unknown"
+        )
+        names = ", ".join(dict.fromkeys(candidate.name for candidate in suitable))
+        raise ModelError(f"method={method!r} {problem}; use auto, {names}.")
+    chosen = next(candidate for candidate in named if candidate.affords(model, values))
     if options:
-        known = list(inspect.signature(METHODS[method]).parameters)[3:]
+        known = list(inspect.signature(chosen).parameters)[3:]
         if unknown := [name for name in options if name not in known]:
-            offered = f"its options are {', '.join(known)}" if known else "it has none"
+            shown = ", ".join(name for name in known if name != "within")
+            offered = f"its options are {shown}" if shown else "it has none"
             raise ModelError(f"method={method!r} has no option {unknown[0]!r}; {offered}.")
-    return METHODS[method](model, values, mean, **options)
+    return chosen(model, values, mean, **options)
+
+
+def _automatic(
+    model: GridModel, values: Array, mean: float | None, options: dict[str, Any]
+) -> Estimator[Any]:
+    """An autoregression takes its one-pass method, unless edges and gaps leave that too little."""
+    if is_autoregression(model):
+        try:
+            quick = prepare(
+                model, values, mean, "guyon" if model._conditional else "interior", options
+            )
+        except DataError:
+            if not np.isnan(values).any():
+                raise
+        else:
+            share = (
+                (quick.coverage or 0) ** 2 if model._conditional else quick.nobs / quick.cells.count
+            )
+            small = quick.cells.count <= SMALL
+            if share >= (0.5 if small else 0.1) and quick.cells.count > 100:
+                return quick
+    return prepare(model, values, mean, general_method([model], values), options)
+
+
+def general_method(models: list[GridModel], values: Array) -> str:
+    """The best affordable method among those that suit every model and use every observed cell."""
+    count = values.size - int(np.count_nonzero(np.isnan(values)))
+
+    def is_cheap(model: Any) -> bool:
+        narrow = BandedExact.suits(model) and count * bandwidth(model, values.shape) ** 2 < 5e7
+        return count <= SMALL or narrow
+
+    if all(map(is_cheap, models)):
+        return "exact"
+    return "robinson" if count == values.size > 300**2 else "debiased"

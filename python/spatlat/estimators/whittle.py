@@ -6,44 +6,60 @@ import numpy as np
 
 from spatlat import _core, _fft
 from spatlat._types import Array
-from spatlat.estimators.likelihood import Parts
+from spatlat.estimators.base import M, Request
+from spatlat.estimators.likelihood import Likelihood, Parts
 from spatlat.estimators.optimise import Jet
-from spatlat.estimators.rational import RationalLikelihood, coarse_shapes
-from spatlat.models.base import Model
-from spatlat.models.quadrature import fft_rule
+from spatlat.estimators.quadratic import coarse_shapes
+from spatlat.models.base import GridModel
+from spatlat.models.quadrature import fft_rule, node_weights
 from spatlat.models.rational import RationalModel
 
 
-class Whittle(RationalLikelihood[RationalModel]):
+class Whittle(Likelihood[GridModel]):
     name = "whittle"
     takes_gaps = False
 
-    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
-        super().__init__(model, values, mean, _core.lag_products(values, []).cells)
+    def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
+        super().__init__(model, values, mean)
         self.shapes = coarse_shapes(model, values.shape)
-        self.level, self.last_level = 0, len(self.shapes) - 1
-        centred = _core.centred(values, self.mean).reshape(values.shape)
-        self._periodograms = {self.last_level: _fft.power(centred) / values.size}
+        self.last_level = len(self.shapes) - 1
+        self._coarse: dict[int, Array] = {}
 
-    @classmethod
-    def suits(cls, model: Model) -> bool:
-        return isinstance(model, RationalModel)
+    @cached_property
+    def periodogram(self) -> Array:
+        return _fft.power(self.centred()) / self.values.size
+
+    @cached_property
+    def covariances(self) -> Array:
+        """The sample covariances, on the torus, whose transform is the periodogram."""
+        return _fft.irfftn(self.periodogram, self.values.shape)
 
     def parts(self, phi: Array, level: int) -> Parts | None:
         if not self.model._regular(phi):
             return None
-        rule = fft_rule(self.shapes[level])
-        sums = _core.spectral_sums(self.model._spectrum, phi, rule, self.periodogram(level))
+        rule, periodogram = fft_rule(self.shapes[level]), self._at_level(level)
+        if isinstance(self.model, RationalModel):
+            sums = _core.spectral_sums(self.model._spectrum, phi, rule, periodogram)
+        else:
+            values = self.model._values(phi, rule, gradient=True).reshape(len(phi) + 1, -1)
+            sums = _core.whittle_sums(values.T, node_weights(rule), periodogram.ravel())
         return Parts(Jet(*sums[0]), Jet(*sums[1]))
 
-    def periodogram(self, level: int) -> Array:
+    def _at_level(self, level: int) -> Array:
         """On a coarser level, the transform of the sample covariances at the lags that fit it."""
-        if level not in self._periodograms:
-            shape = self.shapes[level]
-            lags = [np.fft.fftfreq(m, 1 / m).round().astype(int) for m in shape]
-            self._periodograms[level] = _fft.rfftn(self._covariances[np.ix_(*lags)]).real.copy()
-        return self._periodograms[level]
+        if level == self.last_level:
+            return self.periodogram
+        if level not in self._coarse:
+            lags = [np.fft.fftfreq(m, 1 / m).round().astype(int) for m in self.shapes[level]]
+            self._coarse[level] = _fft.rfftn(self.covariances[np.ix_(*lags)]).real.copy()
+        return self._coarse[level]
 
-    @cached_property
-    def _covariances(self) -> Array:
-        return _fft.irfftn(self._periodograms[self.last_level], self.values.shape)
+
+def pilot_starts(likelihood: Likelihood[M]) -> list[Array]:
+    """For a costlier likelihood of a rational spectrum: start where Whittle's ends."""
+    model, values = likelihood.model, likelihood.values
+    if not isinstance(model, RationalModel) or likelihood.cells.count < 0.7 * values.size:
+        return model._starts(values, likelihood.cells.variance)
+    phi = Whittle(model, likelihood.centred(), 0.0).maximise(Request())[0][:-1]
+    clear = all(f.margin(phi)[0] > 0.02 for f in model._filters)
+    return [phi if clear else 0.97 * phi]

@@ -1,21 +1,32 @@
 """What every model, and every model of a grid, offers."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from spatlat import _core
-from spatlat._types import Array, Params, Seed, Shape
+from spatlat._types import Array, Params, Sampler, Seed, Shape
 from spatlat.errors import ModelError
 from spatlat.models.embedding import gaussian_sampler
+from spatlat.models.quadrature import Rule, fft_rule, node_weights
 
 #: The most cells of any array that a model makes on its own account.
 MAX_CELLS = 1 << 29
+
+
+class Domain(NamedTuple):
+    """The interval in which a parameter is sought, on a linear or a logarithmic scale."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    log: bool = False
+    unit: float = 1.0  # a typical size, on a linear scale
 
 
 class Model(ABC):
@@ -60,6 +71,8 @@ class GridModel(Model):
     """A stationary field on a lattice. Internally S = (2π)^d f, so white noise has S = sigma2."""
 
     ndim: int
+    #: How far the model's own terms reach along each axis.
+    _reach: Shape
 
     def is_stationary(self, params: Params) -> bool:
         """Whether the parameters define a stationary field."""
@@ -125,12 +138,43 @@ class GridModel(Model):
         table = self._lag_table(theta, tuple(map(int, reach)))[0]
         return table[tuple(np.moveaxis(lags + reach, -1, 0).astype(int))]
 
-    def _sampler(self, theta: Array, shape: Shape) -> Callable[[np.random.Generator], Array]:
-        return gaussian_sampler(lambda reach: self._lag_table(theta, reach)[0], shape)
+    def _sampler(self, theta: Array, shape: Shape) -> Sampler:
+        return gaussian_sampler(self, theta, shape)
 
-    def _doubts(self, theta: Array, cov: Array, cells: _core.Moments) -> list[str]:
-        """Reasons to distrust an estimate with this covariance."""
-        return []
+    def _information(self, theta: Array) -> Array:
+        return self._score_moments(theta)[1] / 2
+
+    def _score_moments(self, theta: Array) -> tuple[Array, Array]:
+        """⟨∂⟩ and ⟨∂∂'⟩, where ∂ = ∂ log S / ∂θ."""
+        rule = fft_rule((2 * round(2 ** (16 / self.ndim) / 2),) * self.ndim)
+        values = self._values(theta, rule, gradient=True).reshape(len(theta) + 1, -1)
+        weights = node_weights(rule)
+        (_, slope, _), _, scatter = _core.whittle_sums(values.T, weights, weights)
+        return slope, scatter
+
+    def _regular(self, phi: Array) -> bool:
+        """Whether the spectrum is both finite and positive, as a likelihood needs."""
+        return self._stationary(phi)
+
+    def _extent(self, theta: Array, reach: Shape) -> Shape:
+        """`reach`, cut back to the lags at which the covariance is not negligible."""
+        return reach
+
+    def _unit(self, phi: Array) -> Array:
+        """The parameters at unit scale."""
+        return np.append(phi, 1.0) if self._scaled else phi
+
+    def _domains(self, variance: float) -> list[Domain] | None:
+        """Where to search for each parameter, given the data's variance; None for anywhere."""
+        return None
+
+    def _canonical(self, phi: Array) -> Array:
+        """The representative of the parameters that share φ's spectrum."""
+        return phi
+
+    @abstractmethod
+    def _starts(self, values: Array, variance: float) -> list[Array]:
+        """Values of φ to search from."""
 
     @abstractmethod
     def _stationary(self, theta: Array) -> bool: ...
@@ -140,7 +184,8 @@ class GridModel(Model):
         """S at `omega[..., d]`."""
 
     @abstractmethod
-    def _information(self, theta: Array) -> Array: ...
+    def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
+        """S on the rule's nodes in `[0]`; then its derivatives, if asked for."""
 
     @abstractmethod
     def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:

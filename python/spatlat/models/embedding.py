@@ -1,17 +1,21 @@
 """Gaussian simulation by embedding a window's covariance in a larger torus."""
 
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from spatlat import _fft
-from spatlat._types import Array, Shape
+from spatlat._types import Array, Sampler, Shape
 from spatlat.errors import FitWarning
 
 _ENLARGE_UP_TO = 1 << 24  # cells
 _GOOD_ENOUGH = 2e-3
+
+
+class Covariance(Protocol):
+    def _extent(self, theta: Array, reach: Shape) -> Shape: ...
+    def _lag_table(self, theta: Array, reach: Shape) -> Array: ...
 
 
 class Embedding(NamedTuple):
@@ -20,20 +24,27 @@ class Embedding(NamedTuple):
     error: float  # the largest relative error of the window's variogram
 
 
-def embed(lag_table: Callable[[Shape], Array], shape: Shape) -> Embedding:
-    """A circulant covariance that agrees with `lag_table(reach)` at the lags of a window.
+def embed(model: Covariance, theta: Array, shape: Shape) -> Embedding:
+    """A circulant covariance that agrees with the model at the lags of a window.
 
-    The smallest torus serves when correlations have died out across the window. Otherwise the
+    A torus larger by the correlation length serves, if that is short. Otherwise the
     covariance beyond the window is bent smoothly to a constant, on ever larger tori, until the
     negative eigenvalues are too small to matter.
     """
     inner = tuple(n - 1 for n in shape)
+    longest = tuple(8 * n + 64 for n in shape)
+    extent = model._extent(theta, longest)
+    room = max(2 ** len(shape) * np.prod(shape), 1 << 16)
+    if np.less(extent, longest).all() and np.prod(np.add(shape, extent), dtype=float) <= room:
+        torus = _fft.fast_shape(np.add(shape, extent))
+        eigenvalues = _fft.rfftn(_fft.wrap(model._lag_table(theta, extent)[0], torus)).real
+        return Embedding(torus, np.maximum(eigenvalues, 0), 0.0)
     tries: list[Embedding] = []
     for factor in (2, 3, 4, 6, 8, 12, 16):
         torus = _fft.fast_shape(tuple(factor * n if n > 1 else 1 for n in shape))
         if tries and (tries[-1].error < _GOOD_ENOUGH or np.prod(torus) > _ENLARGE_UP_TO):
             break
-        table = lag_table(tuple((m - 1) // 2 for m in torus))
+        table = model._lag_table(theta, tuple((m - 1) // 2 for m in torus))[0]
         floor = max(table.min(), 0.0)
         table = table - floor
         for axis, r in enumerate(inner):
@@ -54,10 +65,8 @@ def embed(lag_table: Callable[[Shape], Array], shape: Shape) -> Embedding:
     return min(tries, key=lambda embedding: embedding.error)
 
 
-def gaussian_sampler(
-    lag_table: Callable[[Shape], Array], shape: Shape
-) -> Callable[[np.random.Generator], Array]:
-    torus, eigenvalues, error = embed(lag_table, shape)
+def gaussian_sampler(model: Covariance, theta: Array, shape: Shape) -> Sampler:
+    torus, eigenvalues, error = embed(model, theta, shape)
     if error > 0.05:
         warnings.warn(
             "Correlation reaches so far beyond the grid that the simulation is approximate: its "

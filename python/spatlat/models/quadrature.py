@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -28,11 +28,13 @@ class Quadrature:
 
     def __init__(self, groups: Sequence[Group], reach: Shape) -> None:
         self.reach = reach
-        even = [
+        #: Whether every group is its own mirror image along each axis.
+        self.even = [
             all({(*k[:i], -k[i], *k[i + 1 :]) for k in group} == set(group) for group in groups)
             for i in range(len(reach))
         ]
         # A spectrum is unchanged by ω → −ω, which lets one more axis fold.
+        even = list(self.even)
         if False in even:
             even[even.index(False)] = True
         self.folded = tuple(even)
@@ -92,6 +94,16 @@ class Quadrature:
 def fft_rule(shape: Shape) -> Rule:
     """The frequencies of `rfftn`."""
     return [_core.fourier_axis(n, i == len(shape) - 1) for i, n in enumerate(shape)]
+
+
+def node_weights(rule: Rule) -> Array:
+    """The weight of each node, in row-major order."""
+    return np.ravel(reduce(np.multiply.outer, [axis.weights for axis in rule]))
+
+
+def node_points(rule: Rule) -> Array:
+    """[..., d]: the frequency at each node."""
+    return np.stack(np.meshgrid(*(axis.nodes for axis in rule), indexing="ij"), axis=-1)
 
 
 def average(values: Array, rule: Rule) -> float:

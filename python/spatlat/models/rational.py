@@ -1,60 +1,27 @@
 """Models whose spectrum is a product of powers of lattice filters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from spatlat import _core, _fft
-from spatlat._types import Array, Shape
+from spatlat._types import Array, Params, Sampler, Seed, Shape
 from spatlat.errors import ModelError
-from spatlat.models.base import GridModel
+from spatlat.models.base import GridModel, checked_shape
 from spatlat.models.embedding import filtered_window
+from spatlat.models.expansion import Expansion, Precision
+from spatlat.models.filter import CLEAR, Filter
+from spatlat.models.noise import Noise, noise_source
 from spatlat.models.quadrature import Peaks, Quadrature, Rule, average, fft_rule, peak_of
-from spatlat.models.stencil import Group, Stencil
+from spatlat.models.reflection import reflections
+from spatlat.models.stencil import Stencil
 
-# A filter with a smaller modulus than _ZERO has a zero. Estimates stay _CLEAR of it, so that they
-# are still valid after rounding.
-_ZERO, _CLEAR = 1e-13, 1e-11
 _MAX_TORUS = 1 << 22
-
-
-class Filter:
-    """F(ω) = 1 + sign Σ_g θ_g Σ_{k in g} exp(i k·ω), which enters the spectrum as |F|^power."""
-
-    def __init__(self, groups: list[Group], power: int, first: int) -> None:
-        self.groups, self.power, self.sign = groups, power, math.copysign(1, power)
-        self.span = slice(first, first + len(groups))  # of the model's parameters
-        self.widths = np.array([len(group) for group in groups])
-        self.offsets = np.array([k for group in groups for k in group])
-        self.reach = np.abs(self.offsets).max(axis=0)
-
-    @cached_property
-    def core(self) -> _core.Filter:
-        return _core.Filter(self.groups, self.sign, self.power)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "core"}
-
-    def weights(self, theta: Array) -> Array:
-        """The filter's coefficient at each of its offsets."""
-        return self.sign * np.repeat(theta[self.span], self.widths)
-
-    def at(self, theta: Array, omega: Array) -> Array:
-        return 1 + np.exp(1j * (omega @ self.offsets.T)) @ self.weights(theta)
-
-    def margin(self, theta: Array) -> tuple[float, Array]:
-        """The least |F|, and the frequency where it is reached."""
-        return _core.margin(self.core, theta[self.span])
-
-    def is_small(self, theta: Array, clearance: float = _CLEAR) -> bool:
-        """A quick, sufficient test that F stays clear of zero and never winds around it."""
-        return np.abs(theta[self.span]) @ self.widths < 1 - clearance
-
-    def has_zero(self, theta: Array, tolerance: float = _ZERO) -> bool:
-        return not (self.is_small(theta) or self.margin(theta)[0] > tolerance)
 
 
 class Averages(NamedTuple):
@@ -70,25 +37,99 @@ class Averages(NamedTuple):
 class RationalModel(GridModel):
     """S = sigma2 Π |F|^power. φ stands for the parameters without sigma2."""
 
-    def __init__(self, *parts: tuple[str, Stencil, int]) -> None:
-        """Each part is a prefix for labels, a stencil and the power of its filters."""
-        self._parts = parts
+    def __init__(self, ar: Stencil | None, ma: Stencil | None, conditional: bool = False) -> None:
+        self._ar, self._ma, self._conditional = ar, ma, conditional
         self._filters: list[Filter] = []
         labels: list[str] = []
-        for prefix, stencil, power in parts:
-            for factor in stencil._factors:
+        for prefix, stencil, power in (("ar", ar, -1 if conditional else -2), ("ma", ma, 2)):
+            for factor in stencil._factors if stencil else ():
                 self._filters.append(Filter(list(factor.values()), power, len(labels)))
                 labels += [prefix + suffix for suffix in factor]
         self.labels = (*labels, "sigma2")
-        self.ndim = parts[0][1].ndim
+        self.ndim = len(self._filters[0].reach)
         self._reach = tuple(np.max([f.reach for f in self._filters], axis=0).tolist())
         self._quadrature = Quadrature([g for f in self._filters for g in f.groups], self._reach)
 
+    def simulate(
+        self,
+        params: Params,
+        shape: int | Sequence[int],
+        seed: Seed = None,
+        noise: Noise = "gaussian",
+    ) -> Array:
+        """A window of the stationary field, with no wrap-around. Its mean is `const`, or zero.
+
+        `noise` is `"gaussian"`, `"exponential"`, `"laplace"`, `"uniform"`, or a function of a NumPy
+        generator and a shape that draws values of mean 0 and variance 1. A CAR filters the noise by
+        the square root of its spectrum.
+        """
+        if noise == "gaussian":
+            return super().simulate(params, shape, seed)
+        shape = checked_shape(shape)
+        draw = self._in(len(shape))._filtered_noise(self._valid_theta(params), shape, noise)
+        if draw is None:
+            raise ModelError("This near the edge of stationarity, only Gaussian noise is possible.")
+        return draw(np.random.default_rng(seed)) + float(params.get("const", 0.0))
+
+    def is_causal(self, params: Params) -> bool:
+        """Whether the field is causal and invertible: a cell depends only on noise at or before it
+        in row-major order, and the noise can be recovered from the cells in the same way."""
+        theta = self._theta(params)
+        return all(f.is_causal(theta) for f in self._filters)
+
+    def is_invertible(self, params: Params) -> bool:
+        """Whether the noise can be recovered from the field; from earlier cells alone, if the
+        moving average is one-sided."""
+        theta = self._theta(params)
+        averages = (f for f in self._filters if f.power > 0)
+        return all(f.is_causal(theta) if f.one_sided else not f.has_zero(theta) for f in averages)
+
+    def equivalents(self, params: Params) -> list[pd.Series]:
+        """Every parameter set with the same spectrum, `params` among them; the canonical is first.
+
+        Reflecting a prime factor of a filter leaves the spectrum as it is (Rikimaru 2017).
+        """
+        theta = self._valid_theta(params)
+        sets = []
+        for images in product(*(reflections(f, theta) for f in self._filters)):
+            scale = theta[-1] * math.prod(image.scale for image in images)
+            values = np.concatenate([*(image.coefficients for image in images), [scale]])
+            sets.append(
+                pd.Series(dict(params.items()) | dict(zip(self.labels, values, strict=True)))
+            )
+        return sets
+
+    def is_identified(self, params: Params) -> bool:
+        """The rank test: whether the Fisher information is non-singular (Rikimaru 2017, Thm 3.3).
+
+        The slopes of log S share a polynomial denominator, so they are linearly independent exactly
+        if they are on a grid of frequencies fine enough for the degree of their numerators.
+        """
+        theta = self._valid_theta(params)
+        degree = 2 * np.sum([f.reach for f in self._filters], axis=0)
+        values = self._values(theta, fft_rule(tuple(2 * degree + 1)), gradient=True)
+        slopes = (values[1:] / np.maximum(values[0], 1e-300)).reshape(len(theta), -1)
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+        return bool(np.linalg.matrix_rank(slopes, tol=1e-9) == len(theta))
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, RationalModel) and self._parts == other._parts
+        return isinstance(other, RationalModel) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._parts)
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self._ar, self._ma, self._conditional
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        """The autoregressive filter, multiplied out."""
+        return Expansion(self._ar, self.ndim)
+
+    @cached_property
+    def _precision(self) -> Precision:
+        return self._expansion.precision(self._conditional)
 
     @property
     def _spectrum(self) -> list[_core.Filter]:
@@ -98,8 +139,7 @@ class RationalModel(GridModel):
         return not any(f.power < 0 and f.has_zero(theta) for f in self._filters)
 
     def _regular(self, phi: Array) -> bool:
-        """Whether the spectrum is both finite and positive, as a likelihood needs."""
-        return not any(f.has_zero(phi, _CLEAR) for f in self._filters)
+        return not any(f.has_zero(phi, CLEAR) for f in self._filters)
 
     def _density(self, theta: Array, omega: Array) -> Array:
         factors = [np.abs(f.at(theta, omega)) ** f.power for f in self._filters]
@@ -119,14 +159,14 @@ class RationalModel(GridModel):
     def _averages(self, phi: Array) -> Averages:
         return _settled_averages(self, tuple(phi))
 
-    def _information(self, theta: Array) -> Array:
+    def _score_moments(self, theta: Array) -> tuple[Array, Array]:
         if not self._regular(theta):
             raise ModelError("The information is infinite: the moving average's spectrum is zero.")
         averages = self._averages(theta[:-1])
-        return with_scale(averages.slope, averages.scatter, theta[-1]) / 2
+        scatter = with_scale(averages.slope, averages.scatter, theta[-1])
+        return theta[-1] * scatter[-1], scatter
 
     def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
-        """S on the rule's nodes in `[0]`; then its derivatives, if asked for."""
         values = _core.spectrum_values(self._spectrum, theta[:-1], rule, gradient).T
         values = values.reshape(-1, *(len(axis.nodes) for axis in rule))
         return np.concatenate([theta[-1] * values, values[:1]]) if gradient else theta[-1] * values
@@ -153,6 +193,13 @@ class RationalModel(GridModel):
             table = np.tensordot(table, axis.weights[:, None] * waves, axes=(1, 0))
         return np.ascontiguousarray(table.real)
 
+    def _extent(self, theta: Array, reach: Shape) -> Shape:
+        support = _support(self, tuple(theta[:-1]), 1e-13) if math.prod(reach) > 4096 else None
+        if support is None:
+            return reach
+        # Derivatives reach a little further than the covariance, which may be zero by chance.
+        return tuple(np.minimum(reach, np.add(support, 2 * np.array(self._reach))).tolist())
+
     def _pole_averages(self, theta: Array) -> Averages:
         """Only autoregressions make S hard to integrate."""
         phi = theta[:-1].copy()
@@ -162,55 +209,53 @@ class RationalModel(GridModel):
         return self._averages(phi)
 
     def _short_table(self, theta: Array, reach: Shape, support: Shape, gradient: bool) -> Array:
+        support = tuple(np.add(support, 2 * np.array(self._reach)))
         torus = _fft.fast_shape(2 * np.array(support) + 2)
         kept = tuple(np.minimum(reach, support))
         spectra = self._values(theta, fft_rule(torus), gradient)
         table = np.array([_fft.unwrap(_fft.irfftn(s, torus), kept) for s in spectra])
         return np.pad(table, [(0, 0), *((r - k, r - k) for r, k in zip(reach, kept, strict=True))])
 
-    def _sampler(self, theta: Array, shape: Shape) -> Callable[[np.random.Generator], Array]:
-        support = _support(self, tuple(theta[:-1]), 1e-6)
+    def _sampler(self, theta: Array, shape: Shape) -> Sampler:
+        return self._filtered_noise(theta, shape, "gaussian") or super()._sampler(theta, shape)
+
+    def _filtered_noise(self, theta: Array, shape: Shape, noise: Noise) -> Sampler | None:
+        """A sampler on a torus larger by the correlation length, if that is affordable."""
+        draw, support = noise_source(noise), _support(self, tuple(theta[:-1]), 1e-6)
         if support is None:
-            return super()._sampler(theta, shape)
+            return None
         torus = _fft.fast_shape(np.add(shape, support))
         response = self._response(theta, torus)
-        return lambda rng: filtered_window(rng.standard_normal(torus), response, shape)
+        return lambda rng: filtered_window(draw(rng, torus), response, shape)
 
     def _response(self, theta: Array, torus: Shape) -> Array:
         """The filter that turns unit noise into the field, on the frequencies of `rfftn`."""
         response = _core.transfer_function(self._spectrum, theta[:-1], fft_rule(torus))
         return math.sqrt(theta[-1]) * response.reshape(_fft.half_shape(torus))
 
-    def _doubts(self, theta: Array, cov: Array, cells: _core.Moments) -> list[str]:
-        doubts = []
-        for f in (f for f in self._filters if not f.is_small(theta, 0.05)):
-            modulus, omega = f.margin(theta)
-            if modulus > 0.05:
-                continue
-            waves = np.exp(1j * (f.offsets @ omega)) * np.exp(-1j * np.angle(f.at(theta, omega)))
-            slope = np.add.reduceat(waves.real, np.cumsum(f.widths) - f.widths)
-            unresolved = modulus < 1e-3 or 4 * modulus**2 < slope @ cov[f.span, f.span] @ slope
-            if unresolved or (f.power < 0 and self._misses_variance(theta, cells)):
-                doubts.append(_EDGE[f.power > 0].format(modulus))
-        return doubts
+    def _starts(self, values: Array, variance: float) -> list[Array]:
+        # Zero is a saddle for an untied stencil, and a ridge where AR and MA terms cancel.
+        untied = [f for f in self._filters if not (f.symmetric or f.one_sided)]
+        mixed = self._ar is not None and self._ma is not None
+        leans = (1, -1) if any(np.count_nonzero(f.reach) > 1 for f in untied) else (1,)
+        starts = []
+        for lean, share in product(leans, (0.5, -0.3) if mixed else (0,)):
+            phi = np.zeros(len(self.labels) - 1)
+            for f in self._filters:
+                phi[f.span] = (share if f.power < 0 else share / 4) / f.widths.sum()
+                if f in untied:
+                    tilt = np.array([group[0] for group in f.groups]) @ (0.7 * lean) ** np.arange(
+                        self.ndim
+                    )
+                    phi[f.span] += 0.1 * f.sign * tilt / np.abs(tilt).max() / f.widths.sum()
+            starts.append(phi)
+        return starts
 
-    def _misses_variance(self, theta: Array, cells: _core.Moments) -> bool:
-        """Whether the data vary more than the model can explain, as they do around a trend."""
-        averages = self._averages(theta[:-1])
-        rule = self._quadrature.rule(averages.level, averages.peaks)
-        spectrum = self._values(theta, rule)[0]
-        variance = average(spectrum, rule)
-        spread = math.sqrt(2 * average((spectrum / variance) ** 2, rule) / cells.count)
-        return cells.variance > variance * max(1.25, 1 + 3 * spread)
-
-
-_EDGE = (
-    "The fit is at the edge of stationarity (the filter comes within {:.1g} of zero), so its "
-    "standard errors, above all the mean's, cannot be trusted. Try removing a trend, adding a "
-    "nugget, or a richer stencil.",
-    "The fit is on the boundary of invertibility (the moving average comes within {:.1g} of zero), "
-    "so its standard errors cannot be trusted. Try adding autoregressive terms.",
-)
+    def _canonical(self, phi: Array) -> Array:
+        chosen = phi.copy()
+        for f in self._filters:
+            chosen[f.span] = reflections(f, phi)[0].coefficients
+        return chosen
 
 
 def with_scale(slope: Array, scatter: Array, sigma2: float) -> Array:

@@ -1,5 +1,6 @@
 """Which neighbours enter a filter, and which of them share a coefficient."""
 
+import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,6 +24,7 @@ _NAMED: dict[str, Callable[[Offset, int], bool]] = {
     "queen": lambda k, order: True,
     "quadrant": lambda k, order: max(k) <= 0,
     "half_space": lambda k, order: is_earlier(k),
+    "space_time": lambda k, order: k[0] < 0 and sum(map(abs, k[1:])) <= 1,
 }
 
 
@@ -32,10 +34,11 @@ class Stencil:
     Parameters
     ----------
     offsets
-        `"rook"`, `"queen"`, `"quadrant"` or `"half_space"`; a list of offsets; or a mapping from
-        the name of each coefficient to the offsets that share it.
+        `"rook"`, `"queen"`, `"quadrant"`, `"half_space"` or `"space_time"`; a list of offsets; or a
+        mapping from the name of each coefficient to the offsets that share it.
     ndim, order
-        The dimension (2 by default) and reach of a named stencil.
+        The dimension and reach of a named stencil. The dimension is 2 by default, and 3 for
+        `"space_time"`: a site and its rook neighbours at each of `order` earlier steps of axis 0.
     tie
         `"pairs"`: `k` and `-k` share a coefficient, the default for a named stencil. `"none"`: each
         offset has its own, the default for a list. `"all"`: there is one in all.
@@ -65,9 +68,10 @@ class Stencil:
             self._text = f"Stencil({ {name: list(group) for name, group in groups.items()} })"
         else:
             if isinstance(offsets, str):
-                listed = _named(offsets, 2 if ndim is None else ndim, order)
+                usual = 3 if offsets == "space_time" else 2
+                listed = _named(offsets, usual if ndim is None else ndim, order)
                 self._factors = (_tied(listed, "pairs" if tie is None else tie),)
-                words = [repr(offsets), *([f"ndim={ndim}"] if ndim not in (None, 2) else [])]
+                words = [repr(offsets), *([f"ndim={ndim}"] if ndim not in (None, usual) else [])]
             else:
                 listed = _offsets(offsets)
                 self._factors = (_tied(listed, "none" if tie is None else tie),)
@@ -150,9 +154,10 @@ def _named(name: str, ndim: int, order: int) -> Group:
     for what, value, most in (("ndim", ndim, MAX_NDIM), ("order", order, MAX_REACH)):
         if not hasattr(value, "__index__") or not 1 <= value <= most:
             raise ModelError(f"{what} must be a whole number from 1 to {most}, not {value!r}.")
-    if (2 * order + 1) ** ndim > 1000 * MAX_OFFSETS:
+    reach = [order, *[1 if name == "space_time" else order] * (ndim - 1)]
+    if math.prod(2 * r + 1 for r in reach) > 1000 * MAX_OFFSETS:
         raise ModelError(f"A stencil has at most {MAX_OFFSETS} offsets; lower the order.")
-    box = product(range(-order, order + 1), repeat=ndim)
+    box = product(*(range(-r, r + 1) for r in reach))
 
     def nearest_first(k: Offset) -> tuple[Any, ...]:
         return sum(i * i for i in k), min(k, mirror(k)), is_earlier(k)

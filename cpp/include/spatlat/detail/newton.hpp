@@ -32,14 +32,14 @@ inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& s
   return jet;
 }
 
-/// Damped Newton steps on `profile` from φ = 0. It gives up, where it stands, when the going is
+/// Damped Newton steps on `profile`. It gives up, where it stands, when the going is
 /// hard.
 inline Eigen::VectorXd newton(const Filter& filter, const Eigen::MatrixXd& statistic,
-                              const FrequencyRule& rule) {
+                              const FrequencyRule& rule, Eigen::VectorXd phi) {
   const Size p = filter.size();
-  if (statistic.rows() != p + 1 || (statistic.cols() != 1 && statistic.cols() != p + 1))
+  if (phi.size() != p || statistic.rows() != p + 1 ||
+      (statistic.cols() != 1 && statistic.cols() != p + 1))
     throw std::invalid_argument("the statistic needs a row for the cell and one for each group");
-  Eigen::VectorXd phi = Eigen::VectorXd::Zero(p);
   std::optional<Jet> here = profile(filter, statistic, rule, phi);
   for (int step = 0; here && step < 30; ++step) {
     Eigen::LLT<Eigen::MatrixXd> system(here->hessian);

@@ -1,0 +1,114 @@
+"""Reasons to distrust an estimate, in plain words."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spatlat import _core
+from spatlat._types import Array
+from spatlat.estimators.base import Estimate, Estimator, invert
+from spatlat.estimators.chart import limits, scaled
+from spatlat.models.base import GridModel
+from spatlat.models.filter import Filter
+from spatlat.models.quadrature import average
+from spatlat.models.rational import RationalModel
+from spatlat.models.reflection import reflections
+
+
+def review(estimator: Estimator[Any], estimate: Estimate) -> None:
+    """Add the warnings, and blank the variances that would only mislead."""
+    model, theta, cov = estimator.model, estimate.theta, estimate.cov
+    doubts: list[str] = []
+    if isinstance(model, RationalModel):
+        for f in model._filters:
+            doubts += _filter_doubts(model, f, estimate, estimator.cells)
+        hopeless = np.append(np.diag(cov)[:-1] > 4, False)
+    else:
+        doubts += _bounds_reached(model, theta, cov, estimator.cells.variance)
+        units = [
+            abs(x) if d.log else max(abs(x), d.unit)
+            for x, d in zip(theta, model._domains(1), strict=True)
+        ]
+        hopeless = np.sqrt(np.abs(np.diag(cov))) > 1e3 * np.array(units)
+    if hopeless.any():
+        names = ", ".join(np.array(model.labels)[hopeless])
+        doubts.append(
+            f"The information is singular, or nearly so: the data cannot identify {names}, whose "
+            "standard errors are left unknown. Tie or fix some parameters, or use a simpler model."
+        )
+        cov[hopeless] = cov[:, hopeless] = np.nan
+    if not estimate.converged:
+        doubts.append(
+            f"The search did not converge, so these are not the {estimator.name} estimates. Try "
+            "start=, another method or a simpler model."
+        )
+    if estimator.nobs < 10 * len(theta):
+        doubts.append(f"Only {estimator.nobs} cells were used, so the standard errors are rough.")
+    estimate.warnings[:0] = dict.fromkeys(doubts)
+
+
+def _filter_doubts(
+    model: RationalModel, f: Filter, estimate: Estimate, cells: _core.Moments
+) -> Iterator[str]:
+    theta, cov = estimate.theta, estimate.cov[f.span, f.span]
+    if not f.is_small(theta, 0.05):
+        modulus, omega = f.margin(theta)
+        waves = np.exp(1j * (f.offsets @ omega)) * np.exp(-1j * np.angle(f.at(theta, omega)))
+        slope = np.add.reduceat(waves.real, np.cumsum(f.widths) - f.widths)
+        unresolved = modulus < 1e-3 or (modulus < 0.05 and 4 * modulus**2 < slope @ cov @ slope)
+        if f.has_zero(theta):
+            yield (
+                "The estimates lie beyond the edge of stationarity: they describe no stationary "
+                "field, and cannot be simulated. Try removing a trend, or method='auto'."
+            )
+            return
+        if f.power > 0 and unresolved:
+            yield (
+                "The fit is on the boundary of invertibility (the moving average comes within "
+                f"{modulus:.1g} of zero), so its standard errors cannot be trusted. Try adding "
+                "autoregressive terms."
+            )
+        elif unresolved or (
+            f.power < 0 and modulus < 0.05 and _misses_variance(model, theta, cells)
+        ):
+            yield (
+                f"The fit is at the edge of stationarity (the filter comes within {modulus:.1g} of "
+                "zero), so its standard errors, above all the mean's, cannot be trusted. Try "
+                "removing a trend, adding a nugget, or a richer stencil."
+            )
+        if f.one_sided and f.winds(theta):
+            yield "The estimates are not causal: run forwards, the recursion would explode."
+    if not (f.symmetric or f.one_sided) and np.diag(cov).all():
+        # Near a point where two equivalent maxima merge, the distance between them, in standard
+        # errors, is four times the z-score of their difference from that point.
+        moves = [image.coefficients - theta[f.span] for image in reflections(f, theta)]
+        gaps = sorted(move @ invert(cov) @ move for move in moves)
+        if len(gaps) > 1 and gaps[1] < 10**2:
+            yield (
+                "The fit is near a singular point, where maxima with the same spectrum merge (see "
+                "equivalents()). Sums such as that of the coefficients at k and -k are identified, "
+                "but single coefficients and their standard errors are not; try tie='pairs'."
+            )
+
+
+def _misses_variance(model: RationalModel, theta: Array, cells: _core.Moments) -> bool:
+    """Whether the data vary more than the model can explain, as they do around a trend."""
+    averages = model._pole_averages(theta)
+    rule = model._quadrature.rule(averages.level, averages.peaks)
+    spectrum = model._values(theta, rule)[0]
+    variance = average(spectrum, rule)
+    spread = math.sqrt(2 * average((spectrum / variance) ** 2, rule) / cells.count)
+    return cells.variance > variance * max(1.25, 1 + 3 * spread)
+
+
+def _bounds_reached(model: GridModel, theta: Array, cov: Array, variance: float) -> Iterator[str]:
+    for i, domain in enumerate(model._domains(variance) or ()):
+        (low, high), t = limits(domain), scaled(domain, theta[i])
+        room = 0.01 * (high - low) if math.isfinite(high - low) else 1e-3
+        if cov[i, i] > 0 and min(t - low, high - t) < room:
+            yield (
+                f"{model.labels[i]} = {theta[i]:.3g} is on the boundary of its range, so the "
+                "standard errors cannot be trusted. Fix it, or use a simpler model."
+            )

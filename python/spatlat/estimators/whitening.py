@@ -1,0 +1,42 @@
+"""Undoing a model's correlation."""
+
+import numpy as np
+
+from spatlat import _fft
+from spatlat._types import Array, Shape
+from spatlat.data.neighbours import filtered
+from spatlat.models.base import GridModel
+from spatlat.models.quadrature import fft_rule
+from spatlat.models.rational import RationalModel
+
+
+def innovations(model: GridModel, theta: Array, residuals: Array) -> Array:
+    """What the model's filter leaves of the residuals; NaN where it would need a missing cell."""
+    if not isinstance(model, RationalModel):
+        return whitened(model, theta, residuals)
+    noise = filtered(residuals, model._expansion.offsets, model._expansion.weights(theta))
+    if model._ma is None:
+        return noise
+    averages = np.append(theta[:-1], 1)
+    averages[: model._expansion.parameters] = 0
+    return _deconvolved(noise, model._response(averages, padded(noise.shape)))
+
+
+def whitened(model: GridModel, theta: Array, residuals: Array) -> Array:
+    """Values that the model takes to be uncorrelated, with variance 1."""
+    if isinstance(model, RationalModel) and not model._conditional:
+        return innovations(model, theta, residuals) / np.sqrt(theta[-1])
+    spectrum = model._values(theta, fft_rule(padded(residuals.shape)))[0]
+    return _deconvolved(residuals, np.sqrt(spectrum))
+
+
+def padded(shape: Shape) -> Shape:
+    """A torus on which an inverse filter does not reach round to the far side of the grid."""
+    return _fft.fast_shape([n + min(n + 16, 128) if n > 1 else 1 for n in shape])
+
+
+def _deconvolved(x: Array, response: Array) -> Array:
+    """Cells beyond the edge, and missing ones, count as zero."""
+    torus = padded(x.shape)
+    out = _fft.irfftn(_fft.rfftn(np.nan_to_num(x), torus) / response, torus)
+    return np.where(np.isnan(x), np.nan, out[tuple(slice(n) for n in x.shape)])

@@ -1,0 +1,93 @@
+"""Likelihoods of several models on the same cells."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from spatlat.data.grid import observed_box
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.base import invert, is_autoregression, sandwich
+from spatlat.estimators.interior import Interior
+from spatlat.estimators.likelihood import Likelihood
+from spatlat.estimators.problem import Fit, Problem
+from spatlat.estimators.table import general_method
+from spatlat.estimators.yule_walker import YuleWalker
+from spatlat.inference.hypotheses import HypothesisTest
+
+
+def on_same_cells(problems: Sequence[Problem]) -> list[Fit]:
+    """Fit each problem by one method that suits them all, to the cells that all can use."""
+    method, values = problems[0].method, problems[0].grid.values
+    models = [problem.model for problem in problems]
+    if method == "auto":
+        method = general_method(models, values[observed_box(values)])
+        if all(map(YuleWalker.suits, models)):
+            method = "yule_walker"
+        elif all(map(Interior.suits, models)):
+            method = "interior"
+        elif method != "exact" and all(map(is_autoregression, models)):
+            method = "guyon"
+    options = {}
+    if method in ("interior", "yule_walker"):
+        stencils = [
+            model._expansion.offsets.tolist() for model in models if is_autoregression(model)
+        ]
+        options["within"] = sorted({tuple(k) for stencil in stencils for k in stencil})
+    fits = [replace(p, method=method, options=p.options | options).solve() for p in problems]
+    if np.isnan([fit.estimate.llf for fit in fits]).any():
+        raise ModelError(f"method={method!r} has no likelihood to compare; use method='auto'.")
+    if len({fit.estimator.nobs for fit in fits}) > 1:
+        raise ModelError(f"method={method!r} uses other cells for each model; use method='auto'.")
+    return fits
+
+
+def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
+    count = np.array([fit.estimated for fit in fits])
+    llf, nobs = np.array([fit.estimate.llf for fit in fits]), fits[0].estimator.nobs
+    table = pd.DataFrame(
+        {"aic": 2 * (count - llf), "bic": np.log(nobs) * count - 2 * llf, "llf": llf},
+        pd.Index([repr(fit.problem.model) for fit in fits], name="model"),
+    )
+    if isinstance(fits[0].estimator, YuleWalker):  # Akaike's final prediction error
+        k = np.array([len(fit.estimate.theta) - 1 for fit in fits])
+        table["fpe"] = [fit.estimate.theta[-1] for fit in fits] * (nobs + k) / (nobs - k)
+    converged = [fit.estimate.converged for fit in fits]
+    table = table.assign(k=count, nobs=nobs, method=fits[0].problem.method, converged=converged)
+    return table.sort_values(["aic", "bic"], kind="stable")
+
+
+def likelihood_ratio(full: Fit, restricted: Problem) -> HypothesisTest:
+    problem = full.problem
+    if not np.array_equal(problem.grid.values, restricted.grid.values, equal_nan=True):
+        raise DataError("A likelihood-ratio test needs two fits to the same data.")
+    if problem.cov_type == "cluster":
+        raise ModelError("The likelihood takes the noise as white; with clusters use wald_test.")
+    options = {name: value for name, value in problem.options.items() if name != "reml"}
+    restricted = replace(restricted, method=problem.method, options=options)
+    big, small = on_same_cells([replace(problem, options=options), restricted])
+    if (df := big.estimated - small.estimated) < 1:
+        raise ModelError("The restricted model must have fewer free parameters than this one.")
+    kept = set(small.problem.labels) - set(small.problem.fixed)
+    dropped = [label not in kept for label in problem.model.labels]
+    statistic = 2 * (big.estimate.llf - small.estimate.llf) / inflation(big, dropped)
+    if statistic < -0.01:
+        raise ModelError(
+            "The restricted model fits better than this one, so either it is not nested in it or "
+            "this fit missed its maximum; for models that are not nested use compare()."
+        )
+    return HypothesisTest(max(statistic, 0.0), df)
+
+
+def inflation(fit: Fit, among: Sequence[bool]) -> float:
+    """How much more the estimates vary than llf implies: 1 for a true likelihood."""
+    likelihood, theta = fit.estimator, fit.estimate.theta
+    free = fit.problem.request.free(len(theta))
+    block = np.ix_(free & among, free & among)
+    cov = fit.estimate.cov[block]
+    if not isinstance(likelihood, Likelihood) or cov.size == 0 or np.isnan(cov).any():
+        return 1.0
+    bread = likelihood.curvature if fit.problem.cov_type == "hessian" else likelihood.information
+    naive = sandwich(bread(theta), None, free)[block]
+    return float(np.trace(invert(naive) @ cov)) / len(cov)

@@ -1,0 +1,109 @@
+"""Tests of whether correlation remains that the model does not explain."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from spatlat import _core
+from spatlat._types import Array, Offset, Shape
+from spatlat.data.neighbours import shifted
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.base import Request, invert
+from spatlat.estimators.problem import Fit
+from spatlat.estimators.pseudo import Pseudo
+from spatlat.estimators.whitening import innovations
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.models.expansion import differences
+from spatlat.models.rational import RationalModel
+from spatlat.models.stencil import is_earlier
+
+
+def goodness_of_fit(fit: Fit, lags: int | None) -> HypothesisTest:
+    model, residuals = fit.problem.model, fit.residuals()
+    if lags is not None and not (isinstance(lags, int) and 1 <= lags <= 100):
+        raise ModelError(f"lags must be a whole number from 1 to 100, not {lags!r}.")
+    if isinstance(model, RationalModel) and model._conditional:
+        return _conditional(model, fit.estimate.theta, residuals, lags)
+    usual = max({1: 10, 2: 3}.get(model.ndim, 1), *model._reach)
+    reach = tuple(
+        min(lags or max(usual, r + 1), n // 3)
+        for r, n in zip(model._reach, residuals.shape, strict=True)
+    )
+    free = fit.problem.request.free(len(model.labels))
+    free[-1] &= not model._scaled
+    steps = 1e-3 * np.minimum(
+        np.nan_to_num(np.sqrt(np.diag(fit.estimate.cov)), nan=1e-2),
+        np.abs(fit.estimate.theta) + 1e-3,
+    )
+    return _portmanteau(
+        lambda theta: _scores(innovations(model, theta, residuals), _half_box(reach)),
+        fit.estimate.theta,
+        np.diag(steps)[free],
+    )
+
+
+def independence(pseudo: Pseudo) -> HypothesisTest:
+    pseudo.check_size()
+    phi, widths = pseudo.regress(Request())[:-1], pseudo.model._filters[0].widths
+    # A product of two cells enters the regression twice, if both their sites are used.
+    statistic = pseudo.nobs * widths @ phi**2 / (1 + pseudo.adjacency())
+    return HypothesisTest(float(statistic), len(phi))
+
+
+def _portmanteau(scores: Callable[[Array], Array], theta: Array, moves: Array) -> HypothesisTest:
+    """The innovations' squared correlations, less the directions that estimation can absorb.
+
+    This is Neyman's C(α) test, so it holds for any estimator that converges at the usual rate.
+    """
+    centre = scores(theta)
+    slopes = np.array([scores(theta + move) - centre for move in moves]).reshape(-1, len(centre))
+    directions = slopes[np.linalg.norm(slopes, axis=1) > 1e-9]  # a pure scale moves nothing
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    absorbed, _, rank, _ = np.linalg.lstsq(directions.T, centre, rcond=1e-3)
+    if rank >= len(centre):
+        raise ModelError("The test needs more lags than the model has coefficients; raise lags=.")
+    return HypothesisTest(
+        float(np.sum((centre - absorbed @ directions) ** 2)), len(centre) - int(rank)
+    )
+
+
+def _conditional(
+    model: RationalModel, theta: Array, residuals: Array, reach: int | None
+) -> HypothesisTest:
+    """A CAR's residuals are uncorrelated beyond its stencil, whatever the estimates."""
+    offsets, weights = model._expansion.offsets, model._expansion.weights(theta)
+    own = dict(zip(map(tuple, offsets.tolist()), weights / weights[len(weights) // 2], strict=True))
+    around = (
+        _half_box((reach,) * model.ndim) if reach else map(tuple, differences(offsets).tolist())
+    )
+    lags = [h for h in around if is_earlier(h) and h not in own]
+    if not lags:
+        raise ModelError("The test needs lags beyond the stencil; raise lags=.")
+    e = innovations(model, theta, residuals)
+    scores = _scores(e, lags)
+    pairs = [np.isfinite(e + shifted(e, h)) for h in lags]
+    # Isserlis's theorem, summed over the pairs that are observed.
+    cov = np.zeros((len(lags),) * 2)
+    for (i, h), (j, g), (k, rho) in product(enumerate(lags), enumerate(lags), own.items()):
+        for move, other in ((k, np.add(k, g) - h), (np.subtract(k, g), np.subtract(k, g) - h)):
+            if tuple(other) in own:
+                both = np.count_nonzero(pairs[i] & shifted(pairs[j], tuple(move), fill=False))
+                cov[i, j] += rho * own[tuple(other)] * both
+    counts = np.sqrt([pair.sum() for pair in pairs])
+    return HypothesisTest(
+        float(scores @ invert(cov / np.outer(counts, counts)) @ scores), len(lags)
+    )
+
+
+def _scores(e: Array, lags: list[Offset]) -> Array:
+    """The correlation at each lag, times the root of its number of pairs."""
+    sums = _core.lag_products(e, [(0,) * e.ndim, *lags])
+    if sums.pairs.min() < 5 or not lags:
+        raise DataError("The grid is too small, or has too many gaps, for a test at these lags.")
+    means = sums.about(0) / sums.pairs
+    return (means / means[0] * np.sqrt(sums.pairs))[1:]
+
+
+def _half_box(reach: Shape) -> list[Offset]:
+    return [h for h in product(*(range(-r, r + 1) for r in reach)) if is_earlier(h)]

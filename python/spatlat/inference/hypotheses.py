@@ -1,0 +1,78 @@
+"""Wald tests of linear hypotheses about the parameters."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from spatlat._types import Array
+from spatlat.errors import ModelError
+from spatlat.estimators.base import invert
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A statistic that is χ² on `df` degrees of freedom; or F, if `df_denom` is not None."""
+
+    statistic: float
+    df: int
+    df_denom: float | None = None
+
+    @property
+    def pvalue(self) -> float:
+        if self.df_denom is None:
+            return float(chdtrc(self.df, self.statistic))
+        return float(fdtrc(self.df, self.df_denom, self.statistic))
+
+    def __repr__(self) -> str:
+        law = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom:g})"
+        return f"{law} = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+
+
+def wald(
+    hypothesis: str | Sequence[str], labels: Sequence[str], values: Array, cov: Array
+) -> HypothesisTest:
+    rows = _restrictions(
+        hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis), labels
+    )
+    used = rows[:, :-1].any(axis=0)
+    matrix, gap = rows[:, :-1][:, used], rows @ np.append(values, 1)
+    variance = matrix @ cov[np.ix_(used, used)] @ matrix.T
+    if np.isnan(variance).any() or not (np.diag(variance) > 0).all():
+        raise ModelError("The hypothesis is about parameters that are fixed or not identified.")
+    rank = int(np.linalg.matrix_rank(matrix))
+    if rank < len(rows):
+        raise ModelError("Some restrictions of the hypothesis repeat or contradict the others.")
+    return HypothesisTest(float(gap @ invert(variance) @ gap), rank)
+
+
+def _restrictions(text: str, labels: Sequence[str]) -> Array:
+    """Rows r with r · (parameters, 1) = 0. Commas part restrictions, and `a = b = 0` is two."""
+    squeezed = [re.sub(r"\s", "", label) for label in labels]
+    names = "|".join(map(re.escape, sorted(squeezed, key=len, reverse=True)))
+    term = re.compile(
+        rf"([-+]?)(?:(?:({_NUMBER})\*?)?({names})(?![\w\[])|({_NUMBER}))([=,;]|(?=[-+])|$)"
+    )
+    rest = re.sub(r"\s", "", text).replace("==", "=")
+    rows: list[Array] = []
+    sides = [np.zeros(len(labels) + 1)]
+    while match := term.match(rest):
+        sign, factor, name, number, stop = match.groups()
+        sides[-1][squeezed.index(name) if name else -1] += float(sign + (factor or number or "1"))
+        rest = rest[match.end() :]
+        if stop == "=":
+            sides.append(np.zeros(len(labels) + 1))
+        elif stop or not rest:
+            rows += [a - b for a, b in pairwise(sides)] or sides
+            sides = [np.zeros(len(labels) + 1)]
+    if rest or not rows or len(sides) > 1:
+        raise ModelError(
+            f"Cannot read the hypothesis at {rest or text!r}; write linear equations in "
+            f"{', '.join(labels)}, such as '{labels[0]} = 0'."
+        )
+    return np.array(rows)

@@ -1,0 +1,80 @@
+"""Posterior draws, by emcee's ensemble sampler."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spatlat._extras import require
+from spatlat._types import Array, Seed
+from spatlat.errors import ModelError
+from spatlat.estimators.problem import Fit
+from spatlat.inference.comparison import inflation
+from spatlat.inference.intervals import likelihood_of
+from spatlat.models.base import Domain
+
+Prior = Callable[[dict[str, float]], float]
+
+
+def posterior(fit: Fit, draws: int, tune: int, prior: Prior | None, seed: Seed) -> Any:
+    emcee, arviz = require("emcee", "bayes"), require("arviz", "bayes")
+    if not (isinstance(draws, int) and isinstance(tune, int) and draws > 0 and tune >= 0):
+        raise ModelError("draws must be a positive whole number, and tune a whole number.")
+    likelihood, model, theta = likelihood_of(fit, "Sampling"), fit.problem.model, fit.estimate.theta
+    free = fit.problem.request.free(len(theta))
+    if not free.any():
+        raise ModelError("Every parameter of the model is fixed, so there is nothing to sample.")
+    domains = model._domains(fit.estimator.cells.variance)
+    domains = domains or [*[Domain()] * (len(theta) - 1), Domain(0, log=True)]
+    low, high, log, _ = np.array(domains, dtype=float)[free].T
+    temperature = inflation(fit, list(free))
+
+    def log_posterior(x: Array) -> float:
+        if (x <= low).any() or (x >= high).any():
+            return -math.inf
+        point = theta.copy()
+        point[free] = x
+        belief = (
+            prior(dict(zip(model.labels, point, strict=True)))
+            if prior
+            else -np.log(x[log > 0]).sum()
+        )
+        return belief + likelihood.loglike(point, refine=False) / temperature
+
+    rng = np.random.default_rng(seed)
+    spread = np.nan_to_num(np.sqrt(np.diag(fit.estimate.cov)), nan=1e-3)[free]
+    walkers = [
+        _near(theta[free], spread, log_posterior, rng) for _ in range(4 * max(free.sum(), 3))
+    ]
+    sampler = emcee.EnsembleSampler(
+        len(walkers), free.sum(), log_posterior, moves=emcee.moves.DEMove()
+    )
+    state = emcee.State(
+        walkers, random_state=np.random.RandomState(rng.integers(2**32)).get_state()
+    )
+    sampler.run_mcmc(state, tune + draws, skip_initial_state_check=True)
+    chains = sampler.get_chain(discard=tune).T
+    found = dict(zip(np.array(model.labels)[free].tolist(), chains, strict=True))
+
+    # The mean is nearly independent of the rest; its variance follows the scale.
+    scale = np.sqrt(found["sigma2"] / theta[-1]) if model._scaled and free[-1] else 1
+    errors = rng.standard_normal((*chains.shape[1:], len(fit.beta)))
+    moving = np.diag(fit.beta_cov) > 0
+    errors = errors[..., moving] @ np.linalg.cholesky(fit.beta_cov[np.ix_(moving, moving)]).T
+    for i, label in enumerate(np.array(fit.problem.mean_labels)[moving].tolist()):
+        found[label] = fit.beta[moving][i] + scale * errors[..., i]
+    groups = {"posterior": found, "sample_stats": {"lp": sampler.get_log_prob(discard=tune).T}}
+    return (
+        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    )
+
+
+def _near(
+    centre: Array, spread: Array, density: Callable[[Array], float], rng: np.random.Generator
+) -> Array:
+    for halvings in range(50):
+        point = centre + spread * rng.standard_normal(len(centre)) / 2**halvings
+        if density(point) > -math.inf:
+            return point
+    raise ModelError("The prior is zero near the maximum of the likelihood, where sampling starts.")

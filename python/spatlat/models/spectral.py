@@ -1,0 +1,146 @@
+"""A model that is given by the user's own spectral density."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spatlat import _fft
+from spatlat._types import Array, Params, Shape
+from spatlat.errors import ModelError
+from spatlat.models.base import Domain, GridModel, as_numbers
+from spatlat.models.quadrature import Rule, fft_rule, node_points
+
+
+class SpectralModel(GridModel):
+    """A stationary field with any smooth, positive spectral density.
+
+    Parameters
+    ----------
+    f
+        The density on [−π, π]^d, scaled so that its integral is the variance. It is called as
+        `f(params, omega)`, with a dict and an array `omega[..., d]`. If its first argument is named
+        `omega` or `w` it is called as `f(omega, params)`, or as `f(omega, **params)` if it names
+        the parameters.
+    start
+        The label of each parameter, and a value for it near which the density is valid.
+    bounds
+        `(low, high)` by label, with None for no limit. `sigma2` is kept positive in any case.
+    ndim
+        The dimension; by default that of the data, or 2 where there are none.
+    """
+
+    _scaled = False
+
+    def __init__(
+        self,
+        f: Callable[..., ArrayLike],
+        start: Params,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        ndim: int | None = None,
+    ) -> None:
+        if not callable(f):
+            raise ModelError("SpectralModel needs a function f(params, omega).")
+        self._f, self._start = f, as_numbers(start, "start")
+        self.labels = tuple(self._start)
+        if not self.labels or "const" in self.labels:
+            raise ModelError(
+                "start must name the density's parameters; const is kept for the mean."
+            )
+        self._refuse_unknown(bounds or (), ())
+        self._bounds = dict.fromkeys(self.labels, (-math.inf, math.inf))
+        for label, (low, high) in {"sigma2": (0, None), **(bounds or {})}.items():
+            self._bounds[label] = (
+                -math.inf if low is None else low,
+                math.inf if high is None else high,
+            )
+        for label, value in self._start.items():
+            self._check_value(label, value)
+        names = list(inspect.signature(f).parameters)
+        self._by_name = bool(inspect.getfullargspec(f).varkw) or {*self.labels} <= {*names[1:]}
+        self._omega_first = names[:1] in (["omega"], ["w"])
+        self._any_ndim = ndim is None
+        self.ndim = ndim or 2
+        self._reach = (1,) * self.ndim
+
+    def __repr__(self) -> str:
+        return f"SpectralModel({getattr(self._f, '__name__', 'f')})"
+
+    def _in(self, ndim: int) -> Self:
+        if not self._any_ndim or ndim == self.ndim:
+            return super()._in(ndim)
+        model = copy.copy(self)
+        model.ndim, model._reach = ndim, (1,) * ndim
+        return model
+
+    def _check_value(self, label: str, value: float) -> None:
+        low, high = self._bounds.get(label, (-math.inf, math.inf))
+        if not low < value < high:
+            raise ModelError(f"{label} must lie between {low:g} and {high:g}, not {value:g}.")
+
+    def _starts(self, values: Array, variance: float) -> list[Array]:
+        start = np.array(list(self._start.values()))
+        if "sigma2" in self.labels and self._bounds["sigma2"] == (0, math.inf):
+            own = self._lag_table(start, (0,) * self.ndim).item()
+            start[self.labels.index("sigma2")] *= variance / own if 0 < own < math.inf else 1
+        return [start]
+
+    def _domains(self, variance: float) -> list[Domain]:
+        return [
+            Domain(*self._bounds[label], self._bounds[label] == (0, math.inf), abs(value) or 1)
+            for label, value in self._start.items()
+        ]
+
+    def _stationary(self, theta: Array) -> bool:
+        inside = zip(self.labels, theta, strict=True)
+        if not all(self._bounds[label][0] < x < self._bounds[label][1] for label, x in inside):
+            return False
+        values = self._values(theta, fft_rule((2 * round(2 ** (12 / self.ndim) / 2),) * self.ndim))
+        return bool(np.isfinite(values).all() and values.min() > 0)
+
+    def _density(self, theta: Array, omega: Array) -> Array:
+        params = dict(zip(self.labels, theta, strict=True))
+        with np.errstate(all="ignore"):  # a search may try invalid values; it sees the NaN
+            if self._by_name:
+                values = self._f(omega, **params)
+            else:
+                values = self._f(omega, params) if self._omega_first else self._f(params, omega)
+        array = np.asarray(values)
+        if array.dtype.kind not in "fiu" or array.shape not in ((), omega.shape[:-1]):
+            raise ModelError(
+                f"For omega of shape {omega.shape}, f must return real numbers of shape "
+                f"{omega.shape[:-1]}, not {array.dtype} of shape {array.shape}."
+            )
+        return np.broadcast_to(array * (2 * np.pi) ** self.ndim, omega.shape[:-1])
+
+    def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
+        omega = node_points(rule)
+        values = [self._density(theta, omega)]
+        for i, domain in enumerate(self._domains(1) if gradient else ()):
+            room = min(theta[i] - domain.low, domain.high - theta[i])
+            step = np.zeros(len(theta))
+            step[i] = min(1e-6 * max(abs(theta[i]), 0 if domain.log else domain.unit), room / 2)
+            ahead, behind = (self._density(theta + side * step, omega) for side in (1, -1))
+            values.append((ahead - behind) / (2 * step[i]))
+        return np.array(values)
+
+    def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
+        # Pad the torus until the covariance half-way round it, and so the aliasing, is negligible.
+        pad = 32 if self.ndim < 4 else 8
+        while True:
+            torus = _fft.fast_shape(2 * np.array(reach) + pad)
+            wrapped = _fft.irfftn(self._values(theta, fft_rule(torus))[0], torus)
+            far = max(np.abs(wrapped.take(n // 2, axis)).max() for axis, n in enumerate(torus))
+            if not far > 1e-7 * wrapped.flat[0] or math.prod(torus) > 1 << 19:
+                break
+            pad = 2 * max(pad, *reach)
+        tables = [wrapped]
+        if gradient:
+            tables += [
+                _fft.irfftn(s, torus) for s in self._values(theta, fft_rule(torus), True)[1:]
+            ]
+        return np.array([_fft.unwrap(table, reach) for table in tables])
