@@ -57,6 +57,8 @@ class Estimator(ABC, Generic[M]):
     cov_types: ClassVar[tuple[str, ...]] = ("gaussian", "robust")
     #: Whether `estimate` makes its own robust covariance, which then needs no `kurtosis_term`.
     corrects_kurtosis: ClassVar[bool] = False
+    #: Whether the grid's edge adds an error that the standard errors leave out.
+    feels_edge: ClassVar[bool] = False
 
     #: The number of cells that the method uses.
     nobs: int

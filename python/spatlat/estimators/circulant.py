@@ -17,6 +17,7 @@ from spatlat.models.rational import RationalModel
 
 class Circulant(QuadraticLikelihood):
     name = "circulant"
+    feels_edge = True
     takes_gaps = False
 
     def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:

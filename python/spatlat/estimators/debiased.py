@@ -23,6 +23,7 @@ _PRECISION = 0.03  # of each variance, so half that of a standard error
 
 class Debiased(KentMardia):
     name = "debiased"
+    feels_edge = False
     takes_gaps = True
 
     def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from spatlat import _core
-from spatlat._types import Array
+from spatlat._types import Array, Shape
 from spatlat.estimators.base import Estimate, Estimator, invert
 from spatlat.estimators.chart import limits, scaled
 from spatlat.models.base import GridModel
 from spatlat.models.filter import Filter
-from spatlat.models.quadrature import average
+from spatlat.models.quadrature import Rule, average
 from spatlat.models.rational import RationalModel
 from spatlat.models.reflection import reflections
 
@@ -24,6 +24,16 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
     if isinstance(model, RationalModel):
         for f in model._filters:
             doubts += _filter_doubts(model, f, estimate, estimator.cells)
+        if (
+            estimator.feels_edge
+            and not doubts
+            and _edge_variance(model, theta, estimator.values.shape) > 0.4
+        ):
+            doubts.append(
+                f"The correlation is so strong, for a grid this small, that the edge adds errors "
+                f"which the standard errors of method={estimator.name!r} leave out. Try 'interior', "
+                "'taper' or 'exact', or conf_int(method='bootstrap')."
+            )
         hopeless = np.append(np.diag(cov)[:-1] > 4, False)
     else:
         doubts += _bounds_reached(model, theta, cov, estimator.cells.variance)
@@ -93,11 +103,26 @@ def _filter_doubts(
             )
 
 
+def _spectrum(model: RationalModel, theta: Array) -> tuple[Array, Rule]:
+    averages = model._averages(theta[:-1])
+    rule = model._quadrature.rule(averages.level, averages.peaks)
+    return model._values(theta, rule)[0], rule
+
+
+def _edge_variance(model: RationalModel, theta: Array, shape: Shape) -> float:
+    """About how much variance the edge adds to an untapered estimate, as a share of the rest.
+
+    Cells at the edge leak power between frequencies, which matters as the square of the spectrum's
+    unevenness. The constant agrees with simulations of `guyon` on rook autoregressions.
+    """
+    spectrum, rule = _spectrum(model, theta)
+    unevenness = average(spectrum, rule) * average(1 / spectrum, rule) - 1
+    return unevenness**2 * sum(0.5 / n for n in shape if n > 1)
+
+
 def _misses_variance(model: RationalModel, theta: Array, cells: _core.Moments) -> bool:
     """Whether the data vary more than the model can explain, as they do around a trend."""
-    averages = model._pole_averages(theta)
-    rule = model._quadrature.rule(averages.level, averages.peaks)
-    spectrum = model._values(theta, rule)[0]
+    spectrum, rule = _spectrum(model, theta)
     variance = average(spectrum, rule)
     spread = math.sqrt(2 * average((spectrum / variance) ** 2, rule) / cells.count)
     return cells.variance > variance * max(1.25, 1 + 3 * spread)

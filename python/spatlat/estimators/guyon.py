@@ -12,6 +12,7 @@ from spatlat.models.rational import RationalModel
 
 class Guyon(QuadraticLikelihood):
     name = "guyon"
+    feels_edge = True
 
     def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
         lags, form = model._precision

@@ -23,6 +23,7 @@ from spatlat.models.rational import RationalModel
 
 class Modified(Likelihood[RationalModel]):
     name = "modified"
+    feels_edge = True
     tolerance = 1e-7
 
     def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:

@@ -110,4 +110,5 @@ def general_method(models: list[GridModel], values: Array) -> str:
 
     if all(map(is_cheap, models)):
         return "exact"
-    return "robinson" if count == values.size > 300**2 else "debiased"
+    # A taper costs little on long axes, and there it beats `debiased` on strong correlation.
+    return "taper" if count == values.size and min(values.shape) >= 128 else "debiased"

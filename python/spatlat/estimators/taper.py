@@ -17,6 +17,7 @@ class Taper(Whittle):
     """`taper` is the share of each axis under the split cosine; by default 2/√n."""
 
     name = "taper"
+    feels_edge = False
 
     def __init__(
         self, model: GridModel, values: Array, mean: float | None, taper: float | None = None

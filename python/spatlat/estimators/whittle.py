@@ -17,6 +17,7 @@ from spatlat.models.rational import RationalModel
 
 class Whittle(Likelihood[GridModel]):
     name = "whittle"
+    feels_edge = True
     takes_gaps = False
 
     def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
