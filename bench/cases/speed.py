@@ -5,6 +5,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
 import spatlat as sl
 from bench.harness import Row, case, peak_bytes, seconds, versus
@@ -65,3 +66,26 @@ def scaling() -> Iterator[Row]:
     yield Row("extra memory over the array's", more / large.nbytes, high=0.1, note=f"{more} bytes")
     growth = (large.nbytes + more) / (small.nbytes + less)
     yield Row("memory, the array included, at ten times the cells", growth, high=12)
+
+
+@case
+def arma() -> Iterator[Row]:
+    """Time of an ARMA fit on 2048² over that of one scipy.fft.rfftn."""
+    model = sl.ARMA([(-1, 0), (0, -1)], [(-1, 0), (0, -1)])
+    x = model.simulate(
+        dict(zip(model.labels, [0.3, 0.2, 0.2, 0.3, 1], strict=True)), (2048, 2048), 1
+    )
+    for method, most in [("whittle", 10), ("taper", 10), ("robinson", 25)]:
+        ours, fft = seconds(fitter(model, x, method=method), lambda: scipy.fft.rfftn(x), repeat=5)
+        yield Row(method, ours / fft, high=most, note=versus(ours, fft))
+
+
+@case
+def rikimaru() -> Iterator[Row]:
+    """Milliseconds to fit Rikimaru's separable model on 40² (published: 600 to 900)."""
+    model = sl.SAR(sl.Stencil([(1, 0), (-1, 0)]) * sl.Stencil([(0, 1), (0, -1)]))
+    x = model.simulate(
+        dict(zip(model.labels, [-0.1, -0.8, -0.2, -0.7, 1], strict=True)), (40, 40), 1
+    )
+    for method in ("interior", "circulant", "guyon"):
+        yield Row(method, 1e3 * seconds(fitter(model, x, method=method), repeat=30)[0], high=20)
