@@ -34,8 +34,9 @@ def verdict(what: str, study: Study, seconds: float) -> Row:
     ratios = study.bse.mean() / study.errors.std()
     worst, first = np.log(ratios).abs().idxmax(), study.errors.iloc[:, 0]
     note = (
-        f"{worst}; least coverage {study.coverage.min():.3f}; {first.name}: bias {first.mean():+.4f}, "
-        f"RMSE {study.rmse.iloc[0]:.4f}; {study.failed:.0%} failed; {1e3 * seconds:.0f} ms"
+        f"{worst}; least coverage {study.coverage.min():.3f}; "
+        f"{first.name}: bias {first.mean():+.4f}, RMSE {study.rmse.iloc[0]:.4f}; "
+        f"{study.failed:.0%} failed; {1e3 * seconds:.0f} ms"
     )
     return Row(what, ratios[worst], 0.85, 1.15, note)
 

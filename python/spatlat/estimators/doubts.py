@@ -30,9 +30,9 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
             and _edge_variance(model, theta, estimator.values.shape) > 0.4
         ):
             doubts.append(
-                f"The correlation is so strong, for a grid this small, that the edge adds errors "
-                f"which the standard errors of method={estimator.name!r} leave out. Try 'interior', "
-                "'taper' or 'exact', or conf_int(method='bootstrap')."
+                "The correlation is so strong, for a grid this small, that the edge adds errors "
+                f"which the standard errors of method={estimator.name!r} leave out. Try "
+                "'interior', 'taper' or 'exact', or conf_int(method='bootstrap')."
             )
         hopeless = np.append(np.diag(cov)[:-1] > 4, False)
     else:
@@ -93,8 +93,8 @@ def _filter_doubts(
     if not (f.symmetric or f.one_sided) and np.diag(cov).all():
         # Near a point where two equivalent maxima merge, the distance between them, in standard
         # errors, is four times the z-score of their difference from that point.
-        moves = [image.coefficients - theta[f.span] for image in reflections(f, theta)]
-        gaps = sorted(move @ invert(cov) @ move for move in moves)
+        moves = np.array([image.coefficients for image in reflections(f, theta)]) - theta[f.span]
+        gaps = np.sort(np.sum(moves @ invert(cov) * moves, axis=1))
         if len(gaps) > 1 and gaps[1] < 10**2:
             yield (
                 "The fit is near a singular point, where maxima with the same spectrum merge (see "

@@ -94,13 +94,14 @@ class Likelihood(Estimator[M]):
         starts = self.valid_starts(request)
         free = request.free(len(starts[0]))
         found = min((self._descend(phi, free, sigma2) for phi in starts), key=lambda m: m.value)
-        if not request.fixed and not np.array_equal(
-            image := self.model._canonical(found.x), found.x
-        ):
-            found = self._descend(image, free, None) if self._profile(image, sigma2) else found
-        while self.refine(found.x):
-            valid = self._profile(found.x, sigma2) is not None
-            found = self._descend(found.x if valid else self.valid_starts(request)[0], free, sigma2)
+        for _ in range(2):
+            while self.refine(found.x):
+                phi = found.x if self._profile(found.x, sigma2) else self.valid_starts(request)[0]
+                found = self._descend(phi, free, sigma2)
+            image = found.x if request.fixed else self.model._canonical(found.x)
+            if np.array_equal(image, found.x) or not self._profile(image, sigma2):
+                break
+            found = self._descend(image, free, sigma2)
         return self.with_scale(found.x, sigma2), found.converged
 
     def known_scale(self, request: Request) -> float | None:

@@ -50,12 +50,16 @@ def _reflections(f: Filter, values: tuple[float, ...]) -> list[Image]:
             if all(np.abs(image.coefficients - old.coefficients).max() > 1e-6 for old in images):
                 images.append(image)
 
-    def rank(image: Image) -> tuple[float, ...]:
-        trial = np.concatenate([theta[: f.span.start], image.coefficients])
-        size = np.abs(f.weights(trial))
-        return (f.winds(trial), round(size.sum(), 7), *np.round(size @ f.offsets, 7))
+    def trial(image: Image) -> Array:
+        return np.concatenate([theta[: f.span.start], image.coefficients])
 
-    ranked = sorted(images, key=rank)
+    def size_and_lean(image: Image) -> list[float]:
+        size = np.abs(f.weights(trial(image)))
+        return [round(x, 7) for x in (float(size.sum()), *(size @ f.offsets).tolist())]
+
+    ranked = sorted(images, key=size_and_lean)
+    if not f.is_small(trial(ranked[0])):
+        ranked.sort(key=lambda image: f.winds(trial(image)))
     return [i for i in ranked if not f.one_sided or i is ranked[0] or i is images[0]]
 
 
