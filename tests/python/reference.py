@@ -45,3 +45,40 @@ def gaussian(x, covariance):
 
 def punch(x, share, seed=0):
     return np.where(np.random.default_rng(seed).random(x.shape) < share, np.nan, x)
+
+
+def rational(sigma2, *factors):
+    """S = sigma2 Π |F|^power, from pairs of a filter's weights and its power."""
+    return lambda omega: (
+        sigma2 * np.prod([np.abs(transfer(w, omega)) ** power for w, power in factors], axis=0)
+    )
+
+
+def gls(x, covariance):
+    """The generalised least-squares mean, and its variance."""
+    pull = np.linalg.solve(covariance, np.ones(len(x)))
+    return pull @ x / pull.sum(), 1 / pull.sum()
+
+
+def shift(x, offset):
+    """The grid of x_{v+k}, with NaN where that lies outside."""
+    reach = max(map(abs, offset))
+    padded = np.pad(x, reach, constant_values=np.nan)
+    return padded[*(slice(reach + k, reach + k + n) for k, n in zip(offset, x.shape, strict=True))]
+
+
+def least_squares(x, groups, keep=True):
+    """Regress each cell on the sums over groups of offsets: φ, residuals, design, sites used."""
+    z = np.stack([sum(shift(x, k) for k in group) for group in groups], axis=-1)
+    used = np.isfinite(x + z.sum(axis=-1)) & keep
+    phi = np.linalg.lstsq(z[used], x[used], rcond=None)[0]
+    return phi, x[used] - z[used] @ phi, z[used], used
+
+
+def hessian(f, x, steps):
+    """By central differences."""
+    moves = np.diag(steps)
+    sums = [
+        [f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in moves] for b in moves
+    ]
+    return np.array(sums) / (4 * np.outer(steps, steps))
