@@ -28,15 +28,17 @@ class Study:
     errors: pd.DataFrame
     bse: pd.DataFrame
     failed: float  # the share of runs that did not converge; they are left out
+    warned: float
 
     @classmethod
     def of(
         cls, fit: Callable[[np.ndarray], sl.Results], grids: Iterator[np.ndarray], truth: Any
     ) -> "Study":
-        fits = [(res.params, res.bse, res.converged) for res in map(fit, grids)]
+        fits = [(res.params, res.bse, res.converged, bool(res.warnings)) for res in map(fit, grids)]
         kept = [found for found in fits if found[2]]
         params, bse = (pd.DataFrame([found[i] for found in kept]) for i in (0, 1))
-        return cls(params - pd.Series(truth)[params.columns], bse, 1 - len(kept) / len(fits))
+        errors, failed = params - pd.Series(truth)[params.columns], 1 - len(kept) / len(fits)
+        return cls(errors, bse, failed, sum(found[3] for found in fits) / len(fits))
 
     @property
     def rmse(self) -> pd.Series:

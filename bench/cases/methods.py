@@ -36,7 +36,7 @@ def verdict(what: str, study: Study, seconds: float) -> Row:
     note = (
         f"{worst}; least coverage {study.coverage.min():.3f}; "
         f"{first.name}: bias {first.mean():+.4f}, RMSE {study.rmse.iloc[0]:.4f}; "
-        f"{study.failed:.0%} failed; {1e3 * seconds:.0f} ms"
+        f"{study.failed:.0%} failed, {study.warned:.0%} warned; {1e3 * seconds:.0f} ms"
     )
     return Row(what, ratios[worst], 0.85, 1.15, note)
 

@@ -12,7 +12,7 @@ from spatlat.models.arma import ARMA
 from spatlat.models.autoregression import CAR, SAR
 from spatlat.models.spectral import SpectralModel
 from spatlat.models.stencil import Stencil
-from spatlat.results import Results
+from spatlat.results.base import Results
 
 __version__ = "0.1.0"
 

@@ -1,5 +1,9 @@
 """The exceptions and the warning that spatlat raises."""
 
+from typing import Any
+
+import numpy as np
+
 
 class DataError(ValueError):
     """The data cannot be used as given. The message names the cause and the cure."""
@@ -11,3 +15,10 @@ class ModelError(ValueError):
 
 class FitWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """An option that counts something, or a `ModelError`."""
+    if not (hasattr(value, "__index__") and np.ndim(value) == 0 and low <= value <= high):
+        raise ModelError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(value)

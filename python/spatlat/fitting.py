@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Params, Seed
-from spatlat.data.grid import as_grid
+from spatlat.data.grid import as_grid, observed_box
 from spatlat.errors import FitWarning, ModelError
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Problem
@@ -21,7 +21,7 @@ from spatlat.inference.mcmc import Prior, posterior
 from spatlat.models.autoregression import CAR
 from spatlat.models.base import GridModel, Model, as_numbers
 from spatlat.models.stencil import StencilSpec
-from spatlat.results import Results
+from spatlat.results.grid import GridResults
 
 
 def fit(
@@ -34,7 +34,7 @@ def fit(
     fixed: "Params | None" = None,
     cov_type: str = "gaussian",
     **method_options: Any,
-) -> Results:
+) -> GridResults:
     """Estimate a model's parameters, with standard errors.
 
     Parameters
@@ -56,7 +56,7 @@ def fit(
     """
     problem = _problem(model, data, method, mean, start, fixed, cov_type, **method_options)
     with one_blas_thread():
-        results = Results(problem.solve())
+        results = GridResults(problem.solve())
     _warn(results.warnings)
     return results
 
@@ -122,7 +122,9 @@ def sample(
 def independence_test(data: Any, stencil: StencilSpec = "rook") -> HypothesisTest:
     """Test that the cells are uncorrelated, against a CAR (Dimitriou-Fakalou 2006, chapter 4)."""
     grid = as_grid(data)
-    return independence(Pseudo(CAR(stencil, ndim=grid.ndim), grid.values, None))
+    return independence(
+        Pseudo(CAR(stencil, ndim=grid.ndim), grid.values[observed_box(grid.values)], None)
+    )
 
 
 def _warn(texts: Iterable[str]) -> None:

@@ -84,8 +84,8 @@ def test_bad_hypotheses(res, text):
 @pytest.mark.parametrize("method", ["interior", "whittle", "finite"])
 def test_likelihood_ratio(wheat, method):
     full, tied = (sl.fit(sl.SAR("rook", tie=tie), wheat, method) for tie in ("pairs", "all"))
-    held = sl.fit(ROOK, wheat, method, fixed={"ar[0,1]": 0, "const": 4})
-    for given, small, df in ((tied, tied, 1), ({"ar[0,1]": 0, "const": 4}, held, 2)):
+    held = sl.fit(ROOK, wheat, method, fixed={"ar[0,1]": 0, "sigma2": 0.1})
+    for given, small, df in ((tied, tied, 1), ({"ar[0,1]": 0, "sigma2": 0.1}, held, 2)):
         test = full.lr_test(given)
         assert (test.statistic, test.df) == (pytest.approx(2 * (full.llf - small.llf)), df)
 
@@ -232,7 +232,7 @@ def test_the_posterior_is_seeded_and_near_the_maximum(name, options):
     [
         (lambda r, x: r.conf_int(1.5), "alpha"),
         (lambda r, x: r.conf_int(method="exact"), "profile"),
-        (lambda r, x: r.conf_int(method="bootstrap", draws=5), "at least 40"),
+        (lambda r, x: r.conf_int(method="bootstrap", draws=5), "from 40"),
         (lambda r, x: r.goodness_of_fit(0), "lags"),
         (lambda r, x: r.lr_test(r), "fewer free"),
         (lambda r, x: r.lr_test({"rho": 0}), "no parameter"),

@@ -54,7 +54,7 @@ class Grid:
         """
         values, coords, cells = place_rows(table, value, axes)
         grid = cls(values, coords=coords)
-        grid._table = table.set_axis(cells)
+        grid._table = table.drop(columns=value).set_axis(cells)
         return grid
 
     @property

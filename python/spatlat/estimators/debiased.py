@@ -29,9 +29,6 @@ class Debiased(KentMardia):
     def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
         self.observed = ~np.isnan(values)
-        if mean is None:  # removing the mean empties frequency zero
-            self.weights[0] = 0
-            self.weights /= self.weights.sum()
 
     @cached_property
     def window(self) -> Array:
@@ -48,7 +45,7 @@ class Debiased(KentMardia):
         less than the score does. The seed is fixed, so a fit can be repeated.
         """
         shape, spectra = self.values.shape, self.spectra(theta)
-        kernels = spectra[1:] / spectra[0] / spectra[0] * (self.weights > 0)
+        kernels = spectra[1:] / spectra[0] / spectra[0]
         kernels = kernels.reshape(-1, *_fft.half_shape(shape))
         torus, eigenvalues, _ = embed(self.model, theta, shape)
         root = np.sqrt(eigenvalues)

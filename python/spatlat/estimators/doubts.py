@@ -37,11 +37,7 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
         hopeless = np.append(np.diag(cov)[:-1] > 4, False)
     else:
         doubts += _bounds_reached(model, theta, cov, estimator.cells.variance)
-        units = [
-            abs(x) if d.log else max(abs(x), d.unit)
-            for x, d in zip(theta, model._domains(1), strict=True)
-        ]
-        hopeless = np.sqrt(np.abs(np.diag(cov))) > 1e3 * np.array(units)
+        hopeless = np.sqrt(np.abs(np.diag(cov))) > 1e3 * model._sizes(theta)
     if hopeless.any():
         names = ", ".join(np.array(model.labels)[hopeless])
         doubts.append(

@@ -17,6 +17,7 @@ MAX_DENSE = 5000
 
 class Exact(JointLikelihood[GridModel]):
     name = "exact"
+    has_hessian = False
     tolerance = 1e-7
 
     def __init__(

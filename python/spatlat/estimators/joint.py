@@ -23,7 +23,7 @@ class JointLikelihood(Likelihood[M]):
 
     def __init__(self, model: M, values: Array, mean: float | None, reml: bool = False) -> None:
         super().__init__(model, values, mean)
-        self.reml, self.observed = reml, ~np.isnan(values)
+        self.reml, self.observed = bool(reml), ~np.isnan(values)
         self.regress(np.ones((self.nobs, int(mean is None))))
 
     def regress(self, design: Array) -> None:

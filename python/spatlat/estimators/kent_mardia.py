@@ -18,6 +18,7 @@ from spatlat.models.quadrature import fft_rule, node_weights
 
 class KentMardia(Likelihood[GridModel]):
     name = "kent_mardia"
+    has_hessian = False
     feels_edge = True
     takes_gaps = False
     tolerance = 1e-8

@@ -32,6 +32,8 @@ class Likelihood(Estimator[M]):
     level = last_level = 0
     #: The gain in llf that is too small to search for, where a step is dear.
     tolerance = 0.0
+    #: False where `parts` gives a stand-in for the Hessian that is right only on average.
+    has_hessian = True
 
     @abstractmethod
     def parts(self, phi: Array, level: int) -> Parts | None:
@@ -64,7 +66,7 @@ class Likelihood(Estimator[M]):
         parts = self._cached(phi, self.level)
         assert parts is not None
         a, b = parts
-        hessian = a.hessian + b.hessian / sigma2
+        hessian = a.hessian + b.hessian / sigma2 if self.has_hessian else self._bend(phi, sigma2)
         if self.model._scaled:
             cross, corner = -b.gradient / sigma2**2, (2 * b.value / sigma2 - 1) / sigma2**2
             hessian = np.block([[hessian, cross[:, None]], [cross, corner]])
@@ -137,6 +139,18 @@ class Likelihood(Estimator[M]):
                 break
             self.level += 1
         return self.level > before
+
+    def _bend(self, phi: Array, sigma2: float) -> Array:
+        """The Hessian of Q in φ, by differences of its gradient."""
+        steps = 1e-5 * self.model._sizes(phi)
+        jets = [[self._profile(phi + s * move, sigma2) for s in (1, -1)] for move in np.diag(steps)]
+        slopes = [a.gradient - b.gradient for a, b in jets if a and b]
+        if len(slopes) < len(phi):
+            raise ModelError(
+                "The estimate is on a boundary, where cov_type='hessian' is undefined."
+            )
+        bend = np.array(slopes) / (2 * steps[:, None])
+        return (bend + bend.T) / 2
 
     @cached_property
     def _recent(self) -> dict[tuple[bytes, int], Parts | None]:

@@ -11,7 +11,9 @@ from spatlat.errors import ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.doubts import review
 from spatlat.estimators.joint import JointLikelihood
+from spatlat.estimators.solution import Solution
 from spatlat.estimators.table import METHODS, prepare
+from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.models.base import GridModel
 
 
@@ -50,7 +52,13 @@ class Problem:
     def estimator(self, mean: float | None) -> Estimator[Any]:
         """The method's statistic, drawn from the grid less any border of missing cells."""
         values = self.grid.values[observed_box(self.grid.values)]
-        clustered = self.method == "auto" and self.cov_type == "cluster"
+        clustered = self.cov_type == "cluster"
+        if clustered and not YuleWalker.suits(self.model):
+            raise ModelError(
+                "cov_type='cluster' needs an autoregression on earlier cells alone, such as "
+                f"SAR('space_time'), not {self.model}."
+            )
+        clustered &= self.method == "auto"
         return prepare(
             self.model, values, mean, "yule_walker" if clustered else self.method, self.options
         )
@@ -113,6 +121,22 @@ class Fit:
     @property
     def estimated(self) -> int:
         return len(self.problem.labels) - len(self.problem.fixed)
+
+    def solution(self) -> Solution:
+        problem, estimate = self.problem, self.estimate
+        return Solution(
+            problem.model,
+            problem.method,
+            problem.labels,
+            self.values,
+            self.cov,
+            estimate.llf,
+            self.estimator.nobs,
+            self.estimated,
+            estimate.converged,
+            estimate.warnings,
+            estimate.df,
+        )
 
     def trend(self) -> Array:
         """The fitted mean, which broadcasts against the grid."""

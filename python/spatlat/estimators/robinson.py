@@ -14,7 +14,7 @@ import numpy as np
 from spatlat import _fft
 from spatlat._types import Array
 from spatlat.data.neighbours import lag_sums, pair_counts
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.base import Request, sandwich
 from spatlat.estimators.whittle import Whittle
 from spatlat.models.base import GridModel
@@ -50,20 +50,22 @@ class Robinson(Whittle):
     ) -> None:
         super().__init__(model, values, mean)
         cuts = np.array(values.shape) // 2 if g is None else np.atleast_1d(g)
-        if cuts.dtype.kind != "i" or cuts.shape not in ((1,), (values.ndim,)) or (cuts < 0).any():
+        if (
+            cuts.dtype.kind not in "iu"
+            or cuts.shape not in ((1,), (values.ndim,))
+            or (cuts < 0).any()
+        ):
             raise ModelError(f"g must be a whole number of lags, or one for each axis, not {g!r}.")
         if (cuts >= values.shape).any() or not cuts.any():
             raise ModelError(f"g must be at least 1 and shorter than the grid, not {g!r}.")
         if recursion not in (1, 2) or initial not in ("whittle", "grid"):
             raise ModelError("recursion must be 1 or 2, and initial 'whittle' or 'grid'.")
-        if steps is not None and not (isinstance(steps, int) and 0 <= steps <= 1000):
-            raise ModelError(f"steps must be a whole number from 0 to 1000, not {steps!r}.")
         self.cuts = tuple(np.broadcast_to(cuts, values.ndim).tolist())
         self.recursion, self.initial = recursion, initial
         # The start errs by N^(−1/order).
         order = math.log(values.size, max(min(values.shape), 2)) * (2 if initial == "grid" else 1)
         least = math.floor((order / 2 if recursion == 1 else math.log2(order)) + 1e-9)
-        self.steps = max(least, 2) if steps is None else steps
+        self.steps = max(least, 2) if steps is None else whole_number("steps", steps, 0, 1000)
 
     @cached_property
     def covariances(self) -> Array:

@@ -24,6 +24,7 @@ class Whittle(Likelihood[GridModel]):
         super().__init__(model, values, mean)
         self.shapes = coarse_shapes(model, values.shape)
         self.last_level = len(self.shapes) - 1
+        self.has_hessian = isinstance(model, RationalModel)
         self._coarse: dict[int, Array] = {}
 
     @cached_property

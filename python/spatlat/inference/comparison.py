@@ -10,6 +10,7 @@ from spatlat.data.grid import observed_box
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import invert, is_autoregression, sandwich
 from spatlat.estimators.interior import Interior
+from spatlat.estimators.joint import JointLikelihood
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Fit, Problem
 from spatlat.estimators.table import general_method
@@ -51,7 +52,7 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
         pd.Index([repr(fit.problem.model) for fit in fits], name="model"),
     )
     if isinstance(fits[0].estimator, YuleWalker):  # Akaike's final prediction error
-        k = np.array([len(fit.estimate.theta) - 1 for fit in fits])
+        k = np.array([fit.problem.request.free(len(fit.estimate.theta) - 1).sum() for fit in fits])
         table["fpe"] = [fit.estimate.theta[-1] for fit in fits] * (nobs + k) / (nobs - k)
     converged = [fit.estimate.converged for fit in fits]
     table = table.assign(k=count, nobs=nobs, method=fits[0].problem.method, converged=converged)
@@ -66,18 +67,35 @@ def likelihood_ratio(full: Fit, restricted: Problem) -> HypothesisTest:
         raise ModelError("The likelihood takes the noise as white; with clusters use wald_test.")
     options = {name: value for name, value in problem.options.items() if name != "reml"}
     restricted = replace(restricted, method=problem.method, options=options)
-    big, small = on_same_cells([replace(problem, options=options), restricted])
-    if (df := big.estimated - small.estimated) < 1:
+    if (df := full.estimated - len(restricted.labels) + len(restricted.fixed)) < 1:
         raise ModelError("The restricted model must have fewer free parameters than this one.")
+    statistic = 0.0
+    if not isinstance(full.estimator, JointLikelihood):
+        # The other methods do not fit the mean by their own llf. It is independent of the rest, so
+        # its restrictions add their Wald statistic.
+        statistic = _wald_on_mean(full, restricted)
+        own = {k: v for k, v in restricted.fixed.items() if k in restricted.model.labels}
+        shared = {k: v for k, v in problem.fixed.items() if k in problem.mean_labels}
+        restricted = replace(problem, model=restricted.model, start={}, fixed=own | shared)
+    big, small = on_same_cells([replace(problem, options=options), restricted])
     kept = set(small.problem.labels) - set(small.problem.fixed)
     dropped = [label not in kept for label in problem.model.labels]
-    statistic = 2 * (big.estimate.llf - small.estimate.llf) / inflation(big, dropped)
+    statistic += 2 * (big.estimate.llf - small.estimate.llf) / inflation(big, dropped)
     if statistic < -0.01:
         raise ModelError(
             "The restricted model fits better than this one, so either it is not nested in it or "
             "this fit missed its maximum; for models that are not nested use compare()."
         )
     return HypothesisTest(max(statistic, 0.0), df)
+
+
+def _wald_on_mean(full: Fit, restricted: Problem) -> float:
+    labels, free = full.problem.mean_labels, set(restricted.mean_labels) - set(restricted.fixed)
+    if not free <= set(labels):
+        raise ModelError("The restricted model has covariates that this one lacks.")
+    held = np.array([k not in free and k not in full.problem.fixed for k in labels], dtype=bool)
+    gap = (full.beta - [restricted.fixed.get(label, 0.0) for label in labels])[held]
+    return float(gap @ invert(full.beta_cov[np.ix_(held, held)]) @ gap)
 
 
 def inflation(fit: Fit, among: Sequence[bool]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from spatlat import _core
 from spatlat._types import Array, Offset, Shape
 from spatlat.data.neighbours import shifted
-from spatlat.errors import DataError, ModelError
+from spatlat.errors import DataError, ModelError, whole_number
 from spatlat.estimators.base import Request, invert
 from spatlat.estimators.problem import Fit
 from spatlat.estimators.pseudo import Pseudo
@@ -21,8 +21,7 @@ from spatlat.models.stencil import is_earlier
 
 def goodness_of_fit(fit: Fit, lags: int | None) -> HypothesisTest:
     model, residuals = fit.problem.model, fit.residuals()
-    if lags is not None and not (isinstance(lags, int) and 1 <= lags <= 100):
-        raise ModelError(f"lags must be a whole number from 1 to 100, not {lags!r}.")
+    lags = None if lags is None else whole_number("lags", lags, 1, 100)
     if isinstance(model, RationalModel) and model._conditional:
         return _conditional(model, fit.estimate.theta, residuals, lags)
     usual = max({1: 10, 2: 3}.get(model.ndim, 1), *model._reach)

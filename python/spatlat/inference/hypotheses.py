@@ -37,9 +37,10 @@ class HypothesisTest:
 def wald(
     hypothesis: str | Sequence[str], labels: Sequence[str], values: Array, cov: Array
 ) -> HypothesisTest:
-    rows = _restrictions(
-        hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis), labels
-    )
+    parts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+    rows = _restrictions(", ".join(map(str, parts)), labels)
+    if not (np.isfinite(rows).all() and rows[:, :-1].any(axis=1).all()):
+        raise ModelError("Each equation of a hypothesis needs a parameter, and finite numbers.")
     used = rows[:, :-1].any(axis=0)
     matrix, gap = rows[:, :-1][:, used], rows @ np.append(values, 1)
     variance = matrix @ cov[np.ix_(used, used)] @ matrix.T

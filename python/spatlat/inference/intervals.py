@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from spatlat._types import Array, Seed
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.base import Request
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Fit
@@ -68,10 +68,7 @@ def profile_interval(fit: Fit, index: int, alpha: float) -> tuple[float, float]:
 
 def bootstrap_intervals(fit: Fit, alpha: float, draws: int, seed: Seed) -> Array:
     """[parameters, 2], from the studentised errors of fits to simulations with the same gaps."""
-    if not isinstance(draws, int) or draws * alpha < 2:
-        raise ModelError(
-            f"draws must be a whole number of at least {2 / alpha:.0f}, not {draws!r}."
-        )
+    draws = whole_number("draws", draws, int(np.ceil(2 / alpha)), 10**7)
     spread = np.sqrt(np.diag(fit.cov))
     refits = [
         (refit.values - fit.values, np.sqrt(np.diag(refit.cov)))

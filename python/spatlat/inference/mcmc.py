@@ -1,6 +1,7 @@
 """Posterior draws, by emcee's ensemble sampler."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Seed
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.problem import Fit
 from spatlat.inference.comparison import inflation
 from spatlat.inference.intervals import likelihood_of
@@ -19,8 +20,7 @@ Prior = Callable[[dict[str, float]], float]
 
 def posterior(fit: Fit, draws: int, tune: int, prior: Prior | None, seed: Seed) -> Any:
     emcee, arviz = require("emcee", "bayes"), require("arviz", "bayes")
-    if not (isinstance(draws, int) and isinstance(tune, int) and draws > 0 and tune >= 0):
-        raise ModelError("draws must be a positive whole number, and tune a whole number.")
+    draws, tune = whole_number("draws", draws, 1, 10**7), whole_number("tune", tune, 0, 10**7)
     likelihood, model, theta = likelihood_of(fit, "Sampling"), fit.problem.model, fit.estimate.theta
     free = fit.problem.request.free(len(theta))
     if not free.any():
@@ -65,9 +65,10 @@ def posterior(fit: Fit, draws: int, tune: int, prior: Prior | None, seed: Seed) 
     for i, label in enumerate(np.array(fit.problem.mean_labels)[moving].tolist()):
         found[label] = fit.beta[moving][i] + scale * errors[..., i]
     groups = {"posterior": found, "sample_stats": {"lp": sampler.get_log_prob(discard=tune).T}}
-    return (
-        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains")  # a guess that the axes are swapped
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
 
 def _near(

@@ -168,6 +168,12 @@ class GridModel(Model):
         """Where to search for each parameter, given the data's variance; None for anywhere."""
         return None
 
+    def _sizes(self, theta: Array) -> Array:
+        """The scale on which each parameter varies."""
+        domains = self._domains(1.0) or [Domain()] * len(theta)
+        pairs = zip(np.abs(theta), domains, strict=True)
+        return np.array([x if d.log else max(x, d.unit) for x, d in pairs])
+
     def _canonical(self, phi: Array) -> Array:
         """The representative of the parameters that share φ's spectrum."""
         return phi

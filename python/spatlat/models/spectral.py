@@ -53,7 +53,10 @@ class SpectralModel(GridModel):
             )
         self._refuse_unknown(bounds or (), ())
         self._bounds = dict.fromkeys(self.labels, (-math.inf, math.inf))
-        for label, (low, high) in {"sigma2": (0, None), **(bounds or {})}.items():
+        for label, pair in {"sigma2": (0, None), **(bounds or {})}.items():
+            if np.shape(np.array(pair, dtype=object)) != (2,):
+                raise ModelError(f"bounds[{label!r}] must be a pair (low, high), not {pair!r}.")
+            low, high = pair
             self._bounds[label] = (
                 -math.inf if low is None else low,
                 math.inf if high is None else high,

@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any, TypeAlias
 
 from spatlat._types import Offset
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, whole_number
 
 Group: TypeAlias = tuple[Offset, ...]
 #: One filter: the suffix of each coefficient's label, and the offsets that it covers.
@@ -151,9 +151,10 @@ def is_earlier(k: Offset) -> bool:
 def _named(name: str, ndim: int, order: int) -> Group:
     if name not in _NAMED:
         raise ModelError(f"Unknown stencil {name!r}; choose from {', '.join(_NAMED)}.")
-    for what, value, most in (("ndim", ndim, MAX_NDIM), ("order", order, MAX_REACH)):
-        if not hasattr(value, "__index__") or not 1 <= value <= most:
-            raise ModelError(f"{what} must be a whole number from 1 to {most}, not {value!r}.")
+    ndim, order = (
+        whole_number("ndim", ndim, 1, MAX_NDIM),
+        whole_number("order", order, 1, MAX_REACH),
+    )
     reach = [order, *[1 if name == "space_time" else order] * (ndim - 1)]
     if math.prod(2 * r + 1 for r in reach) > 1000 * MAX_OFFSETS:
         raise ModelError(f"A stencil has at most {MAX_OFFSETS} offsets; lower the order.")

@@ -1,0 +1,157 @@
+"""Covariates: the columns that a field's mean is a linear function of."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._types import Array, Shape
+from spatlat.data.grid import Grid, describe
+from spatlat.errors import DataError, ModelError
+
+
+class Design:
+    """`const` unless `mean` is False, the terms of `formula`, then the rest of `exog`.
+
+    `matrix` has a row for each observed cell, in row-major order, and full column rank. A formula
+    may use the grid's axes, the columns of its table, and `exog`. It is Python code.
+    """
+
+    def __init__(self, grid: Grid, exog: Any, formula: str | None, mean: bool) -> None:
+        self.exog, self._mean = checked_exog(exog, grid.shape), mean
+        self._spec: Any = None
+        self._plain, self._used = list(self.exog), list(self.exog)
+        cells = np.flatnonzero(~np.isnan(grid.values))
+        if formula is not None:
+            self._parse(formula, _variables(grid, self.exog, cells))
+        terms = self._spec.column_names if self._spec else ["const"] * mean
+        self.labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
+        if len(set(self.labels)) < len(self.labels):
+            raise ModelError("No covariate may be named 'const': that is the intercept.")
+        frame = _variables(grid, self.exog, cells, self._used)
+        self._refuse_missing(frame)
+        self.matrix = self._evaluate(frame)
+        self._check_rank()
+
+    def at(self, grid: Grid, exog: Mapping[str, Array], cells: Array) -> Array:
+        """The rows for those flat indices of a grid; NaN where a covariate is not known."""
+        frame = _variables(grid, exog, cells, self._used)
+        known = frame.notna().all(axis=1).to_numpy()
+        rows = np.full((len(cells), len(self.labels)), np.nan)
+        if known.any():
+            rows[known] = self._evaluate(frame if known.all() else frame[known])
+        return rows
+
+    def _parse(self, formula: str, frame: pd.DataFrame) -> None:
+        import formulaic
+
+        if not isinstance(formula, str) or "~" in formula or "|" in formula:
+            raise ModelError(f"formula is a right-hand side, such as '1 + row', not {formula!r}.")
+        try:
+            parsed = formulaic.Formula(formula if self._mean else f"{formula} - 1")
+            with np.errstate(all="ignore"):
+                self._spec = parsed.get_model_matrix(frame, context={}, output="numpy").model_spec
+        except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
+            reason = str(error).splitlines()[0].rstrip(".")
+            raise ModelError(
+                f"Cannot evaluate the formula {formula!r} over {', '.join(frame.columns)}: {reason}."
+            ) from None
+        named = [name for name in frame.columns if name in self._spec.required_variables]
+        self._plain = [name for name in self.exog if name not in named]
+        self._used = named + self._plain
+
+    def _evaluate(self, frame: pd.DataFrame) -> Array:
+        columns = [np.ones((len(frame), int(self._mean)))]
+        if self._spec:
+            from formulaic.errors import DataMismatchWarning
+
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", DeprecationWarning)
+                warnings.simplefilter("error", DataMismatchWarning)
+                try:
+                    terms = self._spec.get_model_matrix(frame, context={}, na_action="ignore")
+                except DataMismatchWarning as error:
+                    reason = str(error).split(". ")[0]
+                    raise DataError(
+                        f"A level that no observed cell has is unknown: {reason}."
+                    ) from None
+            columns = [np.asarray(terms, dtype=float)]
+        for name in self._plain:
+            if not pd.api.types.is_numeric_dtype(frame[name]):
+                raise DataError(f"The covariate {name!r} is not numeric; use formula='C({name})'.")
+            columns.append(frame[[name]].to_numpy(dtype=float))
+        matrix = np.hstack(columns)
+        if not (finite := np.isfinite(matrix).all(axis=0)).all():
+            raise DataError(
+                f"The covariate {self.labels[finite.argmin()]!r} is not finite everywhere."
+            )
+        return matrix
+
+    def _refuse_missing(self, frame: pd.DataFrame) -> None:
+        for name, count in frame.isna().sum().items():
+            if count:
+                raise DataError(
+                    f"The covariate {name!r} is missing at {count} observed cells; fill it in, or "
+                    "set those cells of the data to NaN."
+                )
+
+    def _check_rank(self) -> None:
+        rows, columns = self.matrix.shape
+        if rows < columns + 5:
+            raise DataError(f"{rows} observed cells are too few for {columns} terms in the mean.")
+        left = np.abs(np.diag(np.linalg.qr(self.matrix, mode="r")))
+        if (lost := left <= 1e-11 * np.linalg.norm(self.matrix, axis=0)).any():
+            raise DataError(
+                f"The covariates are collinear: over the observed cells, "
+                f"{self.labels[lost.argmax()]!r} is a linear function of the terms before it "
+                f"({', '.join(self.labels[: lost.argmax()][-6:]) or 'none'}); drop one of them."
+            )
+
+
+def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
+    if exog is None:
+        return {}
+    if not isinstance(exog, Mapping | pd.DataFrame):
+        raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
+    checked = {}
+    for name, given in exog.items():
+        array = np.asarray(given)
+        if array.shape != shape:
+            raise DataError(
+                f"The covariate {name!r} has shape {describe(array.shape) or 'none'}, but it must "
+                f"be {describe(shape)}, like the grid."
+            )
+        if array.dtype.kind == "c":
+            raise DataError(f"The covariate {name!r} is complex; it must be real.")
+        if np.ma.is_masked(given):
+            array = np.where(np.ma.getmaskarray(given), np.nan, array.astype(float))
+        checked[str(name)] = array
+    return checked
+
+
+def _variables(
+    grid: Grid, exog: Mapping[str, Array], cells: Array, names: list[str] | None = None
+) -> pd.DataFrame:
+    """A row for each of those cells, and a column for each of the names; by default, for all."""
+    table = pd.DataFrame() if grid._table is None else grid._table
+    columns = {
+        name: table[name].reindex(cells).reset_index(drop=True)
+        for name in table.columns
+        if isinstance(name, str) and (names is None or name in names)
+    }
+    for (name, along), index in zip(
+        grid.coords.items(), np.unravel_index(cells, grid.shape), strict=True
+    ):
+        columns[name] = along[index]
+    columns |= {name: array.ravel()[cells] for name, array in exog.items()}
+    if absent := [name for name in names or () if name not in columns]:
+        raise DataError(
+            f"The covariate {absent[0]!r} is needed at the new cells; give it in exog=."
+        )
+    chosen = {name: columns[name] for name in (columns if names is None else names)}
+    frame = pd.DataFrame(chosen, index=pd.RangeIndex(len(cells)))
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame

@@ -1,0 +1,22 @@
+"""What any fit comes down to, whatever the kind of data."""
+
+import math
+from dataclasses import dataclass
+
+from spatlat._types import Array
+from spatlat.models.base import Model
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: Model
+    method: str
+    labels: tuple[str, ...]  # the model's parameters, then the coefficients of the mean
+    values: Array
+    cov: Array  # zero in the rows and columns of fixed parameters
+    llf: float
+    nobs: int
+    estimated: int  # the number of parameters that were not fixed
+    converged: bool
+    warnings: list[str]
+    df: float = math.inf  # the degrees of freedom of `cov`, for t and F tests

@@ -1,0 +1,126 @@
+"""Estimates, their uncertainty, and the report of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from spatlat._types import Array, Seed
+from spatlat.errors import ModelError
+from spatlat.estimators.solution import Solution
+from spatlat.inference.hypotheses import HypothesisTest, wald
+from spatlat.inference.summary import Summary, summarise
+from spatlat.models.base import Model
+
+_index = lru_cache(maxsize=16)(pd.Index)  # building one is a tenth of the cost of a small fit
+
+
+class Results(ABC):
+    """A fitted model. Names follow statsmodels. It refers to the data and does not copy them."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+        #: The model that was fitted.
+        self.model: Model = solution.model
+        #: The method that was used; for `method="auto"`, the one that was picked.
+        self.method: str = solution.method
+        #: The log-likelihood that the method maximised, or NaN if it has none.
+        self.llf: float = float(solution.llf)
+        #: The number of values that the method used.
+        self.nobs: int = solution.nobs
+        self.converged: bool = bool(solution.converged)
+        #: Reasons to doubt the fit, in plain words.
+        self.warnings: list[str] = list(solution.warnings)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return pd.Series(self._solution.values, self._labels)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors; zero for a fixed parameter."""
+        return pd.Series(np.sqrt(np.diag(self._solution.cov)), self._labels)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse.where(self.bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided tests that each parameter is zero."""
+        return 2 * stdtr(self._solution.df, -self.tvalues.abs())
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self._solution.estimated
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + float(np.log(self.nobs)) * self._solution.estimated
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._solution.cov, self._labels, self._labels)
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", draws: int = 199, seed: Seed = None
+    ) -> pd.DataFrame:
+        """Intervals of level 1 − alpha: lower limits in column 0, upper in column 1.
+
+        `"wald"` uses the standard errors. `"profile"` follows the likelihood, for the model's own
+        parameters. `"bootstrap"` refits `draws` simulations, and so also corrects a method's bias.
+        """
+        if not 0 < alpha < 1:
+            raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        half = stdtrit(self._solution.df, 1 - alpha / 2) * self.bse.to_numpy()
+        limits = self._solution.values[:, None] + np.outer(half, [-1, 1])
+        if method != "wald":
+            limits = self._other_limits(limits, alpha, method, draws, seed)
+        return pd.DataFrame(limits, self._labels)
+
+    def wald_test(self, hypothesis: str | Sequence[str], use_f: bool = False) -> HypothesisTest:
+        """Test linear restrictions, such as `"ar[1,0] = ar[0,1]"` or `"ar[1,1] = ar[1,-1] = 0"`.
+
+        The statistic is χ², or with `use_f` the regression's F. With clusters it is always F.
+        """
+        solution = self._solution
+        test = wald(hypothesis, solution.labels, solution.values, solution.cov)
+        if np.isfinite(solution.df):
+            return HypothesisTest(test.statistic / test.df, test.df, solution.df)
+        if not use_f:
+            return test
+        spare = self.nobs - int(
+            np.count_nonzero(self.bse.drop(["sigma2", "const"], errors="ignore"))
+        )
+        return HypothesisTest(test.statistic / test.df * spare / self.nobs, test.df, spare)
+
+    def summary(self) -> Summary:
+        """The table of estimates, with any warnings: text that a notebook shows as HTML."""
+        facts = self._facts()
+        facts["Method"] = self.method + ("" if self.converged else " (did not converge)")
+        if np.isfinite(self.llf):
+            facts["Log-likelihood"] = f"{self.llf:.2f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
+        return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self.warnings)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{label}={value:.4g}" for label, value in self.params.items())
+        return f"<Results of {self.model} by {self.method}: {values}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _labels(self) -> pd.Index:
+        return _index(self._solution.labels).view()
+
+    def _other_limits(
+        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
+    ) -> Array:
+        raise ModelError(f"For {self.model}, method must be 'wald', not {method!r}.")
+
+    @abstractmethod
+    def _facts(self) -> dict[str, str]:
+        """The lines of the summary that describe the data."""

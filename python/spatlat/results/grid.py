@@ -1,0 +1,93 @@
+"""The results of a fit to a grid."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spatlat._blas import one_blas_thread
+from spatlat._types import Array, Params, Seed
+from spatlat.data.grid import describe
+from spatlat.errors import FitWarning, ModelError, whole_number
+from spatlat.estimators.problem import Fit
+from spatlat.estimators.whitening import innovations
+from spatlat.inference.comparison import likelihood_ratio
+from spatlat.inference.goodness import goodness_of_fit
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.intervals import bootstrap_intervals, profile_interval
+from spatlat.models.base import as_numbers
+from spatlat.models.rational import RationalModel
+from spatlat.results.base import Results
+
+
+class GridResults(Results):
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.solution())
+        self._fit = fit
+
+    @cached_property
+    def resid(self) -> Array:
+        """The data less the fitted mean. They are still correlated in space."""
+        return self._fit.residuals()
+
+    @cached_property
+    def innovations(self) -> Array:
+        """What the model's filter leaves of `resid`; NaN where it would need a missing cell.
+
+        They are white noise if the model is right, except for a CAR, whose innovations are the
+        errors of predicting each cell from all the others.
+        """
+        return innovations(self._fit.problem.model, self._fit.estimate.theta, self.resid)
+
+    @one_blas_thread()
+    def lr_test(self, restricted: "GridResults | Params") -> HypothesisTest:
+        """The likelihood-ratio test against a nested fit, or against fixed values by label.
+
+        Both are fitted again by this fit's method, on the cells that both can use.
+        """
+        problem = self._fit.problem
+        if isinstance(restricted, GridResults):
+            return likelihood_ratio(self._fit, restricted._fit.problem)
+        fixed = problem.fixed | as_numbers(restricted, "restricted")
+        return likelihood_ratio(self._fit, replace(problem, fixed=fixed))
+
+    @one_blas_thread()
+    def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
+        """Test for correlation that the model leaves, up to `lags` cells along each axis.
+
+        A small p-value means that the model does not fit.
+        """
+        return goodness_of_fit(self._fit, lags)
+
+    def simulate(self, seed: Seed = None) -> Array:
+        """A new, complete grid from the fitted model."""
+        problem = self._fit.problem
+        return problem.model.simulate(self.params, problem.grid.shape, seed)
+
+    @one_blas_thread()
+    def _other_limits(
+        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
+    ) -> Array:
+        if method == "bootstrap":
+            return bootstrap_intervals(self._fit, alpha, draws, seed)
+        if method != "profile":
+            raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
+        for i in range(len(self.model.labels)):
+            wald[i] = profile_interval(self._fit, i, alpha)
+        return wald
+
+    def _facts(self) -> dict[str, str]:
+        grid, observed = self._fit.problem.grid, int(self._fit.estimator.cells.count)
+        facts = {"Grid": f"{describe(grid.shape)}, {observed:,} cells observed, {self.nobs:,} used"}
+        if self._fit.problem.cov_type != "gaussian":
+            facts["Standard errors"] = self._fit.problem.cov_type
+        if (
+            isinstance(self.model, RationalModel)
+            and self.model.is_stationary(self.params)
+            and (others := len(self.model.equivalents(self.params)) - 1)
+        ):
+            facts["Equivalent maxima"] = f"{others} more; see model.equivalents(params)"
+        return facts
