@@ -10,8 +10,11 @@ from spatlat.fitting import compare, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.models.arma import ARMA
 from spatlat.models.autoregression import CAR, SAR
+from spatlat.models.matern import Matern
 from spatlat.models.spectral import SpectralModel
 from spatlat.models.stencil import Stencil
+from spatlat.models.sums import Nugget
+from spatlat.prediction.kriging import Prediction
 from spatlat.results.base import Results
 
 __version__ = "0.1.0"
@@ -24,7 +27,10 @@ __all__ = [
     "FitWarning",
     "Grid",
     "HypothesisTest",
+    "Matern",
     "ModelError",
+    "Nugget",
+    "Prediction",
     "Results",
     "SpectralModel",
     "Stencil",

@@ -61,3 +61,27 @@ def newton(
 def whittle_sums(
     values: Array, weights: Array, periodogram: Array, /
 ) -> tuple[_Jet, _Jet, Array]: ...
+
+class NeighbourTree:
+    def __init__(self, points: Array, ranks: Array, /) -> None: ...
+
+class VecchiaSums:
+    lags: list[int]
+    def __init__(self, terms: Array, places: Array, /) -> None: ...
+    def evaluate(self, covariances: Array, data: Array, /) -> tuple[Array, Array, Array]: ...
+
+def find_terms(
+    tree: NeighbourTree, own: Array, at: Array, ranks: Array, neighbours: int, /
+) -> Array: ...
+def vecchia_factor(terms: Array, places: Array, table: Array, /) -> Array: ...
+def local_kriging(
+    tree: NeighbourTree,
+    observed: Array,
+    design: Array,
+    at: Array,
+    targets: Array,
+    table: Array,
+    own: float,
+    nearest: int,
+    /,
+) -> Array: ...

@@ -25,6 +25,22 @@ def irfftn(x: Array, shape: Shape) -> Array:
     return scipy.fft.irfftn(x, shape, workers=_workers(x))
 
 
+def convolve(x: Array, eigenvalues: Array, torus: Shape) -> Array:
+    """A circular filter on a torus that has `x` in one corner and zeros elsewhere; the same corner.
+
+    Going an axis at a time skips the rows that are all zero, or that are not wanted.
+    """
+    workers, outer = _workers(eigenvalues), range(x.ndim - 1)
+    image = scipy.fft.rfft(x, torus[-1], workers=workers)
+    for axis in reversed(outer):
+        image = scipy.fft.fft(image, torus[axis], axis, overwrite_x=True, workers=workers)
+    image *= eigenvalues
+    for axis in outer:
+        image = scipy.fft.ifft(image, axis=axis, overwrite_x=True, workers=workers)
+        image = image[(slice(None),) * axis + (slice(x.shape[axis]),)]
+    return scipy.fft.irfft(image, torus[-1], workers=workers)[..., : x.shape[-1]].copy()
+
+
 def power(x: Array) -> Array:
     """|DFT x|² of a contiguous float64 array, on the frequencies of `rfftn`."""
     if x.size >= _LARGE and find_spec("pyfftw"):

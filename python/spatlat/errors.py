@@ -1,5 +1,8 @@
 """The exceptions and the warning that spatlat raises."""
 
+import sys
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,3 +25,14 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     if not (hasattr(value, "__index__") and np.ndim(value) == 0 and low <= value <= high):
         raise ModelError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
     return int(value)
+
+
+def warn(texts: Iterable[str]) -> None:
+    """Emit each text as a `FitWarning` that points at the first caller outside the package."""
+    for text in texts:
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+            ("spatlat.", "contextlib")
+        ):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(text, FitWarning, stacklevel=level)

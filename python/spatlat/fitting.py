@@ -1,18 +1,20 @@
 """The entry points that take a model and data."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Params, Seed
+from spatlat.data.design import Design
 from spatlat.data.grid import as_grid, observed_box
-from spatlat.errors import FitWarning, ModelError
+from spatlat.errors import ModelError, warn
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Problem
 from spatlat.estimators.pseudo import Pseudo
+from spatlat.estimators.solve import solve
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.inference.comparison import on_same_cells, ranking
 from spatlat.inference.goodness import independence
@@ -29,7 +31,8 @@ def fit(
     data: Any,
     method: str = "auto",
     mean: bool = True,
-    *,
+    exog: Any = None,
+    formula: str | None = None,
     start: "Params | None" = None,
     fixed: "Params | None" = None,
     cov_type: str = "gaussian",
@@ -45,6 +48,11 @@ def fit(
         The name of an estimator. `"auto"` picks the best that is affordable.
     mean
         Whether to estimate the mean, `const`. If False it is taken as zero.
+    exog
+        Covariates: a mapping from names to arrays shaped like the data.
+    formula
+        The mean as a right-hand side, such as `"1 + row + C(variety)"`, over the grid's axes, the
+        columns of its table, and `exog`. It is evaluated as Python code.
     start, fixed
         Values by label: where the search starts, and parameters that are held constant.
     cov_type
@@ -54,21 +62,31 @@ def fit(
 
     A doubtful fit is returned with its `warnings` set, and emits a `FitWarning`.
     """
-    problem = _problem(model, data, method, mean, start, fixed, cov_type, **method_options)
+    problem = _problem(
+        model, data, method, mean, exog, formula, start, fixed, cov_type, **method_options
+    )
     with one_blas_thread():
-        results = GridResults(problem.solve())
-    _warn(results.warnings)
+        results = GridResults(solve(problem))
+    warn(results.warnings)
     return results
 
 
 def loglike(
     model: Model, params: Params, data: Any, method: str = "auto", **method_options: Any
 ) -> float:
-    """The log-likelihood that `method` maximises. The mean is `params["const"]`, or else zero."""
+    """The log-likelihood that `method` maximises. The mean is `params["const"]`, or else zero.
+
+    With `exog=` or `formula=`, `params` holds their coefficients too.
+    """
     problem = _problem(model, data, method, **method_options)
-    theta = problem.model._theta(params)
+    theta = problem.model._theta(params, problem.mean_labels)
+    given = as_numbers(params, "params")
+    beta = np.array([given.get(label, 0.0) for label in problem.mean_labels])
     with one_blas_thread():
-        estimator = problem.estimator(float(params.get("const", 0.0)))
+        if problem.design:
+            estimator = problem.estimator(0.0, problem.grid.values - problem.trend(beta))
+        else:
+            estimator = problem.estimator(beta.sum())
         if not isinstance(estimator, Likelihood | YuleWalker):
             raise ModelError(f"method={method!r} maximises no likelihood.")
         value = float(estimator.loglike(theta))
@@ -93,7 +111,7 @@ def compare(
     grid = as_grid(data)
     with one_blas_thread():
         fits = on_same_cells([_problem(model, grid, method, **options) for model in models])
-    _warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.estimate.warnings)
+    warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.estimate.warnings)
     return ranking(fits)
 
 
@@ -114,8 +132,8 @@ def sample(
     logarithm of variances and ranges. Other arguments are those of `fit`.
     """
     with one_blas_thread():
-        found = _problem(model, data, **options).solve()
-        _warn(found.estimate.warnings)
+        found = solve(_problem(model, data, **options))
+        warn(found.estimate.warnings)
         return posterior(found, draws, tune, prior, seed)
 
 
@@ -127,16 +145,13 @@ def independence_test(data: Any, stencil: StencilSpec = "rook") -> HypothesisTes
     )
 
 
-def _warn(texts: Iterable[str]) -> None:
-    for text in texts:
-        warnings.warn(text, FitWarning, stacklevel=3)
-
-
 def _problem(
     model: Model,
     data: Any,
     method: str = "auto",
     mean: bool = True,
+    exog: Any = None,
+    formula: str | None = None,
     start: "Params | None" = None,
     fixed: "Params | None" = None,
     cov_type: str = "gaussian",
@@ -150,7 +165,7 @@ def _problem(
         raise ModelError('mean must be True or False; for a known mean use fixed={"const": 3.5}.')
     grid = as_grid(data)
     return Problem(
-        model._in(grid.ndim),
+        model._on(grid.shape, grid.spacing),
         grid,
         method,
         bool(mean),
@@ -158,4 +173,5 @@ def _problem(
         {} if fixed is None else as_numbers(fixed, "fixed"),
         cov_type,
         options,
+        None if exog is None and formula is None else Design(grid, exog, formula, mean),
     )

@@ -26,4 +26,5 @@ PYBIND11_MODULE(_core, module) {
   module.def("instruction_set", [] { return detail::instruction_set().name; });
   bindings::bind_statistics(module);
   bindings::bind_spectra(module);
+  bindings::bind_conditioning(module);
 }

@@ -22,7 +22,7 @@ class Design:
     def __init__(self, grid: Grid, exog: Any, formula: str | None, mean: bool) -> None:
         self.exog, self._mean = checked_exog(exog, grid.shape), mean
         self._spec: Any = None
-        self._plain, self._used = list(self.exog), list(self.exog)
+        self._plain, self.variables = list(self.exog), list(self.exog)
         cells = np.flatnonzero(~np.isnan(grid.values))
         if formula is not None:
             self._parse(formula, _variables(grid, self.exog, cells))
@@ -30,14 +30,14 @@ class Design:
         self.labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
         if len(set(self.labels)) < len(self.labels):
             raise ModelError("No covariate may be named 'const': that is the intercept.")
-        frame = _variables(grid, self.exog, cells, self._used)
+        frame = _variables(grid, self.exog, cells, self.variables)
         self._refuse_missing(frame)
         self.matrix = self._evaluate(frame)
         self._check_rank()
 
     def at(self, grid: Grid, exog: Mapping[str, Array], cells: Array) -> Array:
         """The rows for those flat indices of a grid; NaN where a covariate is not known."""
-        frame = _variables(grid, exog, cells, self._used)
+        frame = _variables(grid, exog, cells, self.variables)
         known = frame.notna().all(axis=1).to_numpy()
         rows = np.full((len(cells), len(self.labels)), np.nan)
         if known.any():
@@ -56,11 +56,11 @@ class Design:
         except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
             reason = str(error).splitlines()[0].rstrip(".")
             raise ModelError(
-                f"Cannot evaluate the formula {formula!r} over {', '.join(frame.columns)}: {reason}."
+                f"Cannot evaluate {formula!r} over {', '.join(frame.columns)}: {reason}."
             ) from None
         named = [name for name in frame.columns if name in self._spec.required_variables]
         self._plain = [name for name in self.exog if name not in named]
-        self._used = named + self._plain
+        self.variables = named + self._plain
 
     def _evaluate(self, frame: pd.DataFrame) -> Array:
         columns = [np.ones((len(frame), int(self._mean)))]

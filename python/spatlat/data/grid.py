@@ -82,6 +82,26 @@ class Grid:
         grid.values = values
         return grid
 
+    def _padded(self, widths: Array) -> "Grid":
+        """With missing cells before and after each axis, and the positions carried on."""
+        if not widths.any():
+            return self
+        coords = {}
+        for (name, along), step, (before, after) in zip(
+            self.coords.items(), self.spacing, widths, strict=True
+        ):
+            step *= -1 if along[-1] < along[0] else 1
+            ends = (
+                along[0] + step * np.arange(-before, 0),
+                along[-1] + step * np.arange(1, after + 1),
+            )
+            coords[name] = np.concatenate([ends[0], along, ends[1]])
+        grid = Grid(np.pad(self.values, widths, constant_values=np.nan), self.spacing, coords)
+        if self._table is not None:
+            sites = np.add(np.unravel_index(self._table.index, self.shape), widths[:, :1])
+            grid._table = self._table.set_axis(np.ravel_multi_index(tuple(sites), grid.shape))
+        return grid
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype, copy=copy)
 

@@ -47,3 +47,10 @@ def pair_counts(observed: Array, reach: Shape) -> Array:
 
 def all_lags(shape: Shape) -> Shape:
     return tuple(n - 1 for n in shape)
+
+
+def semivariance(x: Array, lag: Sequence[int] | Array) -> float:
+    """Half the mean squared difference of the observed pairs at a lag; NaN if there are none."""
+    squares = np.subtract(x, shifted(x, list(lag)), dtype=float) ** 2
+    count = squares.size - np.count_nonzero(np.isnan(squares))
+    return float(np.nansum(squares) / (2 * count)) if count else np.nan

@@ -11,7 +11,7 @@ from spatlat._types import Array
 from spatlat.data.grid import check_cells, describe
 from spatlat.data.neighbours import all_lags, pair_counts
 from spatlat.errors import DataError
-from spatlat.estimators.whitening import whitened
+from spatlat.estimators.whitening import innovations, whitened
 from spatlat.models.base import GridModel, Model
 from spatlat.models.rational import RationalModel
 
@@ -129,7 +129,8 @@ class Estimator(ABC, Generic[M]):
 
         If the scale is a free parameter, only its variance changes.
         """
-        noise = whitened(self.model, theta, self.residuals())
+        regular = self.model._regular(theta)
+        noise = (whitened if regular else innovations)(self.model, theta, self.residuals())
         excess = np.nanmean(noise**4) / np.nanmean(noise**2) ** 2 - 3
         direction = np.zeros(len(theta))
         if self.model._scaled and free[-1]:

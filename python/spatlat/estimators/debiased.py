@@ -47,7 +47,7 @@ class Debiased(KentMardia):
         shape, spectra = self.values.shape, self.spectra(theta)
         kernels = spectra[1:] / spectra[0] / spectra[0]
         kernels = kernels.reshape(-1, *_fft.half_shape(shape))
-        torus, eigenvalues, _ = embed(self.model, theta, shape)
+        torus, eigenvalues, _ = embed(self.model, theta, shape, max(1 << 15, 16 * self.values.size))
         root = np.sqrt(eigenvalues)
         metric = root * np.sqrt(node_weights(fft_rule(torus))).reshape(root.shape)
         bread, rng = invert(self.information(theta)), np.random.default_rng(0)

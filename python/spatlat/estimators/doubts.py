@@ -15,6 +15,7 @@ from spatlat.models.filter import Filter
 from spatlat.models.quadrature import Rule, average
 from spatlat.models.rational import RationalModel
 from spatlat.models.reflection import reflections
+from spatlat.models.sums import Sum
 
 
 def review(estimator: Estimator[Any], estimate: Estimate) -> None:
@@ -36,8 +37,14 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
             )
         hopeless = np.append(np.diag(cov)[:-1] > 4, False)
     else:
+        for part, own in model._each(theta) if isinstance(model, Sum) else ():
+            if isinstance(part, RationalModel) and any(
+                f.has_zero(own, 1e-3) for f in part._filters
+            ):
+                doubts.append(f"{part} is at the edge of stationarity or of invertibility.")
         doubts += _bounds_reached(model, theta, cov, estimator.cells.variance)
-        hopeless = np.sqrt(np.abs(np.diag(cov))) > 1e3 * model._sizes(theta)
+        units = [domain.unit for domain in model._domains(estimator.cells.variance)]
+        hopeless = np.sqrt(np.abs(np.diag(cov))) > 1e3 * np.maximum(np.abs(theta), units)
     if hopeless.any():
         names = ", ".join(np.array(model.labels)[hopeless])
         doubts.append(
@@ -128,7 +135,8 @@ def _bounds_reached(model: GridModel, theta: Array, cov: Array, variance: float)
     for i, domain in enumerate(model._domains(variance) or ()):
         (low, high), t = limits(domain), scaled(domain, theta[i])
         room = 0.01 * (high - low) if math.isfinite(high - low) else 1e-3
-        if cov[i, i] > 0 and min(t - low, high - t) < room:
+        vanishes = domain.log and theta[i] ** 2 < 1e-2 * cov[i, i] < domain.unit**2
+        if cov[i, i] > 0 and (vanishes or min(t - low, high - t) < room):
             yield (
                 f"{model.labels[i]} = {theta[i]:.3g} is on the boundary of its range, so the "
                 "standard errors cannot be trusted. Fix it, or use a simpler model."

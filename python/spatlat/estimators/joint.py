@@ -24,7 +24,7 @@ class JointLikelihood(Likelihood[M]):
     def __init__(self, model: M, values: Array, mean: float | None, reml: bool = False) -> None:
         super().__init__(model, values, mean)
         self.reml, self.observed = bool(reml), ~np.isnan(values)
-        self.regress(np.ones((self.nobs, int(mean is None))))
+        self.regress(np.ones((int(self.cells.count), int(mean is None))))
 
     def regress(self, design: Array) -> None:
         """Let the mean vary with these columns, which have a row for each observed cell."""

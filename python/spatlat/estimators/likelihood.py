@@ -196,7 +196,7 @@ class Likelihood(Estimator[M]):
             return chart.pull_back(jet, u) if chart and jet else jet
 
         start = chart.coordinates(phi[free]) if chart else phi[free]
-        found = minimise(objective, start, self.weight, self.tolerance)
+        found = minimise(objective, start, self.weight, self.tolerance, not self.has_hessian)
         return found._replace(x=complete(found.x))
 
 

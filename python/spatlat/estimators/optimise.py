@@ -30,21 +30,36 @@ Objective = Callable[[Array], Jet | None]
 
 
 class _Point:
-    """The objective at x, with its curvature made positive so that steps lead away from saddles."""
+    """The objective at x, with its curvature made positive so that steps lead away from saddles.
 
-    def __init__(self, x: Array, jet: Jet) -> None:
+    If the Hessian is only a stand-in, BFGS updates along the last few steps correct it.
+    """
+
+    def __init__(self, x: Array, jet: Jet, previous: "_Point | None" = None) -> None:
         self.x, self.value, self.gradient = x, jet.value, jet.gradient
-        curvature, self.directions = np.linalg.eigh(jet.hessian)
+        self.steps: list[tuple[Array, Array]] = []
+        hessian = jet.hessian
+        if previous is not None:
+            self.steps = [*previous.steps[-3:], (x - previous.x, jet.gradient - previous.gradient)]
+            for step, change in self.steps:
+                bent = hessian @ step
+                if step @ change > 0.05 * (step @ bent) > 0:
+                    hessian = hessian + np.outer(change, change) / (step @ change)
+                    hessian -= np.outer(bent, bent) / (step @ bent)
+        curvature, self.directions = np.linalg.eigh(hessian)
         self.curvature = np.maximum(np.abs(curvature), 1e-9 + 1e-14 * curvature.max(initial=0))
         #: What a Newton step would gain.
         self.gain = float((jet.gradient @ self.directions) ** 2 @ (0.5 / self.curvature))
 
 
-def minimise(objective: Objective, start: Array, cells: float, tolerance: float = 0) -> Minimum:
+def minimise(
+    objective: Objective, start: Array, cells: float, tolerance: float = 0, secant: bool = False
+) -> Minimum:
     """Trust-region Newton steps from a valid start. The objective returns None where invalid.
 
     The objective is −2 llf / cells, and a search has converged if what it leaves is negligible
     beside the sampling error. It stops early once it can gain less than `tolerance` in llf.
+    `secant` says that the objective's Hessian is a stand-in.
     """
     jet = objective(start)
     assert jet is not None
@@ -52,10 +67,10 @@ def minimise(objective: Objective, start: Array, cells: float, tolerance: float 
     for _ in range(8):
         if here.gain <= precision:
             break
-        before, here = here, _search(objective, here, precision)
-        if cells * min(here.gain, before.value - here.value) < 1e-6:
+        before, here = here, _search(objective, here, precision, secant)
+        if cells * min(here.gain, before.value - here.value) < max(1e-6, 10 * tolerance):
             break
-    return Minimum(here.x, here.value, cells * here.gain < max(1e-3, 4 * tolerance))
+    return Minimum(here.x, here.value, cells * here.gain < max(1e-3, 100 * tolerance))
 
 
 def find_root(equations: Callable[[Array], Array], start: Array, free: Array) -> tuple[Array, bool]:
@@ -73,7 +88,7 @@ def find_root(equations: Callable[[Array], Array], start: Array, free: Array) ->
     return (x, True) if np.abs(reduced(found.x)).max() < 1e-8 else (start, False)
 
 
-def _search(objective: Objective, start: _Point, precision: float) -> _Point:
+def _search(objective: Objective, start: _Point, precision: float, secant: bool) -> _Point:
     # Stiff directions, such as the one towards a barrier, are shrunk to unit curvature.
     basis = start.directions / np.sqrt(np.maximum(start.curvature, 0.1))
     origin = np.zeros(len(start.x))
@@ -84,7 +99,10 @@ def _search(objective: Objective, start: _Point, precision: float) -> _Point:
             x = start.x + basis @ u
             jet = objective(x)
             valid = jet is not None and math.isfinite(jet.value + jet.hessian.sum())
-            seen[key] = _Point(x, jet) if jet is not None and valid else None
+            best = (
+                min(filter(None, seen.values()), key=lambda point: point.value) if secant else None
+            )
+            seen[key] = _Point(x, jet, best) if jet is not None and valid else None
         point = seen[key]
         return point.value if point else math.inf
 

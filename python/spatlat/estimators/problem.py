@@ -1,18 +1,17 @@
 """A model, a grid and the user's choices, checked and then solved."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from spatlat._types import Array
+from spatlat.data.design import Design
 from spatlat.data.grid import Grid, observed_box
 from spatlat.errors import ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
-from spatlat.estimators.doubts import review
-from spatlat.estimators.joint import JointLikelihood
 from spatlat.estimators.solution import Solution
-from spatlat.estimators.table import METHODS, prepare
+from spatlat.estimators.table import prepare
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.models.base import GridModel
 
@@ -27,8 +26,13 @@ class Problem:
     fixed: dict[str, float] = field(default_factory=dict)
     cov_type: str = "gaussian"
     options: dict[str, Any] = field(default_factory=dict)
+    design: Design | None = None  # None if the mean is a constant
 
     def __post_init__(self) -> None:
+        if clash := set(self.model.labels) & set(self.mean_labels):
+            raise ModelError(
+                f"Rename the covariate {clash.pop()!r}: the model has such a parameter."
+            )
         for given in (self.start, self.fixed):
             self.model._refuse_unknown(given, self.mean_labels)
             for label, value in given.items():
@@ -36,7 +40,7 @@ class Problem:
 
     @property
     def mean_labels(self) -> tuple[str, ...]:
-        return ("const",) if self.mean else ()
+        return self.design.labels if self.design else ("const",) * self.mean
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -49,9 +53,10 @@ class Problem:
 
         return Request(by_position(self.start), by_position(self.fixed), self.cov_type)
 
-    def estimator(self, mean: float | None) -> Estimator[Any]:
+    def estimator(self, mean: float | None, values: Array | None = None) -> Estimator[Any]:
         """The method's statistic, drawn from the grid less any border of missing cells."""
-        values = self.grid.values[observed_box(self.grid.values)]
+        values = self.grid.values if values is None else values
+        values = values[observed_box(values)]
         clustered = self.cov_type == "cluster"
         if clustered and not YuleWalker.suits(self.model):
             raise ModelError(
@@ -63,39 +68,17 @@ class Problem:
             self.model, values, mean, "yule_walker" if clustered else self.method, self.options
         )
 
-    def solve(self) -> "Fit":
-        estimator = self.estimator(self.fixed.get("const") if self.mean else 0.0)
-        estimate = self._estimate(estimator)
-        beta = np.full(len(self.mean_labels), estimator.mean)
-        beta_cov = np.zeros((len(beta),) * 2)
-        if estimator.mean_is_known:
-            pass
-        elif isinstance(estimator, JointLikelihood):
-            move, beta_cov, estimate.llf = estimator.regression(estimate.theta)
-            beta += move
-        else:
-            beta_cov += estimator.mean_variance(estimate.theta)
-        review(estimator, estimate)
-        return Fit(replace(self, method=estimator.name), estimator, estimate, beta, beta_cov)
+    def trend(self, beta: Array) -> Array:
+        if self.design is None:
+            return np.asarray(beta.sum())
+        trend = np.full(self.grid.shape, np.nan)
+        trend[~np.isnan(self.grid.values)] = self.design.matrix @ beta
+        return trend
 
-    def _estimate(self, estimator: Estimator[Any]) -> Estimate:
-        if self.cov_type not in estimator.cov_types:
-            others = {
-                m.name for m in METHODS if m.suits(self.model) and self.cov_type in m.cov_types
-            }
-            raise ModelError(
-                f"method={estimator.name!r} takes cov_type {', '.join(estimator.cov_types)}, not "
-                f"{self.cov_type!r}"
-                + (f"; that needs {', '.join(sorted(others))}." if others else ".")
-            )
-        estimator.check_size()
-        request = self.request
-        estimate = estimator.estimate(request)
-        if self.cov_type == "robust" and not estimator.corrects_kurtosis:
-            estimate.cov += estimator.kurtosis_term(
-                estimate.theta, request.free(len(estimate.theta))
-            )
-        return estimate
+    def known_beta(self) -> tuple[Array, Array]:
+        """The coefficients of the mean, with zero for the free ones; and which those are."""
+        beta = np.array([self.fixed.get(label, 0.0) for label in self.mean_labels])
+        return beta, np.array([label not in self.fixed for label in self.mean_labels], dtype=bool)
 
 
 @dataclass(frozen=True)
@@ -139,8 +122,8 @@ class Fit:
         )
 
     def trend(self) -> Array:
-        """The fitted mean, which broadcasts against the grid."""
-        return np.asarray(self.beta.sum())
+        """The fitted mean at the observed cells; it broadcasts against the grid."""
+        return self.problem.trend(self.beta)
 
     def residuals(self) -> Array:
         return np.subtract(self.problem.grid.values, self.trend(), dtype=float)

@@ -24,9 +24,11 @@ from spatlat.estimators.pseudo import Pseudo
 from spatlat.estimators.robinson import Robinson
 from spatlat.estimators.separable import SeparableExact
 from spatlat.estimators.taper import Taper
+from spatlat.estimators.vecchia import Vecchia
 from spatlat.estimators.whittle import Whittle
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.models.base import GridModel
+from spatlat.models.sums import Sum
 
 #: Where several share a name, the first that suits the model and affords the grid is used.
 METHODS: tuple[Any, ...] = (
@@ -35,6 +37,7 @@ METHODS: tuple[Any, ...] = (
     SeparableExact,
     BandedExact,
     Exact,
+    Vecchia,
     Debiased,
     Robinson,
     Taper,
@@ -101,7 +104,7 @@ def _automatic(
 
 
 def general_method(models: list[GridModel], values: Array) -> str:
-    """The best affordable method among those that suit every model and use every observed cell."""
+    """The best affordable method that suits every model and uses the same cells for each."""
     count = values.size - int(np.count_nonzero(np.isnan(values)))
 
     def is_cheap(model: Any) -> bool:
@@ -110,5 +113,13 @@ def general_method(models: list[GridModel], values: Array) -> str:
 
     if all(map(is_cheap, models)):
         return "exact"
+    if any(isinstance(model, Sum) or model._continuous for model in models):
+        return "vecchia"
     # A taper costs little on long axes, and there it beats `debiased` on strong correlation.
     return "taper" if count == values.size and min(values.shape) >= 128 else "debiased"
+
+
+def regression_method(model: GridModel, values: Array) -> tuple[str, dict[str, Any]]:
+    """With covariates, REML where it is affordable: many would bias the plain likelihood."""
+    method = general_method([model], values)
+    return (method, {"reml": True}) if method in ("exact", "vecchia") else ("auto", {})

@@ -5,6 +5,7 @@ import numpy as np
 from spatlat import _fft
 from spatlat._types import Array, Shape
 from spatlat.data.neighbours import filtered
+from spatlat.estimators.conditioning import Cells
 from spatlat.models.base import GridModel
 from spatlat.models.quadrature import fft_rule
 from spatlat.models.rational import RationalModel
@@ -14,6 +15,8 @@ def innovations(model: GridModel, theta: Array, residuals: Array) -> Array:
     """What the model's filter leaves of the residuals; NaN where it would need a missing cell."""
     if not isinstance(model, RationalModel):
         return whitened(model, theta, residuals)
+    if model._ma and np.isnan(residuals).any():
+        return np.sqrt(theta[-1]) * _one_by_one(model, theta, residuals)
     noise = filtered(residuals, model._expansion.offsets, model._expansion.weights(theta))
     if model._ma is None:
         return noise
@@ -26,6 +29,8 @@ def whitened(model: GridModel, theta: Array, residuals: Array) -> Array:
     """Values that the model takes to be uncorrelated, with variance 1."""
     if isinstance(model, RationalModel) and not model._conditional:
         return innovations(model, theta, residuals) / np.sqrt(theta[-1])
+    if model._continuous or np.isnan(residuals).any():
+        return _one_by_one(model, theta, residuals)
     spectrum = model._values(theta, fft_rule(padded(residuals.shape)))[0]
     return _deconvolved(residuals, np.sqrt(spectrum))
 
@@ -33,6 +38,14 @@ def whitened(model: GridModel, theta: Array, residuals: Array) -> Array:
 def padded(shape: Shape) -> Shape:
     """A torus on which an inverse filter does not reach round to the far side of the grid."""
     return _fft.fast_shape([n + min(n + 16, 128) if n > 1 else 1 for n in shape])
+
+
+def _one_by_one(model: GridModel, theta: Array, residuals: Array) -> Array:
+    """Each cell's standardised error of prediction from the cells before it, coarse to fine."""
+    cells = Cells(residuals)
+    return cells.on_grid(
+        cells.inverse_root(cells.table(model, theta), 40) @ residuals.take(cells.flat)
+    )
 
 
 def _deconvolved(x: Array, response: Array) -> Array:

@@ -13,6 +13,7 @@ from spatlat.estimators.interior import Interior
 from spatlat.estimators.joint import JointLikelihood
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Fit, Problem
+from spatlat.estimators.solve import solve
 from spatlat.estimators.table import general_method
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.inference.hypotheses import HypothesisTest
@@ -36,7 +37,7 @@ def on_same_cells(problems: Sequence[Problem]) -> list[Fit]:
             model._expansion.offsets.tolist() for model in models if is_autoregression(model)
         ]
         options["within"] = sorted({tuple(k) for stencil in stencils for k in stencil})
-    fits = [replace(p, method=method, options=p.options | options).solve() for p in problems]
+    fits = [solve(replace(p, method=method, options=p.options | options)) for p in problems]
     if np.isnan([fit.estimate.llf for fit in fits]).any():
         raise ModelError(f"method={method!r} has no likelihood to compare; use method='auto'.")
     if len({fit.estimator.nobs for fit in fits}) > 1:
@@ -49,7 +50,7 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
     llf, nobs = np.array([fit.estimate.llf for fit in fits]), fits[0].estimator.nobs
     table = pd.DataFrame(
         {"aic": 2 * (count - llf), "bic": np.log(nobs) * count - 2 * llf, "llf": llf},
-        pd.Index([repr(fit.problem.model) for fit in fits], name="model"),
+        pd.Index([_name(fit, fits) for fit in fits], name="model"),
     )
     if isinstance(fits[0].estimator, YuleWalker):  # Akaike's final prediction error
         k = np.array([fit.problem.request.free(len(fit.estimate.theta) - 1).sum() for fit in fits])
@@ -57,6 +58,14 @@ def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
     converged = [fit.estimate.converged for fit in fits]
     table = table.assign(k=count, nobs=nobs, method=fits[0].problem.method, converged=converged)
     return table.sort_values(["aic", "bic"], kind="stable")
+
+
+def _name(fit: Fit, among: Sequence[Fit]) -> str:
+    """The model; and the terms of its mean, if those of the others differ."""
+    same = len({other.problem.mean_labels for other in among}) == 1
+    return f"{fit.problem.model}" + (
+        "" if same else f"; mean {' + '.join(fit.problem.mean_labels)}"
+    )
 
 
 def likelihood_ratio(full: Fit, restricted: Problem) -> HypothesisTest:

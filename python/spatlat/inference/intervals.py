@@ -13,13 +13,14 @@ from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.base import Request
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Fit
+from spatlat.estimators.solve import solve
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.inference.comparison import inflation
 
 
 def likelihood_of(fit: Fit, purpose: str) -> Likelihood[Any]:
     if isinstance(fit.estimator, YuleWalker) and fit.problem.cov_type != "cluster":
-        return likelihood_of(replace(fit.problem, method="interior").solve(), purpose)
+        return likelihood_of(solve(replace(fit.problem, method="interior")), purpose)
     if not isinstance(fit.estimator, Likelihood) or fit.problem.method == "robinson":
         raise ModelError(
             f"{purpose} needs a method that maximises a likelihood, and {fit.problem.method!r} "
@@ -92,4 +93,4 @@ def _refits(fit: Fit, draws: int, seed: Seed) -> Iterator[Fit]:
     draw = model._sampler(model._valid_theta(start), grid.shape)
     gaps = np.where(np.isnan(grid.values), np.nan, fit.trend())
     for _ in range(draws):
-        yield replace(problem, grid=grid._like(draw(rng) + gaps), start=start).solve()
+        yield solve(replace(problem, grid=grid._like(draw(rng) + gaps), start=start))

@@ -14,7 +14,7 @@ from spatlat import _core
 from spatlat._types import Array, Params, Sampler, Seed, Shape
 from spatlat.errors import ModelError
 from spatlat.models.embedding import gaussian_sampler
-from spatlat.models.quadrature import Rule, fft_rule, node_weights
+from spatlat.models.quadrature import Rule, fft_rule, node_points, node_weights
 
 #: The most cells of any array that a model makes on its own account.
 MAX_CELLS = 1 << 29
@@ -40,13 +40,13 @@ class Model(ABC):
     #: Whether the last parameter is a variance that scales the whole covariance.
     _scaled = True
 
-    def _theta(self, params: Params) -> Array:
-        """The parameters as a vector. `const` may be present too, as it is in a fit's results."""
+    def _theta(self, params: Params, others: Sequence[str] = ()) -> Array:
+        """The parameters as a vector. `const` and `others` may be present too."""
         given = as_numbers(params, "params")
         if missing := [label for label in self.labels if label not in given]:
             raise ModelError(f"{self} needs {', '.join(self.labels)}; {missing[0]} is missing.")
         if not isinstance(params, pd.Series):  # a fit's Series also holds its covariates
-            self._refuse_unknown(given, ["const"])
+            self._refuse_unknown(given, ["const", *others])
         theta = np.array([given[label] for label in self.labels])
         for label, value in zip(self.labels, theta, strict=True):
             self._check_value(label, value)
@@ -73,6 +73,14 @@ class GridModel(Model):
     ndim: int
     #: How far the model's own terms reach along each axis.
     _reach: Shape
+    #: Whether the covariance is a function of distance, and its spectrum therefore dear.
+    _continuous = False
+
+    def __add__(self, other: "GridModel") -> "GridModel":
+        """The sum of two independent fields."""
+        from spatlat.models.sums import Sum  # it is a GridModel itself
+
+        return Sum(self, other) if isinstance(other, GridModel) else NotImplemented
 
     def is_stationary(self, params: Params) -> bool:
         """Whether the parameters define a stationary field."""
@@ -109,6 +117,10 @@ class GridModel(Model):
             )
         return self
 
+    def _on(self, shape: Shape, spacing: tuple[float, ...]) -> Self:
+        """This model, for that very grid."""
+        return self._in(len(shape))
+
     def _with_points(self, points: ArrayLike, name: str) -> tuple[Self, Array]:
         try:
             array = np.asarray(points, dtype=float)
@@ -132,14 +144,36 @@ class GridModel(Model):
     def _covariance(self, theta: Array, lags: Array) -> Array:
         if (lags != np.round(lags)).any():
             raise ModelError(f"{self} lives on a lattice, so lags must be whole numbers.")
-        reach = np.abs(lags).reshape(-1, self.ndim).max(axis=0, initial=0)
-        if np.prod(2 * reach + 1) > MAX_CELLS:
-            raise ModelError(f"Lags that reach {reach} span too many cells to tabulate.")
-        table = self._lag_table(theta, tuple(map(int, reach)))[0]
-        return table[tuple(np.moveaxis(lags + reach, -1, 0).astype(int))]
+        return self._at_lags(theta, lags)[0]
 
     def _sampler(self, theta: Array, shape: Shape) -> Sampler:
         return gaussian_sampler(self, theta, shape)
+
+    def _at_lags(self, theta: Array, lags: Array, gradient: bool = False) -> Array:
+        """As `_lag_table`, but at `lags[..., d]`, which are whole numbers of cells."""
+        longest = np.abs(lags).reshape(-1, self.ndim).max(axis=0, initial=0)
+        reach = np.array(self._extent(theta, tuple(map(int, longest))))
+        if np.prod(2.0 * reach + 1) > MAX_CELLS:
+            raise ModelError(f"Lags that reach {reach} span too many cells to tabulate.")
+        table = self._lag_table(theta, tuple(reach.tolist()), gradient)
+        index = np.moveaxis(np.clip(lags, -reach, reach) + reach, -1, 0).astype(int)
+        return table[:, *index] * (np.abs(lags) <= reach).all(axis=-1)
+
+    def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
+        """S on the rule's nodes in `[0]`; then its derivatives, if asked for."""
+        omega = node_points(rule)
+        values = [self._density(theta, omega)]
+        for step in np.diag(1e-6 * self._sizes(theta)) if gradient else ():
+            ahead, behind = (self._density(theta + side * step, omega) for side in (1, -1))
+            values.append((ahead - behind) / (2 * step.sum()))
+        return np.array(values)
+
+    def _noise(self, theta: Array) -> float:
+        """The variance of the nugget."""
+        return 0.0
+
+    def _without_noise(self, theta: Array) -> Array:
+        return theta * [label != "nugget" for label in self.labels]
 
     def _information(self, theta: Array) -> Array:
         return self._score_moments(theta)[1] / 2
@@ -172,7 +206,7 @@ class GridModel(Model):
         """The scale on which each parameter varies."""
         domains = self._domains(1.0) or [Domain()] * len(theta)
         pairs = zip(np.abs(theta), domains, strict=True)
-        return np.array([x if d.log else max(x, d.unit) for x, d in pairs])
+        return np.array([x if d.log and x else max(x, d.unit) for x, d in pairs])
 
     def _canonical(self, phi: Array) -> Array:
         """The representative of the parameters that share φ's spectrum."""
@@ -188,10 +222,6 @@ class GridModel(Model):
     @abstractmethod
     def _density(self, theta: Array, omega: Array) -> Array:
         """S at `omega[..., d]`."""
-
-    @abstractmethod
-    def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
-        """S on the rule's nodes in `[0]`; then its derivatives, if asked for."""
 
     @abstractmethod
     def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:

@@ -1,15 +1,13 @@
 """Gaussian simulation by embedding a window's covariance in a larger torus."""
 
-import warnings
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from spatlat import _fft
 from spatlat._types import Array, Sampler, Shape
-from spatlat.errors import FitWarning
+from spatlat.errors import warn
 
-_ENLARGE_UP_TO = 1 << 24  # cells
 _GOOD_ENOUGH = 2e-3
 
 
@@ -24,12 +22,12 @@ class Embedding(NamedTuple):
     error: float  # the largest relative error of the window's variogram
 
 
-def embed(model: Covariance, theta: Array, shape: Shape) -> Embedding:
+def embed(model: Covariance, theta: Array, shape: Shape, most: int = 1 << 24) -> Embedding:
     """A circulant covariance that agrees with the model at the lags of a window.
 
     A torus larger by the correlation length serves, if that is short. Otherwise the
     covariance beyond the window is bent smoothly to a constant, on ever larger tori, until the
-    negative eigenvalues are too small to matter.
+    negative eigenvalues are too small to matter or the torus would pass `most` cells.
     """
     inner = tuple(n - 1 for n in shape)
     longest = tuple(8 * n + 64 for n in shape)
@@ -42,7 +40,7 @@ def embed(model: Covariance, theta: Array, shape: Shape) -> Embedding:
     tries: list[Embedding] = []
     for factor in (2, 3, 4, 6, 8, 12, 16):
         torus = _fft.fast_shape(tuple(factor * n if n > 1 else 1 for n in shape))
-        if tries and (tries[-1].error < _GOOD_ENOUGH or np.prod(torus) > _ENLARGE_UP_TO):
+        if tries and (tries[-1].error < _GOOD_ENOUGH or np.prod(torus) > most):
             break
         table = model._lag_table(theta, tuple((m - 1) // 2 for m in torus))[0]
         floor = max(table.min(), 0.0)
@@ -68,12 +66,11 @@ def embed(model: Covariance, theta: Array, shape: Shape) -> Embedding:
 def gaussian_sampler(model: Covariance, theta: Array, shape: Shape) -> Sampler:
     torus, eigenvalues, error = embed(model, theta, shape)
     if error > 0.05:
-        warnings.warn(
+        text = (
             "Correlation reaches so far beyond the grid that the simulation is approximate: its "
-            f"variogram may be {error:.0%} too high at some lags.",
-            FitWarning,
-            stacklevel=4,
+            f"variogram may be {error:.0%} too high at some lags."
         )
+        warn([text])
     response = np.sqrt(eigenvalues)
     return lambda rng: filtered_window(rng.standard_normal(torus), response, shape)
 

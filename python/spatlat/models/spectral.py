@@ -13,7 +13,7 @@ from spatlat import _fft
 from spatlat._types import Array, Params, Shape
 from spatlat.errors import ModelError
 from spatlat.models.base import Domain, GridModel, as_numbers
-from spatlat.models.quadrature import Rule, fft_rule, node_points
+from spatlat.models.quadrature import fft_rule
 
 
 class SpectralModel(GridModel):
@@ -119,17 +119,6 @@ class SpectralModel(GridModel):
                 f"{omega.shape[:-1]}, not {array.dtype} of shape {array.shape}."
             )
         return np.broadcast_to(array * (2 * np.pi) ** self.ndim, omega.shape[:-1])
-
-    def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
-        omega = node_points(rule)
-        values = [self._density(theta, omega)]
-        for i, domain in enumerate(self._domains(1) if gradient else ()):
-            room = min(theta[i] - domain.low, domain.high - theta[i])
-            step = np.zeros(len(theta))
-            step[i] = min(1e-6 * max(abs(theta[i]), 0 if domain.log else domain.unit), room / 2)
-            ahead, behind = (self._density(theta + side * step, omega) for side in (1, -1))
-            values.append((ahead - behind) / (2 * step[i]))
-        return np.array(values)
 
     def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
         # Pad the torus until the covariance half-way round it, and so the aliasing, is negligible.

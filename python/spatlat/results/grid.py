@@ -1,17 +1,15 @@
 """The results of a fit to a grid."""
 
-import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
 from spatlat.data.grid import describe
-from spatlat.errors import FitWarning, ModelError, whole_number
+from spatlat.errors import ModelError, warn, whole_number
 from spatlat.estimators.problem import Fit
 from spatlat.estimators.whitening import innovations
 from spatlat.inference.comparison import likelihood_ratio
@@ -20,6 +18,7 @@ from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.intervals import bootstrap_intervals, profile_interval
 from spatlat.models.base import as_numbers
 from spatlat.models.rational import RationalModel
+from spatlat.prediction.kriging import Kriging, Pad, Prediction
 from spatlat.results.base import Results
 
 
@@ -62,10 +61,68 @@ class GridResults(Results):
         """
         return goodness_of_fit(self._fit, lags)
 
-    def simulate(self, seed: Seed = None) -> Array:
-        """A new, complete grid from the fitted model."""
-        problem = self._fit.problem
-        return problem.model.simulate(self.params, problem.grid.shape, seed)
+    @one_blas_thread()
+    def predict(
+        self, *, signal: bool = False, pad: Pad = 0, exog: Any = None, progress: bool = True
+    ) -> Prediction:
+        """Krige the gaps from all the data: `mean`, and the `std` of a new observation there.
+
+        Observed cells come back unchanged, with a `std` of zero.
+
+        Parameters
+        ----------
+        signal
+            Predict the field without its nugget, at every cell.
+        pad
+            Cells to add beyond the edge: a number, one for each axis, or a (before, after) pair for
+            each axis.
+        exog
+            The covariates on the whole of the grid that is predicted, where the fit's lack them.
+        """
+        prediction = Kriging(self._fit, signal, pad, exog).predict(progress)
+        warn(prediction.warnings)
+        return prediction
+
+    @one_blas_thread()
+    def simulate(
+        self,
+        seed: Seed = None,
+        *,
+        conditional: bool = False,
+        draws: int | None = None,
+        signal: bool = False,
+        pad: Pad = 0,
+        exog: Any = None,
+        progress: bool = True,
+    ) -> Array:
+        """A complete grid from the fitted model; with `draws`, that many along a new first axis.
+
+        With `conditional`, the draws agree with the data and scatter about `predict()` as the truth
+        does; the remaining arguments are then those of `predict`.
+        """
+        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
+        problem, theta = self._fit.problem, self._fit.estimate.theta
+        if conditional:
+            kriging = Kriging(self._fit, signal, pad, exog)
+            fields = kriging.simulate(count, seed, progress)
+            warn(kriging.warnings)
+        elif signal or np.any(pad) or exog is not None:
+            raise ModelError("signal=, pad= and exog= apply only with conditional=True.")
+        else:
+            problem.model._valid_theta(self.params)
+            draw, rng = (
+                problem.model._sampler(theta, problem.grid.shape),
+                np.random.default_rng(seed),
+            )
+            trend = self._fit.trend()
+            if design := problem.design:
+                rows = design.at(problem.grid, design.exog, np.arange(trend.size))
+                trend = (rows @ self._fit.beta).reshape(trend.shape)
+                warn(
+                    ["Cells with no value of some covariate are NaN."] * bool(np.isnan(trend).any())
+                )
+            fields = np.array([draw(rng) + trend for _ in range(count)])
+        return fields[0] if draws is None else fields
 
     @one_blas_thread()
     def _other_limits(

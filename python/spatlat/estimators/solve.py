@@ -1,0 +1,105 @@
+"""From a problem to a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spatlat.data.grid import observed_box
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.base import Estimate, Estimator, Request
+from spatlat.estimators.conditioning import Cells
+from spatlat.estimators.doubts import review
+from spatlat.estimators.gls import orthonormal, solver
+from spatlat.estimators.joint import JointLikelihood
+from spatlat.estimators.problem import Fit, Problem
+from spatlat.estimators.table import METHODS, regression_method
+
+
+def solve(problem: Problem) -> Fit:
+    fit = _with_constant(problem) if problem.design is None else _with_covariates(problem)
+    review(fit.estimator, fit.estimate)
+    return replace(fit, problem=replace(fit.problem, method=fit.estimator.name))
+
+
+def _with_constant(problem: Problem) -> Fit:
+    estimator = problem.estimator(problem.fixed.get("const") if problem.mean else 0.0)
+    estimate = _estimate(estimator, problem.request)
+    beta = np.full(len(problem.mean_labels), estimator.mean)
+    beta_cov = np.zeros((len(beta),) * 2)
+    if estimator.mean_is_known:
+        pass
+    elif isinstance(estimator, JointLikelihood):
+        move, beta_cov, estimate.llf = estimator.regression(estimate.theta)
+        beta += move
+    else:
+        beta_cov += estimator.mean_variance(estimate.theta)
+    return Fit(problem, estimator, estimate, beta, beta_cov)
+
+
+def _with_covariates(problem: Problem) -> Fit:
+    """A likelihood of the cells themselves fits the mean as it goes. Any other method takes turns
+    with generalised least squares, until the mean has settled."""
+    assert problem.design is not None
+    if problem.cov_type == "cluster":
+        raise ModelError("cov_type='cluster' does not take covariates; subtract the trend first.")
+    cells = Cells(problem.grid.values[observed_box(problem.grid.values)])
+    beta, free = problem.known_beta()
+    design, transform = orthonormal(problem.design.matrix[:, free])
+    y = cells.values.take(cells.flat) - problem.design.matrix @ beta
+    ols = y @ design / len(y)
+    y, size = y - design @ ols, np.ptp(y)
+    if size > 0 and np.abs(y).max() < 1e-10 * size:
+        raise DataError(
+            "The covariates explain the data exactly, so no correlation is left to fit."
+        )
+    if size == 0:
+        y[:] = 0
+
+    if problem.method == "auto":
+        method, options = regression_method(problem.model, cells.values)
+        problem = replace(problem, method=method, options=options | problem.options)
+    estimator = problem.estimator(0.0, cells.on_grid(y))
+    problem, request = replace(problem, method=estimator.name), problem.request
+    if isinstance(estimator, JointLikelihood):
+        estimator.regress(design)
+        estimate = _estimate(estimator, request)
+        move, cov, estimate.llf = estimator.regression(estimate.theta)
+    else:
+        estimate, move = _estimate(estimator, request), np.zeros(len(ols))
+        for _ in range(20):
+            if not problem.model._stationary(estimate.theta):
+                raise ModelError(
+                    f"method={estimator.name!r} gave estimates that are not stationary, so they "
+                    "cannot weight the covariates; use method='auto'."
+                )
+            system = solver(problem.model, estimate.theta, cells, design)
+            before, move = move, system.solve(y)[1]
+            estimator = problem.estimator(0.0, cells.on_grid(y - design @ move))
+            estimate = _estimate(estimator, request)
+            if settled := np.sum((system.white @ (move - before)) ** 2) < 1e-4:
+                break
+        # The residuals have lost a degree of freedom for each term of the mean.
+        cov = system.beta_cov * len(y) / (len(y) - len(move))
+        estimate.converged &= bool(settled) and not system.warnings
+        estimate.warnings += system.warnings
+
+    beta[free] = transform @ (ols + move)
+    beta_cov = np.zeros((len(beta),) * 2)
+    beta_cov[np.ix_(free, free)] = transform @ cov @ transform.T
+    return Fit(problem, estimator, estimate, beta, beta_cov)
+
+
+def _estimate(estimator: Estimator[Any], request: Request) -> Estimate:
+    if (cov_type := request.cov_type) not in estimator.cov_types:
+        others = {m.name for m in METHODS if m.suits(estimator.model) and cov_type in m.cov_types}
+        cure = f"; that needs {', '.join(sorted(others))}" if others else ""
+        raise ModelError(
+            f"method={estimator.name!r} takes cov_type {', '.join(estimator.cov_types)}, not "
+            f"{cov_type!r}{cure}."
+        )
+    estimator.check_size()
+    estimate = estimator.estimate(request)
+    if cov_type == "robust" and not estimator.corrects_kurtosis:
+        estimate.cov += estimator.kurtosis_term(estimate.theta, request.free(len(estimate.theta)))
+    return estimate

@@ -1,0 +1,101 @@
+"""`vecchia`: the likelihood as a product of each cell's density given a few earlier ones.
+
+Vecchia (1988), with the Fisher scoring of Guinness (2021). It is close to `exact` for any model and
+any mask, at a cost that is linear in the cells.
+"""
+
+from numbers import Real
+
+import numpy as np
+
+from spatlat import _core
+from spatlat._types import Array
+from spatlat.errors import ModelError, whole_number
+from spatlat.estimators.base import invert
+from spatlat.estimators.conditioning import Cells
+from spatlat.estimators.joint import Forms, JointLikelihood
+from spatlat.estimators.likelihood import Parts
+from spatlat.estimators.optimise import Jet
+from spatlat.models.base import GridModel
+
+
+class Vecchia(JointLikelihood[GridModel]):
+    """Options:
+
+    neighbors
+        How many cells each is conditioned on.
+    terms
+        The most cells whose densities enter the product. The others still serve as neighbours. The
+        coarse scales are kept whole and the fine ones, of which there is plenty, are thinned.
+    tolerance
+        The gain in llf that is too small to search for.
+    """
+
+    name = "vecchia"
+    has_hessian = False
+
+    def __init__(
+        self,
+        model: GridModel,
+        values: Array,
+        mean: float | None,
+        neighbors: int = 30,
+        terms: int = 50_000,
+        reml: bool = False,
+        tolerance: float = 1e-4,
+    ) -> None:
+        super().__init__(model, values, mean, reml)
+        if not (isinstance(tolerance, Real) and 0 <= tolerance <= 1):
+            raise ModelError(f"tolerance must be a number from 0 to 1, not {tolerance!r}.")
+        self.tolerance, cells = tolerance, Cells(values)
+        chosen = _thinned(cells.ranks, whole_number("terms", terms, 100, 2**31))
+        self.sums = _core.VecchiaSums(
+            cells.terms(whole_number("neighbors", neighbors, 1, 1000), chosen), cells.places
+        )
+        self.lags, self.nobs = cells.lags(np.array(self.sums.lags)), len(chosen)
+
+    def forms(self, phi: Array) -> Forms | None:
+        found = self._evaluate(self.model._unit(phi), gradient=False)
+        return found and Forms(found[0].sum(), found[1][:, 0].T @ found[1][:, 0])
+
+    def parts(self, phi: Array, level: int) -> Parts | None:
+        found = self._evaluate(self.model._unit(phi), gradient=True)
+        if found is None:
+            return None
+        (log_det, errors, information), p, n = found, len(phi), self.weight
+        white, slopes = errors[:, 0], errors[:, 1 : p + 1]
+        forms = Forms(log_det[0], white.T @ white)
+        inner = invert(forms.products[1:, 1:])
+        combination = np.append(1, -inner @ forms.products[0, 1:])
+        a_slope = log_det[1 : p + 1]
+        if self.reml:
+            a_slope = a_slope + 2 * np.einsum("tk,tpk->p", white[:, 1:] @ inner, slopes[..., 1:])
+        a, b = self.profiled(forms)
+        b_slope = 2 * (white @ combination) @ (slopes @ combination) / n
+        return Parts(
+            Jet(a, a_slope / n, np.zeros((p, p))), Jet(b, b_slope, 2 * b * information[:p, :p] / n)
+        )
+
+    def information(self, theta: Array) -> Array:
+        found = self._evaluate(theta, gradient=True)
+        assert found is not None
+        return found[2] * self.weight / self.nobs
+
+    def _evaluate(self, theta: Array, gradient: bool) -> tuple[Array, Array, Array] | None:
+        """The log-determinant and the whitened columns, each followed by its derivatives."""
+        if not self.model._stationary(theta):
+            return None
+        covariances = np.ascontiguousarray(self.model._at_lags(theta, self.lags, gradient).T)
+        log_variances, errors, information = self.sums.evaluate(covariances, self.columns)
+        log_det = log_variances.sum(axis=0)
+        if np.isnan(log_det).any():
+            return None
+        return log_det, errors.reshape(self.nobs, len(log_det), -1), information
+
+
+def _thinned(ranks: Array, most: int) -> Array:
+    """A fixed sample with about as many cells at each scale: the chance falls as 1 / rank."""
+    if len(ranks) <= most:
+        return np.arange(len(ranks))
+    priority = np.random.default_rng(0).random(len(ranks)) * np.arange(len(ranks))
+    return np.sort(np.argpartition(priority[ranks], most)[:most])

@@ -1,0 +1,77 @@
+"""Filling a grid's gaps in one call."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._blas import one_blas_thread
+from spatlat._progress import progress_bar
+from spatlat.data.design import Design
+from spatlat.data.grid import Grid, as_grid, observed_box
+from spatlat.errors import DataError, warn
+from spatlat.estimators.problem import Fit, Problem
+from spatlat.estimators.solve import solve
+from spatlat.inference.comparison import ranking
+from spatlat.models.matern import Matern
+from spatlat.models.sums import Nugget
+from spatlat.prediction.kriging import Kriging, Prediction
+from spatlat.results.grid import GridResults
+
+# Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.
+_OPTIONS = {"terms": 8000, "neighbors": 20, "tolerance": 0.05}
+
+
+@dataclass(frozen=True, repr=False)
+class Filled(Prediction):
+    #: The fit of the model that was chosen.
+    results: GridResults
+    #: Every model that was tried, best first.
+    candidates: pd.DataFrame
+
+
+def fill(grid: Any, *, progress: bool = True) -> Filled:
+    """Choose a model by AIC from the observed cells, fit it, and krige the gaps from all the data.
+
+    The candidates are Matérn fields with one scale or two, each with a nugget; the best is then
+    tried with a linear trend. Observed cells come back unchanged, with a `std` of zero.
+    """
+    grid = as_grid(grid)
+    with one_blas_thread():
+        fits = _candidates(grid, progress)
+        best = min(fits, key=_aic)
+        prediction = Kriging(best, signal=False, pad=0, exog=None).predict(progress)
+    # A parameter on a bound casts doubt on its own standard error, but not on the map.
+    doubts = prediction.warnings
+    if not best.estimate.converged:
+        doubts.append("The search for the model did not converge, so a better map may exist.")
+    warn(doubts)
+    table = ranking(fits)
+    return Filled(prediction.mean, prediction.std, grid.coords, doubts, GridResults(best), table)
+
+
+def _candidates(grid: Grid, progress: bool) -> list[Fit]:
+    values = grid.values[observed_box(grid.values)]
+    count = np.count_nonzero(~np.isnan(values))
+    skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
+    models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
+    fits = []
+    with progress_bar("choosing a model", len(models) + 1, progress) as bar:
+        for model in models:
+            bound = (model + Nugget())._on(grid.shape, grid.spacing)
+            fits.append(solve(Problem(bound, grid, "vecchia", options=_OPTIONS)))
+            bar.update()
+        best = min(fits, key=_aic)
+        axes = [f"`{name}`" for name, n in zip(grid.coords, values.shape, strict=True) if n > 1]
+        start = dict(zip(best.problem.model.labels, best.estimate.theta, strict=True))
+        # Cells on one line, or on an exact plane, leave no trend to try.
+        with suppress(DataError):
+            design = Design(grid, None, " + ".join(axes), mean=True)
+            fits.append(solve(replace(best.problem, design=design, start=start)))
+    return fits
+
+
+def _aic(fit: Fit) -> float:
+    return 2 * (fit.estimated - fit.estimate.llf)

@@ -1,0 +1,216 @@
+"""The Matérn covariance."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
+from numbers import Real
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from spatlat._types import Array, Params, Seed, Shape
+from spatlat.data.grid import checked_spacing
+from spatlat.data.neighbours import semivariance
+from spatlat.errors import ModelError
+from spatlat.models.base import Domain, GridModel, checked_shape
+from spatlat.models.bessel import correlation
+
+_MAX_NU = 50
+
+
+class Matern(GridModel):
+    """Correlation is a function of sqrt(2 nu) r / range, so `nu=0.5` gives exp(−r / range).
+
+    Distances are in the units of the grid's spacing, and `sigma2` is the variance.
+
+    Parameters
+    ----------
+    nu
+        The smoothness; by default it is estimated.
+    anisotropic
+        In the plane, `range` holds along the direction `angle`, in radians from axis 0 towards
+        axis 1, and `range / ratio` across it. In more dimensions `range` holds along axis 0, and
+        `range / ratio[i]` along axis i.
+    """
+
+    _scaled = False
+    _continuous = True
+
+    def __init__(self, nu: float | None = None, anisotropic: bool = False) -> None:
+        if nu is not None:
+            self._check_value("nu", float(nu) if isinstance(nu, Real) else math.nan)
+        self.nu, self.anisotropic = nu, bool(anisotropic)
+        self._bind((1.0, 1.0), 1e3)
+
+    def simulate(
+        self,
+        params: Params,
+        shape: int | Sequence[int],
+        seed: Seed = None,
+        spacing: float | Sequence[float] | None = None,
+    ) -> Array:
+        """A window of the field, with its cells `spacing` apart. Its mean is `const`, or zero."""
+        shape = checked_shape(shape)
+        model = self if spacing is None else self._on(shape, checked_spacing(spacing, len(shape)))
+        return GridModel.simulate(model, params, shape, seed)
+
+    def __repr__(self) -> str:
+        words = [f"nu={self.nu}"] * (self.nu is not None) + ["anisotropic=True"] * self.anisotropic
+        return f"Matern({', '.join(words)})"
+
+    def _bind(self, spacing: tuple[float, ...], diameter: float) -> None:
+        self.ndim, self._spacing, self._diameter = len(spacing), np.array(spacing), diameter
+        self._reach = (0,) * self.ndim
+        self._rotates = self.anisotropic and self.ndim == 2
+        stretches = [f"ratio[{i}]" for i in range(1, self.ndim)] * self.anisotropic
+        shape = ["ratio", "angle"] if self._rotates else stretches
+        self.labels = ("range", *["nu"] * (self.nu is None), *shape, "sigma2")
+
+    def _in(self, ndim: int) -> Self:
+        return self if ndim == self.ndim else self._on((1000,) * ndim, (1.0,) * ndim)
+
+    def _on(self, shape: Shape, spacing: tuple[float, ...]) -> Self:
+        model = copy.copy(self)
+        model._bind(spacing, math.hypot(*np.multiply(shape, spacing)))
+        return model
+
+    def _check_value(self, label: str, value: float) -> None:
+        if label == "nu" and not 0 < value <= _MAX_NU:
+            raise ModelError(f"nu must be above 0 and at most {_MAX_NU}, not {value:g}.")
+        if label != "angle" and value <= 0:
+            raise ModelError(f"{label} must be positive, not {value:g}.")
+
+    def _stationary(self, theta: Array) -> bool:
+        return all(x > 0 for label, x in zip(self.labels, theta, strict=True) if label != "angle")
+
+    def _domains(self, variance: float) -> list[Domain]:
+        step, skew = self._spacing.min(), 1e3 * self._spacing.max() / self._spacing.min()
+        known = {
+            "range": Domain(0.05 * step, 10 * self._diameter, True, self._diameter),
+            "nu": Domain(0.05, 10, True),
+            "angle": Domain(),
+            "sigma2": Domain(1e-9 * variance, 1e9 * variance, True, variance),
+        }
+        return [known.get(label, Domain(1 / skew, skew, True)) for label in self.labels]
+
+    def _starts(self, values: Array, variance: float) -> list[Array]:
+        """The ranges at which the model's semivariances between adjacent cells are the data's."""
+        nu, steps = self.nu or 1.0, np.eye(self.ndim, dtype=int)
+        x = np.geomspace(0.5 * self._spacing.min() / self._diameter, 3, 200)
+        drops = 1 - correlation(nu, x)[0]
+
+        def distance(lag: Array) -> float:
+            found = semivariance(values, lag) / variance
+            return float(np.interp(found if found > 0 else 0.2, drops, x)) / math.sqrt(2 * nu)
+
+        ranges = self._spacing / [distance(step) for step in steps]
+        start = {"range": np.exp(np.log(ranges).mean()), "nu": nu, "sigma2": variance}
+        if self._rotates:
+            cross = (distance(steps[0] + steps[1]) ** 2 - distance(steps[0] - steps[1]) ** 2) / 4
+            cross /= self._spacing.prod()
+            gap = ranges[1] ** -2 - ranges[0] ** -2
+            skew = min(math.hypot(gap, 2 * cross) / np.sum(ranges**-2.0), 0.9)
+            start["ratio"] = max(math.sqrt((1 + skew) / (1 - skew)), 1.1)
+            start["angle"] = math.atan2(-2 * cross, gap) / 2
+            start["range"] *= math.sqrt(start["ratio"])
+        elif self.anisotropic:
+            start |= {"range": ranges[0]} | {
+                f"ratio[{i}]": ranges[0] / r for i, r in enumerate(ranges)
+            }
+        start["range"] = min(start["range"], 3 * self._diameter)
+        return [np.array([start[label] for label in self.labels])]
+
+    def _canonical(self, phi: Array) -> Array:
+        """`range` is the longer of the two, and `angle` lies in (−π/2, π/2]."""
+        if not self._rotates:
+            return phi
+        out = phi.copy()
+        if phi[-3] < 1:
+            out[0], out[-3], out[-2] = phi[0] / phi[-3], 1 / phi[-3], phi[-2] + math.pi / 2
+        out[-2] -= math.pi * math.ceil(out[-2] / math.pi - 0.5)
+        return out
+
+    def _geometry(self, theta: Array) -> tuple[float, Array]:
+        """nu, and the matrix that turns a lag in cells into the correlation's argument."""
+        nu = float(self.nu or theta[1])
+        matrix = np.eye(self.ndim)
+        if self._rotates:
+            cos, sin = math.cos(theta[-2]), math.sin(theta[-2])
+            matrix = np.array([[cos, sin], [-sin * theta[-3], cos * theta[-3]]])
+        elif self.anisotropic:
+            matrix = np.diag([1, *theta[len(theta) - self.ndim : -1]])
+        return nu, math.sqrt(2 * nu) / theta[0] * matrix * self._spacing
+
+    def _covariance(self, theta: Array, lags: Array) -> Array:
+        return self._at_lags(theta, lags / self._spacing)[0]
+
+    def _at_lags(self, theta: Array, lags: Array, gradient: bool = False) -> Array:
+        return self._evaluate(theta, list(np.moveaxis(lags, -1, 0)), gradient)
+
+    def _evaluate(self, theta: Array, lags: Sequence[Array], gradient: bool) -> Array:
+        """`lags` has an array for each axis, and they broadcast together."""
+        nu, matrix = self._geometry(theta)
+        sigma2 = theta[-1]
+        axes = [sum(w * h for w, h in zip(row, lags, strict=True) if w) for row in matrix]
+        squared = np.asarray(sum(u * u for u in axes))
+        rho, *slopes = correlation(nu, np.sqrt(squared), gradient, gradient and self.nu is None)
+        if not gradient:
+            return sigma2 * rho[None]
+        out, fall = np.empty((len(theta) + 1, *rho.shape)), sigma2 * slopes[0]  # −dγ / d log x
+        out[0], out[1], out[-1] = sigma2 * rho, fall / theta[0], rho
+        if self.nu is None:
+            out[2] = sigma2 * slopes[1] - fall / (2 * nu)
+        if self.anisotropic:
+            pull, first = fall / np.maximum(squared, 1e-300), 2 + (self.nu is None)
+            for i, u in enumerate(axes[1:], first):
+                out[i] = -pull * u * u / theta[i - 1]
+            if self._rotates:
+                out[-2] = pull * axes[0] * axes[1] * (theta[-3] - 1 / theta[-3])
+        return out
+
+    def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
+        lags = [h.astype(float) for h in np.ogrid[*(slice(-r, r + 1) for r in reach),]]
+        table = np.empty((1 + gradient * len(theta), *(2 * r + 1 for r in reach)))
+        half, rows = reach[0], max(1, (1 << 16) // table[0, 0].size)
+        for i in range(half, 2 * half + 1, rows):
+            table[:, i : i + rows] = self._evaluate(
+                theta, [lags[0][i : i + rows], *lags[1:]], gradient
+            )
+        table[:, :half] = np.flip(table[:, half + 1 :], tuple(range(1, table.ndim)))
+        return table
+
+    def _extent(self, theta: Array, reach: Shape) -> Shape:
+        nu, matrix = self._geometry(theta)
+        far = (24 + 3 * nu) * np.linalg.norm(np.linalg.inv(matrix), axis=1)  # correlation < 1e-10
+        return tuple(np.minimum(np.ceil(far), reach).astype(int).tolist())
+
+    def _density(self, theta: Array, omega: Array) -> Array:
+        """The continuous spectrum, with the aliases that the lattice folds onto each frequency.
+
+        The nearest aliases are added one by one; the rest add a constant, to within about 1e-3.
+        """
+        (nu, matrix), d = self._geometry(theta), self.ndim
+        inverse, folds = np.linalg.inv(matrix), {1: 20, 2: 3, 3: 2}.get(d, 1)
+        near = ((omega + np.pi) % (2 * np.pi) - np.pi) @ inverse
+        squared, total = 1 + np.sum(near**2, axis=-1), np.zeros(omega.shape[:-1])
+        for alias in (
+            2 * np.pi * np.array(list(product(range(-folds, folds + 1), repeat=d))) @ inverse
+        ):
+            total += (squared + 2 * near @ alias + alias @ alias) ** (-nu - d / 2)
+        peak = (4 * np.pi) ** (d / 2) * special.poch(nu, d / 2) / abs(np.linalg.det(matrix))
+        edge = (2 * folds + 1) * np.pi / np.abs(_directions(d) @ matrix).max(axis=1)
+        beyond = special.betainc(nu, d / 2, 1 / (1 + edge**2)).mean()
+        return theta[-1] * (peak * total + beyond)
+
+
+@lru_cache
+def _directions(ndim: int) -> Array:
+    """Unit vectors that are spread evenly, or nearly so."""
+    if ndim == 2:
+        angles = (np.arange(512) + 0.5) * np.pi / 512
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    draws = np.random.default_rng(0).standard_normal((4096, ndim))
+    return draws / np.linalg.norm(draws, axis=1, keepdims=True)

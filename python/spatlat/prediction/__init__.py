@@ -1,0 +1,1 @@
+"""What lies in the gaps, and beyond the edge."""

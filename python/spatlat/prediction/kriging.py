@@ -1,0 +1,162 @@
+"""Universal kriging and conditional simulation on a grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatlat import _core
+from spatlat._progress import progress_bar
+from spatlat._types import Array, Seed
+from spatlat.data.design import checked_exog
+from spatlat.data.grid import Grid
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.conditioning import Cells, half_table
+from spatlat.estimators.gls import DenseSolver, orthonormal, solver
+from spatlat.estimators.problem import Fit
+from spatlat.models.base import MAX_CELLS
+
+Pad = int | Sequence[int] | Sequence[Sequence[int]]
+
+_BATCH = 1 << 15
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction:
+    """Arrays of the grid's shape, and the positions along its axes."""
+
+    mean: Array
+    std: Array
+    coords: dict[str, Array]
+    #: Reasons to doubt the prediction, in plain words.
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self.mean.shape}, with mean and std>"
+
+
+class Kriging:
+    """The parameters are taken as known; the coefficients of the mean are not."""
+
+    def __init__(self, fit: Fit, signal: bool, pad: Pad, exog: Any) -> None:
+        self.problem, self.theta = fit.problem, fit.estimate.theta
+        model = self.problem.model
+        model._valid_theta(dict(zip(model.labels, self.theta, strict=True)))
+        widths = _widths(pad, self.problem.grid)
+        self.grid = self.problem.grid._padded(widths)
+        own = self.problem.design.exog if self.problem.design else {}
+        self.exog = checked_exog(exog, self.grid.shape)
+        if unknown := set(self.exog) - {
+            *own,
+            *(self.problem.design.variables if self.problem.design else ()),
+        }:
+            raise DataError(f"The fit has no covariate {unknown.pop()!r}.")
+        self.exog = self.exog if widths.any() else own | self.exog
+        self.cells = Cells(self.grid.values)
+        #: The variance of the noise that is left out of the prediction.
+        self.noise = model._noise(self.theta) if signal else 0.0
+        self.targets = np.flatnonzero(np.isnan(self.grid.values) | (self.noise > 0))
+
+        self.known, self.free = self.problem.known_beta()
+        rows = self.problem.design.matrix if self.problem.design else self._rows(self.cells.flat)
+        design, self.transform = orthonormal(rows[:, self.free])
+        # The fitted mean is taken out first, so that a large offset costs no digits.
+        self.beta = fit.beta
+        self.residuals = self.grid.values.take(self.cells.flat) - rows @ self.beta
+        self.rows = self._rows(self.targets)
+        self.system = solver(model, self.theta, self.cells, design, len(self.targets))
+
+    @property
+    def warnings(self) -> list[str]:
+        blind = np.count_nonzero(np.isnan(self.rows).any(axis=1))
+        unknown = f"{blind} cells have no value of some covariate, so their predictions are NaN."
+        return [*dict.fromkeys(self.system.warnings), *[unknown] * bool(blind)]
+
+    def predict(self, progress: bool) -> Prediction:
+        mean, std = self.grid.values.astype(float, order="C"), np.zeros(self.grid.shape)
+        if len(self.targets):
+            with progress_bar("kriging", None, progress) as bar:
+                kriged = self._krige(self.residuals, bar.update)
+            mean.ravel()[self.targets] = self.rows @ self.beta + kriged
+        with progress_bar("variances", len(self.targets), progress) as bar:
+            for start in range(0, len(self.targets), _BATCH):
+                batch = slice(start, start + _BATCH)
+                std.ravel()[self.targets[batch]] = np.sqrt(self._variances(batch))
+                bar.update(len(self.targets[batch]))
+        return Prediction(mean, std, self.grid.coords, self.warnings)
+
+    def simulate(self, draws: int, seed: Seed, progress: bool) -> Array:
+        """To the prediction, add the error that kriging makes on a simulated field."""
+        model, rng = self.problem.model, np.random.default_rng(seed)
+        draw = model._sampler(
+            model._without_noise(self.theta) if self.noise else self.theta, self.grid.shape
+        )
+        fields = np.repeat(self.grid.values[None], draws, axis=0).astype(float, order="C")
+        with progress_bar("simulating", draws, progress) as bar:
+            for field in fields:
+                truth = draw(rng)
+                seen = truth.take(self.cells.flat) + rng.normal(
+                    0, self.noise**0.5, self.cells.count
+                )
+                kriged = self._krige(self.residuals - seen, lambda: None)
+                field.ravel()[self.targets] = (
+                    self.rows @ self.beta + truth.take(self.targets) + kriged
+                )
+                bar.update()
+        return fields
+
+    def _rows(self, flat: Array) -> Array:
+        if self.problem.design:
+            return self.problem.design.at(self.grid, self.exog, flat)
+        return np.ones((len(flat), len(self.known)))
+
+    def _krige(self, residuals: Array, step: Any) -> Array:
+        a, beta = self.system.solve(residuals, step)
+        field = self.system.spread(a)
+        field.ravel()[self.cells.flat] -= self.noise * a
+        return field.take(self.targets) + self.rows[:, self.free] @ (self.transform @ beta)
+
+    def _variances(self, batch: slice) -> Array:
+        system, cells, flat = self.system, self.cells, self.targets[batch]
+        places, own = cells.place(flat), system.table[cells.reach] - self.noise
+        if isinstance(system, DenseSolver):
+            found = []
+            for some in np.array_split(places, 1 + len(places) * cells.count // (1 << 22)):
+                covariances = system.covariances(some)
+                covariances[cells.places[:, None] == some] = own
+                white = system.whiten(covariances)
+                found.append(
+                    np.column_stack([own - (white**2).sum(axis=0), white.T @ system.white])
+                )
+            local = np.concatenate(found)
+        else:
+            nearest = 48 if len(self.targets) < 10_000 else 24  # what the time allows
+            observed = cells.tree, cells.places, system.design
+            local = _core.local_kriging(
+                *observed, cells.position(flat), places, half_table(system.table), own, nearest
+            )
+        # The part of the trend that the kriging weights fail to carry over is uncertain too.
+        lever = self.rows[batch][:, self.free] @ self.transform - local[:, 1:]
+        variances = np.maximum(local[:, 0], 0) + np.sum(lever @ system.beta_cov * lever, axis=1)
+        return np.maximum(variances, 0) + 0 * self.rows[batch].sum(axis=1)
+
+
+def _widths(pad: Pad, grid: Grid) -> Array:
+    """[d, 2]: the cells to add before and after each axis."""
+    try:
+        given = np.asarray(pad)
+        widths = np.broadcast_to(given[:, None] if given.ndim == 1 else given, (grid.ndim, 2))
+    except ValueError:
+        widths = np.full((1, 1), -1)
+    if widths.dtype.kind not in "iu" or widths.min() < 0:
+        raise ModelError(
+            "pad must be a number of cells, one for each axis, or a (before, after) pair for each "
+            f"axis, not {pad!r}."
+        )
+    if np.prod(2.0 * (widths.sum(axis=1, dtype=float) + grid.shape) - 1) > MAX_CELLS:
+        raise ModelError(
+            f"Kriging tabulates every lag of the grid, and stops at {MAX_CELLS:,} of them; predict "
+            "a smaller region."
+        )
+    return widths
