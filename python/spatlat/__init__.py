@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Submodules other than `datasets
 from spatlat import datasets
 from spatlat.data.grid import Grid
 from spatlat.errors import DataError, FitWarning, ModelError
+from spatlat.filling import Filled, fill
 from spatlat.fitting import compare, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.models.arma import ARMA
@@ -14,6 +15,7 @@ from spatlat.models.matern import Matern
 from spatlat.models.spectral import SpectralModel
 from spatlat.models.stencil import Stencil
 from spatlat.models.sums import Nugget
+from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.kriging import Prediction
 from spatlat.results.base import Results
 
@@ -24,6 +26,7 @@ __all__ = [
     "CAR",
     "SAR",
     "DataError",
+    "Filled",
     "FitWarning",
     "Grid",
     "HypothesisTest",
@@ -32,12 +35,16 @@ __all__ = [
     "Nugget",
     "Prediction",
     "Results",
+    "SpatialError",
+    "SpatialLag",
     "SpectralModel",
     "Stencil",
     "compare",
     "datasets",
+    "fill",
     "fit",
     "independence_test",
+    "lattice_weights",
     "loglike",
     "sample",
 ]

@@ -54,7 +54,7 @@ def fill(grid: Any, *, progress: bool = True) -> Filled:
 
 def _candidates(grid: Grid, progress: bool) -> list[Fit]:
     values = grid.values[observed_box(grid.values)]
-    count = np.count_nonzero(~np.isnan(values))
+    count = int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
     models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
     fits = []

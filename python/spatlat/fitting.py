@@ -1,7 +1,7 @@
 """The entry points that take a model and data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._types import Params, Seed
 from spatlat.data.design import Design
-from spatlat.data.grid import as_grid, observed_box
+from spatlat.data.grid import Grid, as_grid, observed_box
 from spatlat.errors import ModelError, warn
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Problem
 from spatlat.estimators.pseudo import Pseudo
 from spatlat.estimators.solve import solve
+from spatlat.estimators.weights import fit_weights, weights_loglike
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.inference.comparison import on_same_cells, ranking
 from spatlat.inference.goodness import independence
@@ -23,10 +24,17 @@ from spatlat.inference.mcmc import Prior, posterior
 from spatlat.models.autoregression import CAR
 from spatlat.models.base import GridModel, Model, as_numbers
 from spatlat.models.stencil import StencilSpec
+from spatlat.models.weights import WeightsModel
+from spatlat.results.base import Results
 from spatlat.results.grid import GridResults
+from spatlat.results.weights import WeightsResults
 
 
-def fit(
+@overload
+def fit(model: GridModel, data: Any, *args: Any, **options: Any) -> GridResults: ...
+@overload
+def fit(model: WeightsModel, data: Any, *args: Any, **options: Any) -> WeightsResults: ...
+def fit(  # type: ignore[misc]
     model: Model,
     data: Any,
     method: str = "auto",
@@ -37,7 +45,7 @@ def fit(
     fixed: "Params | None" = None,
     cov_type: str = "gaussian",
     **method_options: Any,
-) -> GridResults:
+) -> Results:
     """Estimate a model's parameters, with standard errors.
 
     Parameters
@@ -62,11 +70,17 @@ def fit(
 
     A doubtful fit is returned with its `warnings` set, and emits a `FitWarning`.
     """
-    problem = _problem(
-        model, data, method, mean, exog, formula, start, fixed, cov_type, **method_options
-    )
+    results: Results
     with one_blas_thread():
-        results = GridResults(solve(problem))
+        if isinstance(model, WeightsModel):
+            choices = method, _numbers(start, "start"), _numbers(fixed, "fixed"), cov_type
+            grid, design = _with_design(data, mean, exog, formula)
+            results = WeightsResults(fit_weights(model, grid, design, *choices, method_options))
+        else:
+            problem = _problem(
+                model, data, method, mean, exog, formula, start, fixed, cov_type, **method_options
+            )
+            results = GridResults(solve(problem))
     warn(results.warnings)
     return results
 
@@ -78,6 +92,9 @@ def loglike(
 
     With `exog=` or `formula=`, `params` holds their coefficients too.
     """
+    if isinstance(model, WeightsModel):
+        with one_blas_thread():
+            return weights_loglike(model, params, *_with_design(data, **method_options), method)
     problem = _problem(model, data, method, **method_options)
     theta = problem.model._theta(params, problem.mean_labels)
     given = as_numbers(params, "params")
@@ -145,6 +162,17 @@ def independence_test(data: Any, stencil: StencilSpec = "rook") -> HypothesisTes
     )
 
 
+def _numbers(values: "Params | None", name: str) -> dict[str, float]:
+    return {} if values is None else as_numbers(values, name)
+
+
+def _with_design(
+    data: Any, mean: bool = True, exog: Any = None, formula: str | None = None
+) -> tuple[Grid, Design]:
+    grid = as_grid(data)
+    return grid, Design(grid, exog, formula, mean)
+
+
 def _problem(
     model: Model,
     data: Any,
@@ -157,6 +185,8 @@ def _problem(
     cov_type: str = "gaussian",
     **options: Any,
 ) -> Problem:
+    if isinstance(model, WeightsModel):
+        raise ModelError(f"This needs a model of a grid; for {model} use fit() or loglike().")
     if not isinstance(model, GridModel):
         raise ModelError(
             f'The first argument must be a model, such as sl.SAR("rook"), not {type(model)}.'
@@ -169,8 +199,8 @@ def _problem(
         grid,
         method,
         bool(mean),
-        {} if start is None else as_numbers(start, "start"),
-        {} if fixed is None else as_numbers(fixed, "fixed"),
+        _numbers(start, "start"),
+        _numbers(fixed, "fixed"),
         cov_type,
         options,
         None if exog is None and formula is None else Design(grid, exog, formula, mean),

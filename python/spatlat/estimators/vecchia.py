@@ -34,6 +34,9 @@ class Vecchia(JointLikelihood[GridModel]):
     name = "vecchia"
     has_hessian = False
 
+    sums: _core.VecchiaSums
+    lags: Array
+
     def __init__(
         self,
         model: GridModel,
