@@ -3,6 +3,7 @@
 import importlib
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from types import ModuleType
@@ -46,3 +47,34 @@ def spatialreg(call: str, coefficient: str, **columns: np.ndarray) -> tuple[floa
         )
     elapsed, estimate = map(float, done.stdout.split()[-2:])
     return elapsed, estimate
+
+
+_DEBIASED = """
+import sys, time, numpy as np
+from debiased_spatial_whittle.grids.base import RectangularGrid
+from debiased_spatial_whittle.inference.likelihood import DebiasedWhittle, Estimator
+from debiased_spatial_whittle.inference.periodogram import ExpectedPeriodogram, Periodogram
+from debiased_spatial_whittle.models.univariate import ExponentialModel
+z, best = np.load(sys.argv[1]), np.inf
+for _ in range(3):
+    start, p, model = time.perf_counter(), Periodogram(), ExponentialModel(rho=5.0, sigma=z.std())
+    Estimator(DebiasedWhittle(p, ExpectedPeriodogram(RectangularGrid(z.shape), p)))(model, z)
+    best = min(best, time.perf_counter() - start)
+print(best, float(model.rho), float(model.sigma) ** 2)
+"""
+
+
+def debiased_whittle(x: np.ndarray) -> list[float]:
+    """Seconds, range and variance from debiased-spatial-whittle, which needs its own NumPy."""
+    python = Path("build/debiased-peer/bin/python")
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+    install = [str(python), "-m", "pip", "install", "-q", "debiased-spatial-whittle==2.2.0"]
+    if subprocess.run(install, capture_output=True).returncode:
+        raise Skip("debiased-spatial-whittle cannot be installed")
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "x.npy"), x)
+        done = subprocess.run(
+            [python, "-c", _DEBIASED, path], capture_output=True, text=True, check=True
+        )
+    return [float(word) for word in done.stdout.split()[-3:]]

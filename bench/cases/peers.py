@@ -9,7 +9,7 @@ import numpy as np
 import spatlat as sl
 from bench.cases.speed import fitter, rook_field
 from bench.harness import Row, case, seconds, versus
-from bench.rivals import package, spatialreg
+from bench.rivals import debiased_whittle, package, spatialreg
 
 
 @case
@@ -36,3 +36,15 @@ def spautolm() -> Iterator[Row]:
     (ours,) = seconds(fitter(model, x))
     note = f"{versus(ours, theirs)}; 4φ = {4 * sl.fit(model, x).params['ar']:.4f} and {rho:.4f}"
     yield Row("spautolm", theirs / ours, low=1000, note=note)
+
+
+@case
+def debiased() -> Iterator[Row]:
+    """An exponential covariance on 512². Only our time includes standard errors."""
+    model = sl.Matern(0.5)
+    x = model.simulate({"range": 10, "sigma2": 1}, (512, 512), seed=1)
+    theirs, *estimates = debiased_whittle(x)
+    found = sl.fit(model, x, "debiased", mean=False).params
+    (ours,) = seconds(fitter(model, x, method="debiased", mean=False), repeat=3)
+    yield Row("debiased-spatial-whittle", theirs / ours, low=5, note=versus(ours, theirs))
+    yield Row("relative difference of the estimates", abs(found / estimates - 1).max(), high=1e-3)

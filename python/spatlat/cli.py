@@ -6,18 +6,20 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import spatlat as sl
 from spatlat.data.files import read_grid
-
-_MODELS = {"sar": sl.SAR, "car": sl.CAR}
+from spatlat.data.writing import check_destination, write_layers
+from spatlat.models.base import GridModel
 
 _EXAMPLES = """examples:
   spatlat demo
   spatlat fit image.npy --model car --stencil queen --json
-  spatlat fit trial.csv --value grain --axes row col
+  spatlat fit trial.csv --value grain --axes row col --formula "C(variety)"
+  spatlat fill cloudy.npy -o filled.npy --std errors.npy
 """
 
 
@@ -65,16 +67,39 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit a model to a grid in a file", **style)
     _add_input(fit)
-    fit.add_argument("--model", type=str.lower, choices=_MODELS, default="sar", help="default: sar")
     fit.add_argument(
-        "--stencil", default="rook", help="rook (default), queen, quadrant, half_space"
+        "--model",
+        type=str.lower,
+        choices=["sar", "car", "ma", "arma", "matern"],
+        default="sar",
+        help="default: sar; matern has a nugget and no stencil",
+    )
+    fit.add_argument(
+        "--stencil", default="rook", help="rook (default), queen, quadrant, half_space, space_time"
     )
     fit.add_argument("--order", type=int, default=1, help="how far the stencil reaches")
     fit.add_argument("--tie", help="which neighbours share a coefficient: pairs, all or none")
     fit.add_argument("--method", default="auto", help="the estimator (default: auto)")
+    fit.add_argument(
+        "--formula", help="the mean, over the axes and other columns; it is Python code"
+    )
     fit.set_defaults(run=_fit)
 
-    for command in (demo, fit):
+    fill = commands.add_parser("fill", help="fill the gaps of a grid by kriging", **style)
+    _add_input(fill)
+    fill.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=Path,
+        required=True,
+        help=".npy for the filled grid; .csv or .tsv for a long table with its standard deviations",
+    )
+    fill.add_argument("--std", metavar="OUT", type=Path, help="a file for the standard deviations")
+    fill.add_argument("--force", action="store_true", help="replace files that exist")
+    fill.set_defaults(run=_fill)
+
+    for command in (demo, fit, fill):
         command.add_argument("--json", action="store_true", help="print one JSON object")
     return parser
 
@@ -93,8 +118,27 @@ def _demo(args: argparse.Namespace) -> None:
 
 def _fit(args: argparse.Namespace) -> None:
     grid = read_grid(args.file, args.value, args.axes)
-    model = _MODELS[args.model](args.stencil, ndim=grid.ndim, order=args.order, tie=args.tie)
-    _report(sl.fit(model, grid, args.method), args.json)
+    shape = {"ndim": grid.ndim, "order": args.order, "tie": args.tie}
+    models: dict[str, Callable[[], GridModel]] = {
+        "sar": lambda: sl.SAR(args.stencil, **shape),
+        "car": lambda: sl.CAR(args.stencil, **shape),
+        "ma": lambda: sl.ARMA(ma=args.stencil, **shape),
+        "arma": lambda: sl.ARMA(args.stencil, args.stencil, **shape),
+        "matern": lambda: sl.Matern() + sl.Nugget(),
+    }
+    _report(sl.fit(models[args.model](), grid, args.method, formula=args.formula), args.json)
+
+
+def _fill(args: argparse.Namespace) -> None:
+    for path in filter(None, (args.output, args.std)):
+        check_destination(path, args.force)
+    if args.std and args.std.resolve() == args.output.resolve():
+        raise sl.DataError("--output and --std name the same file; give two names.")
+    filled = sl.fill(read_grid(args.file, args.value, args.axes))
+    write_layers(args.output, {"mean": filled.mean, "std": filled.std}, filled.coords)
+    if args.std:
+        write_layers(args.std, {"std": filled.std}, filled.coords)
+    _report(filled.results, args.json)
 
 
 def _report(results: sl.Results, as_json: bool) -> None:

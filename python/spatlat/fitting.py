@@ -34,7 +34,7 @@ from spatlat.results.weights import WeightsResults
 def fit(model: GridModel, data: Any, *args: Any, **options: Any) -> GridResults: ...
 @overload
 def fit(model: WeightsModel, data: Any, *args: Any, **options: Any) -> WeightsResults: ...
-def fit(  # type: ignore[misc]
+def fit(
     model: Model,
     data: Any,
     method: str = "auto",

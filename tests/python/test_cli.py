@@ -2,7 +2,9 @@ import json
 from importlib.resources import files
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import spatlat as sl
 from spatlat.cli import main
@@ -46,3 +48,33 @@ def test_bad_input_exits_2_with_one_line(name, flags, cause, tmp_path, capsys):
     assert out == ""
     assert cause in err
     assert err.count("\n") == 1
+
+
+def test_fit_takes_a_formula_and_other_models(wheat, tmp_path, capsys):
+    np.save(tmp_path / "x.npy", wheat)
+    assert (
+        main(["fit", str(tmp_path / "x.npy"), "--model", "ma", "--formula", "col", "--json"]) == 0
+    )
+    wanted = sl.fit(sl.ARMA(ma="rook"), wheat, formula="col")
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(wanted.params.to_dict())
+
+
+def test_fill_writes_arrays_and_tables_and_replaces_nothing_unasked(wheat, tmp_path, capsys):
+    wheat = wheat[:12, :14]
+    wheat[3:6, 4:9] = np.nan
+    source, table, std = (tmp_path / name for name in ("x.npy", "out.csv", "std.npy"))
+    np.save(source, wheat)
+    wanted = sl.fill(wheat)
+
+    assert main(["fill", str(source), "-o", str(source)]) == 2
+    assert "--force" in capsys.readouterr().err
+    assert main(["fill", str(source), "-o", str(tmp_path / "nowhere" / "x.npy")]) == 2
+    assert main(["fill", str(source), "-o", str(table), "--std", str(std)]) == 0
+    written = pd.read_csv(table)
+    assert_allclose(sl.Grid.from_table(written, "mean", ["row", "col"]).values, wanted.mean)
+    assert_allclose(written["std"], wanted.std.ravel())
+    assert_allclose(np.load(std), wanted.std)
+
+    assert main(["fill", str(source), "-o", str(source), "--force"]) == 0
+    assert_allclose(np.load(source), wanted.mean)
+    assert sorted(tmp_path.iterdir()) == [table, std, source]
