@@ -17,8 +17,10 @@ from spatlat.models.base import GridModel
 from spatlat.models.embedding import embed, filtered_window
 from spatlat.models.quadrature import fft_rule, node_weights
 
-_PROBES = range(3, 200)
-_PRECISION = 0.03  # of each variance, so half that of a standard error
+# Probing stops at this precision of each variance (so half that of a standard error), or when it
+# has transformed this many cells.
+_PRECISION, _WORK = 0.03, 5e6
+_PROBES = (12, 200)  # the limits on the count that the work allows
 
 
 class Debiased(KentMardia):
@@ -45,26 +47,27 @@ class Debiased(KentMardia):
         less than the score does. The seed is fixed, so a fit can be repeated.
         """
         shape, spectra = self.values.shape, self.spectra(theta)
-        kernels = spectra[1:] / spectra[0] / spectra[0]
-        kernels = kernels.reshape(-1, *_fft.half_shape(shape))
-        torus, eigenvalues, _ = embed(self.model, theta, shape, max(1 << 15, 16 * self.values.size))
-        root = np.sqrt(eigenvalues)
-        metric = root * np.sqrt(node_weights(fft_rule(torus))).reshape(root.shape)
+        most = max(1 << 15, 16 * self.values.size)
+        torus, eigenvalues, _ = embed(self.model, theta, shape, most, rough=True)
+        # Single precision is ample and twice as quick, once the units are taken out.
+        unit, sizes = eigenvalues.mean(), self.model._sizes(theta)
+        kernels = spectra[1:] * sizes[:, None] / spectra[0] * (unit / spectra[0])
+        kernels = kernels.reshape(-1, *_fft.half_shape(shape)).astype(np.float32)
+        root = np.sqrt(eigenvalues / unit).astype(np.float32)
+        metric = root * np.sqrt(node_weights(fft_rule(torus)), dtype=np.float32).reshape(root.shape)
         bread, rng = invert(self.information(theta)), np.random.default_rng(0)
+
         probes: list[Array] = []
-        variances = []
-        while len(probes) < _PROBES.stop:
-            signs = rng.integers(2, size=torus, dtype=np.int8) * 2.0 - 1
+        for count in range(1, int(np.clip(_WORK / np.prod(torus), *_PROBES)) + 1):
+            signs = rng.integers(2, size=torus, dtype=np.int8) * np.float32(2) - 1
             image = _fft.rfftn(filtered_window(signs, root, shape) * self.observed)
             scores = [_fft.irfftn(image * kernel, shape) * self.observed for kernel in kernels]
-            flat = np.array([(_fft.rfftn(y, torus) * metric).ravel() for y in scores]).view(float)
-            probes.append(flat @ flat.T / 2)
-            variances.append(np.diag(bread @ probes[-1] @ bread))
-            if len(probes) in _PROBES:
-                ratios = variances / np.maximum(np.abs(np.mean(variances, axis=0)), 1e-300)
-                if (
-                    ratios.std(axis=0, ddof=1).max() * (1 + 6 / len(probes))
-                    < _PRECISION * len(probes) ** 0.5
-                ):
+            flat = np.array([(_fft.rfftn(y, torus) * metric).ravel() for y in scores])
+            flat = flat.view(np.float32).astype(float)
+            probes.append(flat @ flat.T / np.outer(2 * sizes, sizes))
+            if count % 4 == 0:
+                variances = np.einsum("ij,njk,ki->ni", bread, probes, bread)
+                doubt = variances.std(axis=0, ddof=1) * (1 + 6 / count) / np.sqrt(count)
+                if (doubt <= _PRECISION * np.abs(variances.mean(axis=0))).all():
                     break
         return np.mean(probes, axis=0)

@@ -22,19 +22,23 @@ class Embedding(NamedTuple):
     error: float  # the largest relative error of the window's variogram
 
 
-def embed(model: Covariance, theta: Array, shape: Shape, most: int = 1 << 24) -> Embedding:
+def embed(
+    model: Covariance, theta: Array, shape: Shape, most: int = 1 << 24, rough: bool = False
+) -> Embedding:
     """A circulant covariance that agrees with the model at the lags of a window.
 
     A torus larger by the correlation length serves, if that is short. Otherwise the
     covariance beyond the window is bent smoothly to a constant, on ever larger tori, until the
-    negative eigenvalues are too small to matter or the torus would pass `most` cells.
+    negative eigenvalues are too small to matter or the torus would pass `most` cells. With `rough`,
+    correlations of about 1e-4 may wrap around.
     """
     inner = tuple(n - 1 for n in shape)
     longest = tuple(8 * n + 64 for n in shape)
     extent = model._extent(theta, longest)
     room = max(2 ** len(shape) * np.prod(shape), 1 << 16)
-    if np.less(extent, longest).all() and np.prod(np.add(shape, extent), dtype=float) <= room:
-        torus = _fft.fast_shape(np.add(shape, extent))
+    needed = shape + np.minimum(extent, np.multiply(extent, 0.4 if rough else 1) + 4)
+    if np.less(extent, longest).all() and needed.prod() <= room:
+        torus = _fft.fast_shape(np.ceil(needed))
         eigenvalues = _fft.rfftn(_fft.wrap(model._lag_table(theta, extent)[0], torus)).real
         return Embedding(torus, np.maximum(eigenvalues, 0), 0.0)
     tries: list[Embedding] = []
