@@ -1,0 +1,113 @@
+"""`fill` on fields whose hidden cells are known."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+import spatlat as sl
+from reference import punch
+
+
+def image(shape, seed=0):
+    p = {"range": 6, "sigma2": 4, "nugget": 0.1, "const": 10}
+    return (sl.Matern(1.5) + sl.Nugget()).simulate(p, shape, seed)
+
+
+def filled(x):
+    found, seen = sl.fill(x), np.isfinite(x)
+    assert_array_equal(found.mean[seen], x[seen])
+    assert np.isfinite(found.mean + found.std).all()
+    assert_array_equal(np.sign(found.std), ~seen)
+    return found
+
+
+def assert_good(truth, x):
+    found, gaps = filled(x), np.isnan(x)
+    nearest = x[*ndimage.distance_transform_edt(gaps, return_indices=True)[1]]
+    errors = (found.mean - truth)[gaps]
+    assert np.mean(errors**2) < np.mean((nearest - truth)[gaps] ** 2)
+    assert 0.87 < np.mean(np.abs(errors) < 1.96 * found.std[gaps]) < 0.995
+    return found
+
+
+@pytest.mark.parametrize(
+    ("shape", "share"), [((30, 32), 0.4), ((45, 45), 0.8), ((600,), 0.4), ((9, 10, 8), 0.4)]
+)
+def test_fill_beats_the_nearest_cell_with_honest_intervals(shape, share):
+    truth = image(shape)
+    assert assert_good(truth, punch(truth, share)).candidates.aic.is_monotonic_increasing
+
+
+def test_radar_rain(data_file):
+    with np.load(data_file("radar_rain_3d.npz")) as file:
+        truth = file["precip"].sum(axis=0)[40:72, 30:62]
+    assert_good(truth, punch(truth, 0.4))
+
+
+def test_a_steep_trend_is_carried_into_an_empty_border():
+    truth = image((24, 20)) + 5 * np.arange(20)
+    x = np.where(np.arange(20) < 14, truth, np.nan)
+    assert np.abs(filled(x).mean - truth).max() < 12
+
+
+def test_no_gaps():
+    assert not filled(image((12, 12))).std.any()
+
+
+def test_white_noise_is_filled_with_its_mean():
+    x = punch(np.random.default_rng(0).normal(5, 2, (22, 22)), 0.3)
+    found, gaps = filled(x), np.isnan(x)
+    assert np.sqrt(np.mean((found.mean[gaps] - 5) ** 2)) < 0.5
+    assert_allclose(found.std[gaps], np.nanstd(x), rtol=0.1)
+
+
+def test_masked_integers_and_single_precision():
+    x = punch(np.round(20 * image((12, 13))), 0.3)
+    masked = np.ma.masked_equal(np.nan_to_num(x, nan=-999).astype(np.int16), -999)
+    expected = filled(x)
+    for given in (masked, x.astype(np.float32), np.asfortranarray(x)):
+        assert_allclose(sl.fill(given).mean, expected.mean, rtol=1e-6)
+    assert_array_equal(masked.data == -999, np.isnan(x))
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1e12), (0, 1e-12), (1e12, 1), (-1e12, 1)])
+def test_units_do_not_matter(offset, scale):
+    x = punch(image((12, 13)), 0.3)
+    plain, moved = filled(x), filled(offset + scale * x)
+    assert_allclose((moved.mean - offset) / scale, plain.mean, atol=0.01)
+    assert_allclose(moved.std / scale, plain.std, rtol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(12, 13), (62, 62)])
+def test_a_plane_is_filled_exactly(shape):
+    truth = np.tensordot([2, -0.5], np.indices(shape), 1)
+    assert_allclose(filled(punch(truth, 0.15)).mean, truth, atol=0.01)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_one_observed_line(diagonal):
+    row, col = np.indices((30, 30))
+    x = np.where(row == (col if diagonal else 3), image((30, 30)), np.nan)
+    std = filled(x).std
+    assert std[29, 0] > std[4, 3]
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (1, 20), (20, 1), (3, 3, 3)])
+def test_tiny_grids(shape):
+    truth = image(shape)
+    assert np.abs(filled(punch(truth, 0.2)).mean - truth).max() < np.ptp(truth)
+
+
+@pytest.mark.parametrize(
+    ("x", "words"),
+    [
+        (punch(np.ones((9, 9)), 0.2), "constant"),
+        (np.full((9, 9), np.nan), "missing"),
+        ([[1, 2], [4, np.nan]], "few|small"),
+        (np.where(np.eye(9), np.inf, image((9, 9))), "infinite"),
+    ],
+)
+def test_hopeless_grids_are_explained(x, words):
+    with pytest.raises(sl.DataError, match=words):
+        sl.fill(x)
