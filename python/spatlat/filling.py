@@ -69,7 +69,7 @@ def _candidates(grid: Grid, progress: bool) -> list[Fit]:
         # Cells on one line, or on an exact plane, leave no trend to try.
         with suppress(DataError):
             design = Design(grid, None, " + ".join(axes), mean=True)
-            fits.append(solve(replace(best.problem, design=design, start=start)))
+            fits.append(solve(replace(best.problem, design=design, start=start, smooth_mean=True)))
     return fits
 
 

@@ -82,7 +82,9 @@ def test_units_do_not_matter(offset, scale):
 @pytest.mark.parametrize("shape", [(12, 13), (62, 62)])
 def test_a_plane_is_filled_exactly(shape):
     truth = np.tensordot([2, -0.5], np.indices(shape), 1)
-    assert_allclose(filled(punch(truth, 0.15)).mean, truth, atol=0.01)
+    with pytest.warns(sl.FitWarning, match="search"):  # with no noise, llf has no maximum
+        found = filled(punch(truth, 0.15))
+    assert_allclose(found.mean, truth, atol=0.01)
 
 
 @pytest.mark.parametrize("diagonal", [False, True])

@@ -33,12 +33,24 @@ class Design:
         frame = _variables(grid, self.exog, cells, self.variables)
         self._refuse_missing(frame)
         self.matrix = self._evaluate(frame)
-        self._check_rank()
+        spec: Any = self._spec
+        categorical = (
+            {v for f in spec.factor_contrasts for v in spec.factor_variables[f]} if spec else set()
+        )
+        #: The values that the observed cells give to each variable of a categorical term.
+        self._levels = {name: frame[name].unique() for name in frame if name in categorical}
+        self._check_rank(any(dtype == np.float32 for dtype in frame.dtypes))
 
     def at(self, grid: Grid, exog: Mapping[str, Array], cells: Array) -> Array:
         """The rows for those flat indices of a grid; NaN where a covariate is not known."""
+        if absent := [name for name in self.exog if name not in exog]:
+            raise DataError(
+                f"The covariate {absent[0]!r} is needed at the new cells; give it in exog=."
+            )
         frame = _variables(grid, exog, cells, self.variables)
         known = frame.notna().all(axis=1).to_numpy()
+        for name, levels in self._levels.items():
+            known = known & frame[name].isin(levels).to_numpy()
         rows = np.full((len(cells), len(self.labels)), np.nan)
         if known.any():
             rows[known] = self._evaluate(frame if known.all() else frame[known])
@@ -52,7 +64,9 @@ class Design:
         try:
             parsed = formulaic.Formula(formula if self._mean else f"{formula} - 1")
             with np.errstate(all="ignore"):
-                self._spec = parsed.get_model_matrix(frame, context={}, output="numpy").model_spec
+                self._spec = parsed.get_model_matrix(
+                    _widened(frame), context={}, output="numpy"
+                ).model_spec
         except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
             reason = str(error).splitlines()[0].rstrip(".")
             raise ModelError(
@@ -65,18 +79,17 @@ class Design:
     def _evaluate(self, frame: pd.DataFrame) -> Array:
         columns = [np.ones((len(frame), int(self._mean)))]
         if self._spec:
-            from formulaic.errors import DataMismatchWarning
-
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", DeprecationWarning)
-                warnings.simplefilter("error", DataMismatchWarning)
-                try:
-                    terms = self._spec.get_model_matrix(frame, context={}, na_action="ignore")
-                except DataMismatchWarning as error:
-                    reason = str(error).split(". ")[0]
-                    raise DataError(
-                        f"A level that no observed cell has is unknown: {reason}."
-                    ) from None
+            try:
+                with warnings.catch_warnings(), np.errstate(all="ignore"):
+                    warnings.simplefilter("ignore", DeprecationWarning)
+                    terms = self._spec.get_model_matrix(
+                        _widened(frame), context={}, na_action="ignore"
+                    )
+            except Exception as error:  # a formula is code, and may raise anything
+                reason = str(error).splitlines()[0].rstrip(".")
+                raise DataError(
+                    f"The formula cannot be evaluated at these cells: {reason}."
+                ) from None
             columns = [np.asarray(terms, dtype=float)]
         for name in self._plain:
             if not pd.api.types.is_numeric_dtype(frame[name]):
@@ -97,16 +110,19 @@ class Design:
                     "set those cells of the data to NaN."
                 )
 
-    def _check_rank(self) -> None:
+    def _check_rank(self, single: bool) -> None:
         rows, columns = self.matrix.shape
         if rows < columns + 5:
             raise DataError(f"{rows} observed cells are too few for {columns} terms in the mean.")
         left = np.abs(np.diag(np.linalg.qr(self.matrix, mode="r")))
-        if (lost := left <= 1e-11 * np.linalg.norm(self.matrix, axis=0)).any():
+        # Rounding to single precision hides a dependence down to about 1e-7.
+        if (
+            lost := left <= (3e-7 if single else 1e-11) * np.linalg.norm(self.matrix, axis=0)
+        ).any():
             raise DataError(
                 f"The covariates are collinear: over the observed cells, "
                 f"{self.labels[lost.argmax()]!r} is a linear function of the terms before it "
-                f"({', '.join(self.labels[: lost.argmax()][-6:]) or 'none'}); drop one of them."
+                f"({', '.join(self.labels[: lost.argmax()][-6:]) or 'none'}); drop or center() it."
             )
 
 
@@ -117,7 +133,12 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
         raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
     checked = {}
     for name, given in exog.items():
-        array = np.asarray(given)
+        try:
+            array = np.asarray(given)
+        except ValueError:
+            raise DataError(
+                f"The rows of the covariate {name!r} differ in length; check its shape."
+            ) from None
         if array.shape != shape:
             raise DataError(
                 f"The covariate {name!r} has shape {describe(array.shape) or 'none'}, but it must "
@@ -126,9 +147,28 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
         if array.dtype.kind == "c":
             raise DataError(f"The covariate {name!r} is complex; it must be real.")
         if np.ma.is_masked(given):
-            array = np.where(np.ma.getmaskarray(given), np.nan, array.astype(float))
+            array = np.where(
+                np.ma.getmaskarray(given),
+                np.nan,
+                array if array.dtype.kind in "fiub" else array.astype(object),
+            )
         checked[str(name)] = array
     return checked
+
+
+def _widened(frame: pd.DataFrame) -> pd.DataFrame:
+    """Narrow types would overflow or round inside a formula, and unused levels make empty terms."""
+    wide = {"i": np.int64, "u": np.int64, "f": np.float64}
+    frame = frame.astype(
+        {
+            k: wide[t.kind]
+            for k, t in frame.dtypes.items()
+            if t.kind in wide and not frame[k].hasnans
+        }
+    )
+    for name in frame.select_dtypes("category"):
+        frame[name] = frame[name].cat.remove_unused_categories()
+    return frame
 
 
 def _variables(
@@ -146,12 +186,5 @@ def _variables(
     ):
         columns[name] = along[index]
     columns |= {name: array.ravel()[cells] for name, array in exog.items()}
-    if absent := [name for name in names or () if name not in columns]:
-        raise DataError(
-            f"The covariate {absent[0]!r} is needed at the new cells; give it in exog=."
-        )
     chosen = {name: columns[name] for name in (columns if names is None else names)}
-    frame = pd.DataFrame(chosen, index=pd.RangeIndex(len(cells)))
-    for name in frame.select_dtypes("category"):
-        frame[name] = frame[name].cat.remove_unused_categories()
-    return frame
+    return pd.DataFrame(chosen, index=pd.RangeIndex(len(cells)))

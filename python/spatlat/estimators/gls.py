@@ -19,6 +19,9 @@ from spatlat.models.base import GridModel
 
 MAX_STEPS = 1000
 _TOLERANCE = 1e-6  # of the whitened residual, relative to the whitened data
+# Where the neighbours leave less than this share of a cell's variance, rounding can make Σ
+# indefinite, so that much noise is added.
+_JITTER = 1e-8
 
 
 class Solver(ABC):
@@ -78,13 +81,19 @@ class IterativeSolver(Solver):
 
     def __init__(self, model: GridModel, theta: Array, cells: Cells, design: Array) -> None:
         super().__init__(model, theta, cells, design)
-        self.root = cells.inverse_root(self.table, 30 if cells.count < 500_000 else 15)
+        neighbours, jitter = 30 if cells.count < 500_000 else 15, _JITTER * self.table[cells.reach]
+        self.root = cells.inverse_root(self.table, neighbours)
+        if jitter * np.abs(self.root.data[:: neighbours + 1]).max() ** 2 > 1:
+            self.table[cells.reach] += jitter
+            self._eigenvalues += jitter
+            self.root = cells.inverse_root(self.table, neighbours)
         self.white = self.root @ design
         self.beta_cov = invert(self.white.T @ self.white)
 
     def solve(self, y: Array, step: Callable[[], object] = lambda: None) -> tuple[Array, Array]:
         a, direction, beta = np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(self.beta_cov))
-        residual, first, previous = y.copy(), None, np.inf
+        residual, first, previous = y.copy(), 0.0, np.inf
+        best = np.inf, a, beta
         for _ in range(MAX_STEPS):
             white = self.root @ residual
             move = self.beta_cov @ (white @ self.white)
@@ -92,9 +101,11 @@ class IterativeSolver(Solver):
             residual -= self.design @ move
             white -= self.white @ move
             size = white @ white
-            first = size if first is None else first
+            first = first or size
             if size <= _TOLERANCE**2 * first:
                 return a, beta
+            if size < best[0]:
+                best = size, a.copy(), beta.copy()
             direction = self.root.T @ white + size / previous * direction
             image = self.spread(direction).take(self.cells.flat)
             if not (curvature := direction @ image) > 0:  # rounding has overwhelmed Σ
@@ -105,10 +116,10 @@ class IterativeSolver(Solver):
             step()
         self.warnings.append(
             f"The kriging equations did not converge (the residual fell only to "
-            f"{np.sqrt(size / first):.1g} of its start), so the result is approximate. The "
-            "covariance is nearly singular; add a Nugget()."
+            f"{np.sqrt(best[0] / first):.1g} of its start), so the result is approximate. The "
+            "covariance is nearly singular; add a Nugget(), or fix a larger one."
         )
-        return a, beta
+        return best[1:]
 
 
 def solver(model: GridModel, theta: Array, cells: Cells, design: Array, targets: int = 0) -> Solver:

@@ -27,6 +27,8 @@ class Problem:
     cov_type: str = "gaussian"
     options: dict[str, Any] = field(default_factory=dict)
     design: Design | None = None  # None if the mean is a constant
+    #: Whether the covariates vary so slowly that a thinned likelihood loses nothing about them.
+    smooth_mean: bool = False
 
     def __post_init__(self) -> None:
         if clash := set(self.model.labels) & set(self.mean_labels):
@@ -35,8 +37,8 @@ class Problem:
             )
         for given in (self.start, self.fixed):
             self.model._refuse_unknown(given, self.mean_labels)
-            for label, value in given.items():
-                self.model._check_value(label, value)
+            for label in given.keys() & self.model.labels:
+                self.model._check_value(label, given[label])
 
     @property
     def mean_labels(self) -> tuple[str, ...]:

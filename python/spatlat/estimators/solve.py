@@ -65,6 +65,10 @@ def _with_covariates(problem: Problem) -> Fit:
         estimator.regress(design)
         estimate = _estimate(estimator, request)
         move, cov, estimate.llf = estimator.regression(estimate.theta)
+        if estimator.nobs < len(y) and not problem.smooth_mean:
+            system = solver(problem.model, estimate.theta, cells, design)
+            move, cov = system.solve(y)[1], system.beta_cov
+            estimate.warnings += system.warnings
     else:
         estimate, move = _estimate(estimator, request), np.zeros(len(ols))
         for _ in range(20):

@@ -19,6 +19,7 @@ from spatlat.models.base import MAX_CELLS
 
 Pad = int | Sequence[int] | Sequence[Sequence[int]]
 
+_NEAREST = ((3000, 80), (10_000, 48), (np.inf, 24))  # fewer targets can afford more neighbours
 _BATCH = 1 << 15
 
 
@@ -70,7 +71,10 @@ class Kriging:
     @property
     def warnings(self) -> list[str]:
         blind = np.count_nonzero(np.isnan(self.rows).any(axis=1))
-        unknown = f"{blind} cells have no value of some covariate, so their predictions are NaN."
+        unknown = (
+            f"{blind} cells lack a covariate, or have a level that no observed cell has, so their "
+            "predictions are NaN."
+        )
         return [*dict.fromkeys(self.system.warnings), *[unknown] * bool(blind)]
 
     def predict(self, progress: bool) -> Prediction:
@@ -131,7 +135,7 @@ class Kriging:
                 )
             local = np.concatenate(found)
         else:
-            nearest = 48 if len(self.targets) < 10_000 else 24  # what the time allows
+            nearest = next(m for most, m in _NEAREST if len(self.targets) < most)
             observed = cells.tree, cells.places, system.design
             local = _core.local_kriging(
                 *observed, cells.position(flat), places, half_table(system.table), own, nearest
