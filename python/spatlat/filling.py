@@ -41,14 +41,14 @@ def fill(grid: Any, *, progress: bool = True) -> Filled:
     grid = as_grid(grid)
     with one_blas_thread():
         fits = _candidates(grid, progress)
-        best = min(fits, key=_aic)
+        best, table = min(fits, key=_aic), ranking(fits)
+        del fits  # the losers' arrays would add to the peak of memory
         prediction = Kriging(best, signal=False, pad=0, exog=None).predict(progress)
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = prediction.warnings
     if not best.estimate.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    table = ranking(fits)
     return Filled(prediction.mean, prediction.std, grid.coords, doubts, GridResults(best), table)
 
 

@@ -44,12 +44,14 @@ class QuadraticLikelihood(Likelihood[RationalModel]):
         """
         filters, rule, starts = self.model._filters, self.rule(self.level), super().starts()
         statistic = self.statistic.reshape(len(self.statistic), -1)
-        for phi, f in product(starts, filters * (1 if len(filters) == 1 else 5)):
+        for phi, turn, f in product(starts, range(1 if len(filters) == 1 else 4), filters):
             own = statistic
             if len(filters) > 1:
                 b, slope, _ = self.model._expansion.coefficients(phi)
                 basis = np.column_stack([b - slope[:, f.span] @ phi[f.span], -slope[:, f.span]])
                 own = basis.T @ (statistic if self.model._conditional else statistic @ basis)
+            if turn == 0:  # so that an untied start leans towards the canonical maximum
+                phi[f.span] *= np.sign(own[1:, 0].sum()) or 1
             axes_used = [a if r else _POINT for a, r in zip(rule, f.reach, strict=True)]
             phi[f.span] = _core.newton(f.core, own, axes_used, phi[f.span])
         return starts

@@ -36,6 +36,8 @@ class Vecchia(JointLikelihood[GridModel]):
 
     sums: _core.VecchiaSums
     lags: Array
+    #: The observed cells that some term involves.
+    needed: Array | None = None
 
     def __init__(
         self,
@@ -52,10 +54,17 @@ class Vecchia(JointLikelihood[GridModel]):
             raise ModelError(f"tolerance must be a number from 0 to 1, not {tolerance!r}.")
         self.tolerance, cells = tolerance, Cells(values)
         chosen = _thinned(cells.ranks, whole_number("terms", terms, 100, 2**31))
-        self.sums = _core.VecchiaSums(
-            cells.terms(whole_number("neighbors", neighbors, 1, 1000), chosen), cells.places
-        )
+        blocks = cells.terms(whole_number("neighbors", neighbors, 1, 1000), chosen)
+        self.needed = np.unique(blocks[blocks >= 0])
+        self.columns = self.columns[self.needed]
+        blocks = np.where(blocks < 0, -1, np.searchsorted(self.needed, blocks)).astype(np.int32)
+        self.sums = _core.VecchiaSums(blocks, cells.places[self.needed])
         self.lags, self.nobs = cells.lags(np.array(self.sums.lags)), len(chosen)
+
+    def regress(self, design: Array) -> None:
+        super().regress(design)
+        if self.needed is not None:
+            self.columns = self.columns[self.needed]
 
     def forms(self, phi: Array) -> Forms | None:
         found = self._evaluate(self.model._unit(phi), gradient=False)

@@ -23,6 +23,8 @@ from spatlat.models.stencil import Stencil
 
 _MAX_TORUS = 1 << 22
 
+_expanded = lru_cache(maxsize=16)(Expansion)  # equal models are often built again and again
+
 
 class Averages(NamedTuple):
     """Averages over frequency at unit scale, with ∂ = ∂ log S / ∂φ."""
@@ -125,7 +127,7 @@ class RationalModel(GridModel):
     @cached_property
     def _expansion(self) -> Expansion:
         """The autoregressive filter, multiplied out."""
-        return Expansion(self._ar, self.ndim)
+        return _expanded(self._ar, self.ndim)
 
     @cached_property
     def _precision(self) -> Precision:

@@ -4,6 +4,7 @@ import math
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -148,13 +149,8 @@ def is_earlier(k: Offset) -> bool:
     return k < (0,) * len(k)
 
 
-def _named(name: str, ndim: int, order: int) -> Group:
-    if name not in _NAMED:
-        raise ModelError(f"Unknown stencil {name!r}; choose from {', '.join(_NAMED)}.")
-    ndim, order = (
-        whole_number("ndim", ndim, 1, MAX_NDIM),
-        whole_number("order", order, 1, MAX_REACH),
-    )
+@lru_cache(maxsize=32)
+def _named_offsets(name: str, ndim: int, order: int) -> Group:
     reach = [order, *[1 if name == "space_time" else order] * (ndim - 1)]
     if math.prod(2 * r + 1 for r in reach) > 1000 * MAX_OFFSETS:
         raise ModelError(f"A stencil has at most {MAX_OFFSETS} offsets; lower the order.")
@@ -164,6 +160,16 @@ def _named(name: str, ndim: int, order: int) -> Group:
         return sum(i * i for i in k), min(k, mirror(k)), is_earlier(k)
 
     return tuple(sorted((k for k in box if any(k) and _NAMED[name](k, order)), key=nearest_first))
+
+
+def _named(name: str, ndim: int, order: int) -> Group:
+    if name not in _NAMED:
+        raise ModelError(f"Unknown stencil {name!r}; choose from {', '.join(_NAMED)}.")
+    ndim, order = (
+        whole_number("ndim", ndim, 1, MAX_NDIM),
+        whole_number("order", order, 1, MAX_REACH),
+    )
+    return _named_offsets(name, ndim, order)
 
 
 def _offsets(listed: Any) -> Group:
