@@ -10,6 +10,7 @@ from spatlat._blas import one_blas_thread
 from spatlat._types import Params, Seed
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, as_grid, observed_box
+from spatlat.data.neighbours import minus
 from spatlat.errors import ModelError, warn
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Problem
@@ -101,7 +102,7 @@ def loglike(
     beta = np.array([given.get(label, 0.0) for label in problem.mean_labels])
     with one_blas_thread():
         if problem.design:
-            estimator = problem.estimator(0.0, problem.grid.values - problem.trend(beta))
+            estimator = problem.estimator(0.0, minus(problem.grid.values, problem.trend(beta)))
         else:
             estimator = problem.estimator(beta.sum())
         if not isinstance(estimator, Likelihood | YuleWalker):

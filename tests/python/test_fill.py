@@ -113,3 +113,24 @@ def test_tiny_grids(shape):
 def test_hopeless_grids_are_explained(x, words):
     with pytest.raises(sl.DataError, match=words):
         sl.fill(x)
+
+
+@pytest.mark.parametrize(("kind", "bits"), [("f4", 0x7F800001), ("f8", 0x7FF0000000000001)])
+def test_signalling_nans_are_gaps_like_any_other(kind, bits):
+    quiet = punch(sl.datasets.wheat()[:14, :14], 0.04).astype(kind)
+    loud = quiet.copy()
+    loud.view(kind.replace("f", "u"))[np.isnan(quiet)] = bits
+
+    def outputs(x):
+        yield sl.fill(x).mean
+        for model, options in [
+            (sl.SAR(), {"cov_type": "robust"}),
+            (sl.CAR(), {"method": "pseudo"}),
+            (sl.Matern(0.5), {"formula": "col"}),
+        ]:
+            res = sl.fit(model, x, **options)
+            yield from (res.bse, res.innovations, res.simulate(0, conditional=True, pad=1))
+        yield sl.loglike(res.model, res.params, x, formula="col")
+
+    for found, wanted in zip(outputs(loud), outputs(quiet), strict=True):
+        assert_allclose(found, wanted)

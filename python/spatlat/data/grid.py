@@ -189,7 +189,8 @@ def _as_floats(data: Any) -> Array:
     if np.ma.is_masked(data):
         values = values.astype(dtype)
         values[np.ma.getmaskarray(data)] = np.nan
-    return np.require(values, dtype=dtype, requirements="A")
+    with np.errstate(invalid="ignore"):  # signalling NaNs
+        return np.require(values, dtype=dtype, requirements="A")
 
 
 def _xarray_coords(array: Any) -> dict[str, Array]:

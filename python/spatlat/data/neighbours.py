@@ -8,6 +8,12 @@ from spatlat import _fft
 from spatlat._types import Array, Shape
 
 
+def minus(x: Array, other: Array | float) -> Array:
+    """x − other in double precision. The signalling NaNs of some files come out quiet."""
+    with np.errstate(invalid="ignore"):
+        return np.subtract(x, other, dtype=float, order="C")
+
+
 def shifted(x: Array, offset: Sequence[int], fill: float = np.nan) -> Array:
     """At each site v, x[v + offset]; `fill` where that is outside. Trailing axes are carried."""
     out = np.full_like(x, fill)
@@ -51,6 +57,6 @@ def all_lags(shape: Shape) -> Shape:
 
 def semivariance(x: Array, lag: Sequence[int] | Array) -> float:
     """Half the mean squared difference of the observed pairs at a lag; NaN if there are none."""
-    squares = np.subtract(x, shifted(x, list(lag)), dtype=float) ** 2
+    squares = minus(x, shifted(x, list(lag))) ** 2
     count = squares.size - np.count_nonzero(np.isnan(squares))
     return float(np.nansum(squares) / (2 * count)) if count else np.nan

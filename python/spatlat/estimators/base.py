@@ -9,7 +9,7 @@ import numpy as np
 from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.grid import check_cells, describe
-from spatlat.data.neighbours import all_lags, pair_counts
+from spatlat.data.neighbours import all_lags, minus, pair_counts
 from spatlat.errors import DataError
 from spatlat.estimators.whitening import innovations, whitened
 from spatlat.models.base import GridModel, Model
@@ -106,7 +106,7 @@ class Estimator(ABC, Generic[M]):
 
     def residuals(self) -> Array:
         """The grid less its mean, with NaN in the gaps."""
-        return np.subtract(self.values, self.mean, dtype=float)
+        return minus(self.values, self.mean)
 
     def mean_variance(self, theta: Array) -> float:
         """The variance of the mean of the observed cells."""

@@ -8,6 +8,7 @@ import numpy as np
 from spatlat._types import Array
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, observed_box
+from spatlat.data.neighbours import minus
 from spatlat.errors import ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.solution import Solution
@@ -128,4 +129,4 @@ class Fit:
         return self.problem.trend(self.beta)
 
     def residuals(self) -> Array:
-        return np.subtract(self.problem.grid.values, self.trend(), dtype=float)
+        return minus(self.problem.grid.values, self.trend())

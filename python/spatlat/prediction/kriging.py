@@ -11,6 +11,7 @@ from spatlat._progress import progress_bar
 from spatlat._types import Array, Seed
 from spatlat.data.design import checked_exog
 from spatlat.data.grid import Grid
+from spatlat.data.neighbours import minus
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.conditioning import Cells, half_table
 from spatlat.estimators.gls import DenseSolver, orthonormal, solver
@@ -78,7 +79,7 @@ class Kriging:
         return [*dict.fromkeys(self.system.warnings), *[unknown] * bool(blind)]
 
     def predict(self, progress: bool) -> Prediction:
-        mean, std = self.grid.values.astype(float, order="C"), np.zeros(self.grid.shape)
+        mean, std = minus(self.grid.values, 0), np.zeros(self.grid.shape)
         if len(self.targets):
             with progress_bar("kriging", None, progress) as bar:
                 kriged = self._krige(self.residuals, bar.update)
@@ -96,7 +97,7 @@ class Kriging:
         draw = model._sampler(
             model._without_noise(self.theta) if self.noise else self.theta, self.grid.shape
         )
-        fields = np.repeat(self.grid.values[None], draws, axis=0).astype(float, order="C")
+        fields = np.repeat(minus(self.grid.values, 0)[None], draws, axis=0)
         with progress_bar("simulating", draws, progress) as bar:
             for field in fields:
                 truth = draw(rng)

@@ -112,7 +112,9 @@ class VecchiaSums {
       Eigen::MatrixXd information = Eigen::MatrixXd::Zero(p, p), pulls;
       Block block;
       Conditional given;
-      const auto row = [&](Size i, Size j) { return covariances.row(slots_[block.lag(i, j)]).data(); };
+      const auto row = [&](Size i, Size j) {
+        return covariances.row(slots_[block.lag(i, j)]).data();
+      };
       for (Size t = index * terms_per_block; t < std::min(count, (index + 1) * terms_per_block);
            ++t) {
         block.load(terms_, t, {places_});
