@@ -167,6 +167,7 @@ NOISE = np.random.default_rng(0).normal(size=(30, 30))
         (NOISE * 1e-200, "too small to square"),
         (NOISE.astype(str), "text"),
         ("grid.csv", "text"),
+        (pd.DataFrame(NOISE[:, :3], columns=["Row", "Col", "grain"]), "from_table"),
         (NOISE.astype(complex), "real numbers"),
         ([[1, 2], [3]], "rectangular"),
         (None, "dimensions"),
@@ -198,3 +199,10 @@ def test_bad_grids_name_the_cause(data, cause, method):
 def test_bad_requests_name_the_cause(call, cause):
     with pytest.raises((sl.DataError, sl.ModelError), match=cause):
         call()
+
+
+def test_months_count_as_even_steps_but_a_skipped_one_does_not():
+    days = np.cumsum([31, 28, 31, 30, 31])
+    assert sl.Grid(NOISE[0, :5], coords={"day": days}).spacing == (30,)
+    with pytest.raises(sl.DataError, match="evenly spaced"):
+        sl.Grid(NOISE[0, :4], coords={"day": np.delete(days, 2)})

@@ -41,7 +41,7 @@ class Grid:
             coords = _xarray_coords(values)
         self._coords = None if coords is None else _checked_coords(coords, self.shape)
         if spacing is None and self._coords is not None:
-            spacing = [even_spacing(name, along) for name, along in self._coords.items()]
+            spacing = [_step(name, along) for name, along in self._coords.items()]
         self.spacing = checked_spacing(spacing, self.ndim)
         #: The rows of a long table, indexed by the position of their cell in `values.ravel()`.
         self._table: pd.DataFrame | None = None
@@ -167,6 +167,13 @@ def _leading_gap(slabs: Array) -> int:
 
 
 def _as_floats(data: Any) -> Array:
+    if isinstance(data, pd.DataFrame) and any(
+        str(name).strip().lower() in ("row", "col", "x", "y", "lat", "lon") for name in data
+    ):
+        raise DataError(
+            "The table looks like long form, with a row for each cell; read it with "
+            "Grid.from_table(table, value=, axes=), or pass table.to_numpy() if it is a matrix."
+        )
     if isinstance(data, pd.DataFrame | pd.Series):
         data = data.to_numpy(dtype=object, na_value=np.nan)
     try:
@@ -191,6 +198,15 @@ def _as_floats(data: Any) -> Array:
         values[np.ma.getmaskarray(data)] = np.nan
     with np.errstate(invalid="ignore"):  # signalling NaNs
         return np.require(values, dtype=dtype, requirements="A")
+
+
+def _step(name: str, along: Array) -> float:
+    """Calendar months, and the latitudes of a Gaussian grid, are even enough."""
+    if along.dtype.kind in "fiu" and len(along) > 2:
+        steps = np.diff(along.astype(float))
+        if (np.abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all():
+            return abs(float(steps.mean()))
+    return even_spacing(name, along)
 
 
 def _xarray_coords(array: Any) -> dict[str, Array]:
