@@ -1,12 +1,15 @@
 cmake_minimum_required(VERSION 3.20)
 project(spatlat LANGUAGES CXX)
 
-option(SPATLAT_PYTHON "Build the Python extension" ${SKBUILD})
+option(SPATLAT_PYTHON "Build the Python extension" OFF)
 option(SPATLAT_TESTS "Build the C++ tests" OFF)
 option(SPATLAT_FFTW "Use FFTW (GPL) in the C++ library in place of Eigen's FFT" OFF)
 option(SPATLAT_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 option(SPATLAT_WERROR "Treat warnings as errors" OFF)
 
+if(SKBUILD)
+  set(SPATLAT_PYTHON ON)
+endif()
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release)
 endif()
