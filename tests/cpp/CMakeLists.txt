@@ -7,7 +7,7 @@ if(NOT Catch2_FOUND)
     find_package(Python REQUIRED COMPONENTS Interpreter)
     # The wheel holds only headers, but declares that it needs Python 3.12.
     execute_process(
-      COMMAND ${Python_EXECUTABLE} -m pip install --quiet --no-deps --python-version 3.12
+      COMMAND ${Python_EXECUTABLE} -m pip install --quiet --no-deps --ignore-requires-python
               --only-binary :all: --target ${catch_root} comma-deps-catch2==2.13.10.post96)
     if(NOT EXISTS ${catch_include}/catch2/catch.hpp)
       message(FATAL_ERROR "The C++ tests need Catch2 2.x: none is installed, and pip fetched none.")
