@@ -40,7 +40,8 @@ os.wait()
 
 def test_ctrl_c_stops_a_long_pass():
     code = """
-import numpy as np, spatlat as sl
+import signal, numpy as np, spatlat as sl
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 line = np.random.default_rng(0).normal(size=4_000_000)
 x = np.lib.stride_tricks.sliding_window_view(line, 2_000_000)
 print("ready", flush=True)
