@@ -22,6 +22,7 @@ STUDIES = [
     (sl.ARMA(ma=PAST), [0.3, 0.4], f"exact moments modified {SPECTRAL}"),
     (sl.ARMA(PAST, PAST), [0.3, 0.2, 0.2, 0.3], "debiased robinson taper modified"),
     (sl.SAR(sl.Stencil(PAST[:1]) * sl.Stencil(PAST[1:])), [0.7, 0.5], "exact"),
+    (sl.Matern(0.5), [3], "vecchia debiased"),
 ]
 
 
