@@ -85,3 +85,38 @@ def local_kriging(
     nearest: int,
     /,
 ) -> Array: ...
+
+class RadialTable:
+    def __init__(self, table: Array, octave: int, metric: Array, /) -> None: ...
+
+class PointKernel:
+    parameters: int
+    def __init__(
+        self, tables: Sequence[RadialTable], coefficients: Array, variables: int, /
+    ) -> None: ...
+
+class Sites:
+    def __init__(self, positions: Array, variables: Array, visits: Array, /) -> None: ...
+
+class PointIndex:
+    def __init__(self, sites: Sites, /) -> None: ...
+
+def earlier_neighbours(index: PointIndex, sites: Sites, firsts: Array, count: int, /) -> Array: ...
+def point_vecchia(
+    kernel: PointKernel, sites: Sites, terms: Array, data: Array, with_scores: bool, /
+) -> tuple[Array, Array, Array, Array]: ...
+def point_covariances(kernel: PointKernel, a: Sites, b: Sites, layer: int, /) -> Array: ...
+def point_traces(kernel: PointKernel, sites: Sites, weights: Array, /) -> Array: ...
+def cokrige(
+    kernel: PointKernel,
+    sites: Sites,
+    index: PointIndex,
+    data: Array,
+    targets: Sites,
+    skips: Array,
+    count: int,
+    /,
+) -> Array: ...
+def simulate_in_order(
+    kernel: PointKernel, sites: Sites, terms: Array, values: Array, /
+) -> None: ...

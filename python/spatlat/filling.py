@@ -17,7 +17,8 @@ from spatlat.estimators.solve import solve
 from spatlat.inference.comparison import ranking
 from spatlat.models.matern import Matern
 from spatlat.models.sums import Nugget
-from spatlat.prediction.kriging import Kriging, Prediction
+from spatlat.prediction.base import Prediction
+from spatlat.prediction.kriging import Kriging
 from spatlat.results.grid import GridResults
 
 # Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.

@@ -62,5 +62,6 @@ auto with_view(const py::array& array, Work&& work) {
 void bind_statistics(py::module_& module);
 void bind_spectra(py::module_& module);
 void bind_conditioning(py::module_& module);
+void bind_points(py::module_& module);
 
 }  // namespace spatlat::bindings

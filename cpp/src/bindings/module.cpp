@@ -27,4 +27,5 @@ PYBIND11_MODULE(_core, module) {
   bindings::bind_statistics(module);
   bindings::bind_spectra(module);
   bindings::bind_conditioning(module);
+  bindings::bind_points(module);
 }

@@ -1,36 +1,49 @@
 """Covariates: the columns that a field's mean is a linear function of."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.grid import Grid, describe
+from spatlat.data.grid import describe
 from spatlat.errors import DataError, ModelError
+
+
+class Observations(Protocol):
+    """What a design needs of the data. A *cell* is a flat index into a covariate."""
+
+    @property
+    def _covariate_shape(self) -> Shape: ...
+
+    def _observed(self) -> Array:
+        """The cells that hold data."""
+
+    def _variables(self, cells: Array, names: Sequence[str] | None) -> dict[str, Any]:
+        """The data's own columns at those cells: at least those named, and by default all."""
 
 
 class Design:
     """`const` unless `mean` is False, the terms of `formula`, then the rest of `exog`.
 
     `matrix` has a row for each observed cell, in row-major order, and full column rank. A formula
-    may use the grid's axes, the columns of its table, and `exog`. It is Python code.
+    may use the data's axes, the columns of their table, and `exog`. It is Python code.
     """
 
-    def __init__(self, grid: Grid, exog: Any, formula: str | None, mean: bool) -> None:
-        self.exog, self._mean = checked_exog(exog, grid.shape), mean
+    def __init__(self, data: Observations, exog: Any, formula: str | None, mean: bool) -> None:
+        self.exog, self._mean = checked_exog(exog, data._covariate_shape), mean
         self._spec: Any = None
         self._plain, self.variables = list(self.exog), list(self.exog)
-        cells = np.flatnonzero(~np.isnan(grid.values))
+        cells = data._observed()
         if formula is not None:
-            self._parse(formula, _variables(grid, self.exog, cells))
+            self._parse(formula, _variables(data, self.exog, cells))
         terms = self._spec.column_names if self._spec else ["const"] * mean
         self.labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
         if len(set(self.labels)) < len(self.labels):
             raise ModelError("No covariate may be named 'const': that is the intercept.")
-        frame = _variables(grid, self.exog, cells, self.variables)
+        frame = _variables(data, self.exog, cells, self.variables)
         self._refuse_missing(frame)
         self.matrix = self._evaluate(frame)
         spec: Any = self._spec
@@ -41,13 +54,13 @@ class Design:
         self._levels = {name: frame[name].unique() for name in frame if name in categorical}
         self._check_rank(any(dtype == np.float32 for dtype in frame.dtypes))
 
-    def at(self, grid: Grid, exog: Mapping[str, Array], cells: Array) -> Array:
-        """The rows for those flat indices of a grid; NaN where a covariate is not known."""
+    def at(self, data: Observations, exog: Mapping[str, Array], cells: Array) -> Array:
+        """The rows for those cells of such data; NaN where a covariate is not known."""
         if absent := [name for name in self.exog if name not in exog]:
             raise DataError(
                 f"The covariate {absent[0]!r} is needed at the new cells; give it in exog=."
             )
-        frame = _variables(grid, exog, cells, self.variables)
+        frame = _variables(data, exog, cells, self.variables)
         known = frame.notna().all(axis=1).to_numpy()
         for name, levels in self._levels.items():
             known = known & frame[name].isin(levels).to_numpy()
@@ -142,7 +155,7 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
         if array.shape != shape:
             raise DataError(
                 f"The covariate {name!r} has shape {describe(array.shape) or 'none'}, but it must "
-                f"be {describe(shape)}, like the grid."
+                f"be {describe(shape)}, like the data."
             )
         if array.dtype.kind == "c":
             raise DataError(f"The covariate {name!r} is complex; it must be real.")
@@ -172,19 +185,10 @@ def _widened(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _variables(
-    grid: Grid, exog: Mapping[str, Array], cells: Array, names: list[str] | None = None
+    data: Observations, exog: Mapping[str, Array], cells: Array, names: list[str] | None = None
 ) -> pd.DataFrame:
     """A row for each of those cells, and a column for each of the names; by default, for all."""
-    table = pd.DataFrame() if grid._table is None else grid._table
-    columns = {
-        name: table[name].reindex(cells).reset_index(drop=True)
-        for name in table.columns
-        if isinstance(name, str) and (names is None or name in names)
-    }
-    for (name, along), index in zip(
-        grid.coords.items(), np.unravel_index(cells, grid.shape), strict=True
-    ):
-        columns[name] = along[index]
-    columns |= {name: array.ravel()[cells] for name, array in exog.items()}
+    columns = data._variables(cells, names)
+    columns |= {name: array.flat[cells] for name, array in exog.items()}
     chosen = {name: columns[name] for name in (columns if names is None else names)}
     return pd.DataFrame(chosen, index=pd.RangeIndex(len(cells)))

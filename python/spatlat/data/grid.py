@@ -82,6 +82,23 @@ class Grid:
         grid.values = values
         return grid
 
+    @property
+    def _covariate_shape(self) -> Shape:
+        return self.shape
+
+    def _observed(self) -> Array:
+        return np.flatnonzero(~np.isnan(self.values))
+
+    def _variables(self, cells: Array, names: Sequence[str] | None) -> dict[str, Any]:
+        table = pd.DataFrame() if self._table is None else self._table
+        columns = {
+            name: table[name].reindex(cells).reset_index(drop=True)
+            for name in table.columns
+            if isinstance(name, str) and (names is None or name in names)
+        }
+        indices = zip(self.coords.items(), np.unravel_index(cells, self.shape), strict=True)
+        return columns | {name: along[index] for (name, along), index in indices}
+
     def _padded(self, widths: Array) -> "Grid":
         """With missing cells before and after each axis, and the positions carried on."""
         if not widths.any():

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from spatlat._types import Array
 from spatlat.data.grid import observed_box
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import invert, is_autoregression, sandwich
@@ -13,6 +14,7 @@ from spatlat.estimators.interior import Interior
 from spatlat.estimators.joint import JointLikelihood
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Fit, Problem
+from spatlat.estimators.solution import Solution
 from spatlat.estimators.solve import solve
 from spatlat.estimators.table import general_method
 from spatlat.estimators.yule_walker import YuleWalker
@@ -45,19 +47,27 @@ def on_same_cells(problems: Sequence[Problem]) -> list[Fit]:
     return fits
 
 
-def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
-    count = np.array([fit.estimated for fit in fits])
-    llf, nobs = np.array([fit.estimate.llf for fit in fits]), fits[0].estimator.nobs
+def ranked(
+    names: Sequence[str], fits: Sequence[Solution], fpe: Array | None = None
+) -> pd.DataFrame:
+    count, llf = np.array([fit.estimated for fit in fits]), np.array([fit.llf for fit in fits])
+    nobs, converged = fits[0].nobs, [fit.converged for fit in fits]
     table = pd.DataFrame(
         {"aic": 2 * (count - llf), "bic": np.log(nobs) * count - 2 * llf, "llf": llf},
-        pd.Index([_name(fit, fits) for fit in fits], name="model"),
+        pd.Index(names, name="model"),
     )
+    if fpe is not None:
+        table["fpe"] = fpe
+    table = table.assign(k=count, nobs=nobs, method=fits[0].method, converged=converged)
+    return table.sort_values(["aic", "bic"], kind="stable")
+
+
+def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
+    fpe, nobs = None, fits[0].estimator.nobs
     if isinstance(fits[0].estimator, YuleWalker):  # Akaike's final prediction error
         k = np.array([fit.problem.request.free(len(fit.estimate.theta) - 1).sum() for fit in fits])
-        table["fpe"] = [fit.estimate.theta[-1] for fit in fits] * (nobs + k) / (nobs - k)
-    converged = [fit.estimate.converged for fit in fits]
-    table = table.assign(k=count, nobs=nobs, method=fits[0].problem.method, converged=converged)
-    return table.sort_values(["aic", "bic"], kind="stable")
+        fpe = [fit.estimate.theta[-1] for fit in fits] * (nobs + k) / (nobs - k)
+    return ranked([_name(fit, fits) for fit in fits], [fit.solution() for fit in fits], fpe)
 
 
 def _name(fit: Fit, among: Sequence[Fit]) -> str:

@@ -1,7 +1,8 @@
 """Intervals that do not assume that the likelihood is quadratic."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.base import Request
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.problem import Fit
+from spatlat.estimators.solution import Solution
 from spatlat.estimators.solve import solve
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.inference.comparison import inflation
@@ -55,26 +57,36 @@ def profile_interval(fit: Fit, index: int, alpha: float) -> tuple[float, float]:
             return likelihood.loglike(best) - floor
         return -cutoff
 
+    return profile_limits(height, theta[index], spread)
+
+
+def profile_limits(
+    height: Callable[[float], float], centre: float, spread: float
+) -> tuple[float, float]:
+    """Where a function that is positive at the centre first falls to zero, on either side."""
+
     def limit(step: float) -> float:
-        inside = theta[index]
+        inside = centre
         for _ in range(12):
             if height(inside + step) < 0:
                 return brentq(height, inside, inside + step, xtol=1e-4 * abs(step))
             inside, step = inside + step, 2 * step
         return np.copysign(np.inf, step)
 
-    step = 2.2 * spread if np.isfinite(spread) else 0.1 * abs(theta[index]) + 0.01
+    step = 2.2 * spread if np.isfinite(spread) else 0.1 * abs(centre) + 0.01
     return limit(-step), limit(step)
 
 
-def bootstrap_intervals(fit: Fit, alpha: float, draws: int, seed: Seed) -> Array:
+def bootstrap_intervals(
+    fit: Solution, replicas: Iterator[Solution], alpha: float, draws: int
+) -> Array:
     """[parameters, 2], from the studentised errors of fits to simulations with the same gaps."""
     draws = whole_number("draws", draws, int(np.ceil(2 / alpha)), 10**7)
     spread = np.sqrt(np.diag(fit.cov))
     refits = [
         (refit.values - fit.values, np.sqrt(np.diag(refit.cov)))
-        for refit in _refits(fit, draws, seed)
-        if refit.estimate.converged
+        for refit in islice(replicas, draws)
+        if refit.converged
     ]
     if len(refits) < draws / 2:
         raise ModelError(
@@ -86,11 +98,11 @@ def bootstrap_intervals(fit: Fit, alpha: float, draws: int, seed: Seed) -> Array
     return (fit.values - tails * spread).T
 
 
-def _refits(fit: Fit, draws: int, seed: Seed) -> Iterator[Fit]:
+def replicas(fit: Fit, seed: Seed) -> Iterator[Solution]:
     problem, rng = fit.problem, np.random.default_rng(seed)
     model, grid = problem.model, problem.grid
     start = dict(zip(model.labels, fit.estimate.theta, strict=True))
     draw = model._sampler(model._valid_theta(start), grid.shape)
     gaps = np.where(np.isnan(grid.values), np.nan, fit.trend())
-    for _ in range(draws):
-        yield solve(replace(problem, grid=grid._like(draw(rng) + gaps), start=start))
+    while True:
+        yield solve(replace(problem, grid=grid._like(draw(rng) + gaps), start=start)).solution()

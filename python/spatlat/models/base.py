@@ -3,6 +3,7 @@
 import math
 import operator
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -102,7 +103,15 @@ class GridModel(Model):
         return pd.DataFrame(information, index=list(self.labels), columns=list(self.labels))
 
     def simulate(self, params: Params, shape: int | Sequence[int], seed: Seed = None) -> Array:
-        """A window of the stationary field, with no wrap-around. Its mean is `const`, or zero."""
+        """A window of the stationary field, with no wrap-around. Its mean is `const`, or zero.
+
+        Matérn models and their sums also take a table of coordinates in place of `shape`.
+        """
+        if len(getattr(shape, "shape", ())) == 2:
+            from spatlat.models.points.model import PointModel  # it builds on these models
+
+            values = PointModel(self).simulate(params, shape, seed)
+            return values[:, 0] if values.shape[1] == 1 else values
         shape = checked_shape(shape)
         model = self._in(len(shape))
         draw = model._sampler(model._valid_theta(params), shape)
@@ -240,6 +249,16 @@ def as_numbers(values: Any, name: str) -> dict[str, float]:
         if not np.isfinite(numbers[label]):
             raise ModelError(f"{name}[{label!r}] must be a finite number, not {value!r}.")
     return numbers
+
+
+def numbered_labels(parts: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """The labels of a sum. Those that would clash get the number of their part: `2.range`."""
+    counts = Counter(label for labels in parts for label in labels)
+    return tuple(
+        label if counts[label] == 1 else f"{i}.{label}"
+        for i, labels in enumerate(parts, 1)
+        for label in labels
+    )
 
 
 def checked_shape(shape: int | Sequence[int]) -> Shape:

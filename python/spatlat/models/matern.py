@@ -52,9 +52,14 @@ class Matern(GridModel):
         seed: Seed = None,
         spacing: float | Sequence[float] | None = None,
     ) -> Array:
-        """A window of the field, with its cells `spacing` apart. Its mean is `const`, or zero."""
-        shape = checked_shape(shape)
-        model = self if spacing is None else self._on(shape, checked_spacing(spacing, len(shape)))
+        """A window of the field, with its cells `spacing` apart. Its mean is `const`, or zero.
+
+        A table of coordinates in place of `shape` gives the values at those points.
+        """
+        model = self
+        if spacing is not None:
+            shape = checked_shape(shape)
+            model = self._on(shape, checked_spacing(spacing, len(shape)))
         return GridModel.simulate(model, params, shape, seed)
 
     def __repr__(self) -> str:

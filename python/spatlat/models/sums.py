@@ -1,7 +1,6 @@
 """Sums of independent components, and the simplest component of all."""
 
 import copy
-from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from typing import Self
@@ -11,7 +10,7 @@ import numpy as np
 from spatlat._types import Array, Shape
 from spatlat.data.neighbours import semivariance
 from spatlat.errors import ModelError
-from spatlat.models.base import Domain, GridModel
+from spatlat.models.base import Domain, GridModel, numbered_labels
 from spatlat.models.rational import RationalModel
 
 
@@ -85,13 +84,9 @@ class Sum(GridModel):
             raise ModelError("Two nuggets cannot be told apart; use one.")
         self.ndim = next((part.ndim for part in parts if part.ndim != 2), 2)
         self.components = tuple(part._in(self.ndim) for part in parts)
-        counts = Counter(label for part in self.components for label in part.labels)
-        self._owners = {
-            label if counts[label] == 1 else f"{i}.{label}": (part, label)
-            for i, part in enumerate(self.components, 1)
-            for label in part.labels
-        }
-        self.labels = tuple(self._owners)
+        self.labels = numbered_labels([part.labels for part in self.components])
+        owners = [(part, label) for part in self.components for label in part.labels]
+        self._owners = dict(zip(self.labels, owners, strict=True))
         ends = accumulate((len(part.labels) for part in self.components), initial=0)
         self._spans = [slice(*pair) for pair in pairwise(ends)]
         self._reach = tuple(np.max([part._reach for part in self.components], axis=0).tolist())

@@ -1,7 +1,6 @@
 """Universal kriging and conditional simulation on a grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,25 +16,12 @@ from spatlat.estimators.conditioning import Cells, half_table
 from spatlat.estimators.gls import DenseSolver, orthonormal, solver
 from spatlat.estimators.problem import Fit
 from spatlat.models.base import MAX_CELLS
+from spatlat.prediction.base import Prediction
 
 Pad = int | Sequence[int] | Sequence[Sequence[int]]
 
 _NEAREST = ((3000, 80), (10_000, 48), (np.inf, 24))  # fewer targets can afford more neighbours
 _BATCH = 1 << 15
-
-
-@dataclass(frozen=True, repr=False)
-class Prediction:
-    """Arrays of the grid's shape, and the positions along its axes."""
-
-    mean: Array
-    std: Array
-    coords: dict[str, Array]
-    #: Reasons to doubt the prediction, in plain words.
-    warnings: list[str]
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of shape {self.mean.shape}, with mean and std>"
 
 
 class Kriging:

@@ -8,24 +8,37 @@ import numpy as np
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
-from spatlat.data.grid import describe
+from spatlat.data.grid import Grid, describe
+from spatlat.data.transform import Transform
 from spatlat.errors import ModelError, warn, whole_number
 from spatlat.estimators.problem import Fit
 from spatlat.estimators.whitening import innovations
 from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.goodness import goodness_of_fit
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.inference.intervals import bootstrap_intervals, profile_interval
+from spatlat.inference.intervals import bootstrap_intervals, profile_interval, replicas
 from spatlat.models.base import as_numbers
 from spatlat.models.rational import RationalModel
-from spatlat.prediction.kriging import Kriging, Pad, Prediction
+from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.kriging import Kriging, Pad
 from spatlat.results.base import Results
 
 
 class GridResults(Results):
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit.solution())
-        self._fit = fit
+    def __init__(
+        self, fit: Fit, transform: Transform | None = None, data: Grid | None = None
+    ) -> None:
+        """With a transform, `fit` is to the transformed values of `data`."""
+        self._fit, self._transform, self._data = (
+            fit,
+            transform or Transform(),
+            data or fit.problem.grid,
+        )
+        solution = fit.solution()
+        if self._transform.name:
+            slope = np.nanmean(self._transform.log_slopes(self._data.values))
+            solution = replace(solution, llf=solution.llf + solution.nobs * slope)
+        super().__init__(solution)
 
     @cached_property
     def resid(self) -> Array:
@@ -79,9 +92,17 @@ class GridResults(Results):
         exog
             The covariates on the whole of the grid that is predicted, where the fit's lack them.
         """
-        prediction = Kriging(self._fit, signal, pad, exog).predict(progress)
-        warn(prediction.warnings)
-        return prediction
+        kriging = Kriging(self._fit, signal, pad, exog)
+        found = kriging.predict(progress)
+        warn(found.warnings)
+        if not self._transform.name:
+            return found
+        found = brought_back(
+            self._transform, found.mean, found.std, found.coords, found.warnings, np.asarray
+        )
+        if not kriging.noise:  # a transform and its inverse would change the last bits
+            found.mean.ravel()[kriging.cells.flat] = self._data.values[~np.isnan(self._data.values)]
+        return found
 
     @one_blas_thread()
     def simulate(
@@ -122,14 +143,14 @@ class GridResults(Results):
                     ["Cells with no value of some covariate are NaN."] * bool(np.isnan(trend).any())
                 )
             fields = np.array([draw(rng) + trend for _ in range(count)])
-        return fields[0] if draws is None else fields
+        return self._transform.back(fields[0] if draws is None else fields)
 
     @one_blas_thread()
     def _other_limits(
         self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
     ) -> Array:
         if method == "bootstrap":
-            return bootstrap_intervals(self._fit, alpha, draws, seed)
+            return bootstrap_intervals(self._solution, replicas(self._fit, seed), alpha, draws)
         if method != "profile":
             raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
         for i in range(len(self.model.labels)):
@@ -139,6 +160,8 @@ class GridResults(Results):
     def _facts(self) -> dict[str, str]:
         grid, observed = self._fit.problem.grid, int(self._fit.estimator.cells.count)
         facts = {"Grid": f"{describe(grid.shape)}, {observed:,} cells observed, {self.nobs:,} used"}
+        if self._transform.name:
+            facts["Transform"] = self._transform.name
         if self._fit.problem.cov_type != "gaussian":
             facts["Standard errors"] = self._fit.problem.cov_type
         if (

@@ -49,6 +49,9 @@ class Conditional {
   /// w such that w · (neighbours, value) is the prediction error, scaled to variance 1.
   [[nodiscard]] const std::vector<double>& weights() const { return weights_; }
 
+  /// L[i, j], for j <= i. The column of a dropped neighbour is zero.
+  [[nodiscard]] double lower(Size i, Size j) const { return lower_[j * size_ + i]; }
+
   /// x ← L⁻¹ x
   void solve_lower(double* x) const {
     for (Size j = 0; j < size_; ++j) {

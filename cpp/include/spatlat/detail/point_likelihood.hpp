@@ -1,0 +1,125 @@
+// The sums that make up Gaussian likelihoods at scattered points: Vecchia's, and the exact one.
+#pragma once
+
+#include <spatlat/detail/point_neighbours.hpp>
+
+namespace spatlat::detail {
+
+/// With Z the whitened data and p parameters, each of the first two has 1 + p layers: the value,
+/// then its derivatives.
+struct PointSums {
+  Eigen::ArrayXd log_det;    // NaN if a variance is lost to rounding
+  Rows<double> products;     // [1 + p, columns²]: Z'Z, then (∂Z)'Z
+  Rows<double> information;  // [p, p], in its lower triangle
+
+  PointSums& operator+=(const PointSums& other) {
+    log_det += other.log_det;
+    products += other.products;
+    information += other.information;
+    return *this;
+  }
+};
+
+/// `terms` come from `earlier_neighbours`. Row t of `scores`, unless it is empty, receives the
+/// gradient of term t's log-density for column 0 of the data, then its whitened value by variable.
+inline PointSums point_vecchia(const PointKernel& kernel, const Sites& sites,
+                               const Eigen::Ref<const Rows<Id>>& terms,
+                               const Eigen::Ref<const Rows<double>>& data,
+                               Eigen::Ref<Rows<double>> scores) {
+  const Size p = kernel.parameters(), columns = data.cols(), grain = 128;
+  kernel.check(sites);
+  if (data.rows() != sites.size() || columns < 1 || terms.cols() < 1 ||
+      (scores.rows() != 0 &&
+       (scores.rows() != terms.rows() || scores.cols() != p + kernel.variables())))
+    throw std::invalid_argument("expected data for each value, and scores for each term or none");
+  const PointSums zero{Eigen::ArrayXd::Zero(1 + p), Rows<double>::Zero(1 + p, columns * columns),
+                       Rows<double>::Zero(p, p)};
+  return parallel_sum(ceil_div(terms.rows(), grain), zero, [&](Size block) {
+    PointSums sums = zero;
+    Neighbourhood near(kernel, sites);
+    std::vector<double> white, w, pulls;
+    for (Size t = block * grain; t < std::min(terms.rows(), (block + 1) * grain); ++t) {
+      near.load(terms.row(t).data(), terms.cols());
+      const Size n = near.size();
+      near.whiten(data, n, white);
+      if (!near.conditional.resolved()) sums.log_det[0] = NAN;
+      for (Size own = near.given; own < n; ++own) {
+        const auto add = [&](Size layer, Size a, double error) {
+          for (Size b = 0; b < columns; ++b)
+            sums.products(layer, a * columns + b) += error * white[b * n + own];
+        };
+        const double deviation = near.conditional.lower(own, own);
+        sums.log_det[0] += deviation > 0 ? 2 * std::log(deviation) : NAN;
+        for (Size a = 0; a < columns; ++a) add(0, a, white[a * n + own]);
+        if (scores.rows() > 0) scores(t, p + sites.variables[near.values[own]]) = white[own];
+        if (p == 0) continue;
+
+        // With w the own row of L⁻¹ and a = L⁻¹ (∂K) w: ∂ log variance is a_own, and the own entry
+        // of a whitened column z changes by −a·z + ½ a_own z_own.
+        w.assign(n, 0);
+        w[own] = 1;
+        near.conditional.solve_upper(w.data());
+        near.slopes_times(w.data(), pulls);
+        for (Size g = 0; g < p; ++g) {
+          double* pull = &pulls[g * n];
+          near.conditional.solve_lower(pull);
+          const auto against = [&](const double* x) {
+            return Neighbourhood::dot(pull, x, own) + pull[own] * x[own] / 2;
+          };
+          sums.log_det[1 + g] += pull[own];
+          for (Size h = 0; h <= g; ++h) sums.information(g, h) += against(&pulls[h * n]);
+          for (Size a = 0; a < columns; ++a) add(1 + g, a, -against(&white[a * n]));
+          if (scores.rows() > 0) scores(t, g) += against(white.data()) * white[own] - pull[own] / 2;
+        }
+      }
+    }
+    return sums;
+  });
+}
+
+/// The covariances between two sets of values if `layer` is 0, and else a derivative of them.
+inline Rows<double> point_covariances(const PointKernel& kernel, const Sites& a, const Sites& b,
+                                      Size layer) {
+  kernel.check(a);
+  kernel.check(b);
+  if (layer < 0 || layer > kernel.parameters()) throw std::out_of_range("no such parameter");
+  Rows<double> out(a.size(), b.size());
+  parallel_ranges(a.size(), 32, [&](Size begin, Size end) {
+    std::vector<double> basis(kernel.functions());
+    for (Size i = begin; i < end; ++i)
+      for (Size j = 0; j < b.size(); ++j) {
+        if (j == 0 || b.visits[j] != b.visits[j - 1] || b.visits[j] < 0)
+          kernel.basis(a, i, b, j, basis.data());
+        out(i, j) = kernel.combine(layer, a.variables[i], b.variables[j], basis.data());
+      }
+  });
+  return out;
+}
+
+/// tr(W ∂K/∂θ_g) for each parameter, from the lower triangle of a symmetric W.
+inline Eigen::ArrayXd point_traces(const PointKernel& kernel, const Sites& sites,
+                                   const Eigen::Ref<const Rows<double>>& weights) {
+  const Size n = sites.size(), m = kernel.variables(), functions = kernel.functions(), grain = 32;
+  kernel.check(sites);
+  if (weights.rows() != n || weights.cols() != n)
+    throw std::invalid_argument("expected a weight for each pair of values");
+  const Eigen::ArrayXd zero = Eigen::ArrayXd::Zero(m * m * functions);
+  const Eigen::ArrayXd sums = parallel_sum(ceil_div(n, grain), zero, [&](Size block) {
+    Eigen::ArrayXd part = zero;
+    std::vector<double> basis(functions);
+    for (Size i = block * grain; i < std::min(n, (block + 1) * grain); ++i)
+      for (Size j = 0; j <= i; ++j) {
+        kernel.basis(sites, i, sites, j, basis.data());
+        double* sum = &part[(sites.variables[i] * m + sites.variables[j]) * functions];
+        const double weight = weights(i, j) * (i == j ? 1 : 2);
+        for (Size b = 0; b < functions; ++b) sum[b] += weight * basis[b];
+      }
+    return part;
+  });
+  Eigen::ArrayXd traces(kernel.parameters());
+  for (Size g = 0; g < traces.size(); ++g)
+    traces[g] = Neighbourhood::dot(kernel.coefficients(1 + g, 0, 0), sums.data(), sums.size());
+  return traces;
+}
+
+}  // namespace spatlat::detail

@@ -1,0 +1,100 @@
+"""Coordinates: checking them, and turning degrees into kilometres."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._types import Array
+from spatlat.errors import DataError
+
+EARTH_RADIUS = 6371.0088  # km
+_LONGITUDES = ("lon", "long", "lng", "longitude")
+_LATITUDES = ("lat", "latitude")
+
+
+def as_matrix(data: Any, what: str) -> Array:
+    """A copy as float64, with a column for a vector and NaN for whatever is masked or absent."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        frame = pd.DataFrame(data).infer_objects()
+        for name, column in frame.items():
+            if column.dtype.kind not in "fiub" and column.notna().any():
+                raise DataError(f"The column {name!r} of the {what} does not hold real numbers.")
+        data = frame.to_numpy(dtype=float, na_value=np.nan)
+    try:
+        if np.asarray(data).dtype.kind not in "fiubO":
+            raise TypeError
+        with np.errstate(invalid="ignore"):  # signalling NaNs
+            array = np.array(data, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"The {what} must be a rectangular array of real numbers.") from None
+    if np.ma.is_masked(data):
+        array[np.ma.getmaskarray(data)] = np.nan
+    if array.ndim not in (1, 2):
+        raise DataError(f"The {what} must be a vector or a table, not of shape {array.shape}.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
+    """[n, d] and the names of the axes. Degrees come back as longitude, then latitude."""
+    array = as_matrix(coords, "coordinates")
+    if not 1 <= array.shape[1] <= 3 or (lonlat and array.shape[1] != 2):
+        wanted = "two columns, longitude and latitude" if lonlat else "one to three columns"
+        raise DataError(
+            f"The coordinates need a row for each point and {wanted}, not the shape {array.shape}."
+        )
+    axes = ("lon", "lat") if lonlat else ("x", "y", "z")[: array.shape[1]]
+    if isinstance(coords, pd.DataFrame) and all(isinstance(name, str) for name in coords):
+        axes = tuple(coords)
+    if not np.isfinite(array).all():
+        rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
+        raise DataError(
+            f"The coordinates are missing or infinite in {len(rows)} rows, first in row {rows[0]} "
+            "(counting from 0); drop those rows."
+        )
+    if np.abs(array).max(initial=0) > 1e30:
+        raise DataError("Some coordinates exceed 1e30; if that is a missing-value code, drop them.")
+    if lonlat:
+        if is_latitude(axes[0]) or is_longitude(axes[1]):
+            array, axes = array[:, ::-1], axes[::-1]
+        for name, column, limit in (("latitude", 1, 90), ("longitude", 0, 360)):
+            if (beyond := np.abs(array[:, column]) > limit).any():
+                raise DataError(
+                    f"A {name} of {array[beyond.argmax(), column]:g} lies past {limit} degrees; "
+                    "with lonlat=True the columns are longitude, then latitude, in degrees."
+                )
+    return array, axes
+
+
+def is_longitude(name: str) -> bool:
+    return name.strip().lower() in _LONGITUDES
+
+
+def is_latitude(name: str) -> bool:
+    return name.strip().lower() in _LATITUDES
+
+
+def positions(coords: Array, lonlat: bool) -> Array:
+    """[n, 3]: points whose straight-line distances are the model's; on the globe, chords in km."""
+    if not lonlat:
+        return np.pad(coords, ((0, 0), (0, 3 - coords.shape[1])))
+    # One place must have one position, however its longitude is written.
+    lon = np.where(np.abs(coords[:, 1]) == 90, 0, np.round(coords[:, 0] % 360, 10) % 360)
+    lon, lat = np.radians(lon), np.radians(coords[:, 1])
+    ring = EARTH_RADIUS * np.cos(lat)
+    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)])
+
+
+def flattened(coords: Array, lonlat: bool, around: Array | None = None) -> Array:
+    """[n, d]: planar coordinates as they are, and degrees as km east and north.
+
+    The projection is Lambert's equal-area one about the centre of `around`, or else of `coords`.
+    """
+    if not lonlat:
+        return coords
+    centre = positions(coords if around is None else around, True).mean(axis=0)
+    lon, lat = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(*centre[:2]))
+    east = np.array([-np.sin(lon), np.cos(lon), 0])
+    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    local = positions(coords, True) @ np.column_stack([east, np.cross(up, east), up])
+    return local[:, :2] * np.sqrt(2 / np.maximum(1 + local[:, 2:] / EARTH_RADIUS, 1e-12))

@@ -1,0 +1,138 @@
+"""Values at scattered places."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._types import Array, Shape
+from spatlat.data.places import as_matrix, checked_coords
+from spatlat.errors import DataError
+
+
+class Points:
+    """One or more variables, each measured at some of a set of places.
+
+    Parameters
+    ----------
+    coords
+        A row for each point, with one to three columns. A place may repeat.
+    values
+        A vector, or a table with a column for each variable and NaN where it was not measured.
+    lonlat
+        The coordinates are longitude and latitude in degrees, and distances are in kilometres.
+    """
+
+    def __init__(self, coords: Any, values: Any, lonlat: bool = False) -> None:
+        self.lonlat = bool(lonlat)
+        self.coords, self.axes = checked_coords(coords, self.lonlat)
+        #: [points, variables]
+        self.values = as_matrix(values, "values")
+        if len(self.values) != len(self.coords):
+            raise DataError(
+                f"There are {len(self.coords)} rows of coordinates but {len(self.values)} of "
+                "values."
+            )
+        if self.values.size == 0:
+            raise DataError("There are no points.")
+        #: The names of the variables.
+        self.columns: tuple[Hashable, ...] = _names(values, self.values.shape[1])
+        self._index = _shared_index(coords, values)
+        for name, column in zip(self.columns, self.values.T, strict=True):
+            if np.isnan(column).all():
+                raise DataError(f"Every value of {name!r} is missing.")
+            if (np.abs(column) > 1e100).any():
+                raise DataError(f"{name!r} holds an infinite or huge value; mark it as NaN.")
+        #: Other columns, for formulas.
+        self._table = pd.DataFrame()
+
+    @classmethod
+    def from_table(
+        cls,
+        table: pd.DataFrame,
+        values: str | Sequence[str],
+        coords: str | Sequence[str],
+        lonlat: bool = False,
+    ) -> "Points":
+        """Take the named columns. The others can be used in a formula."""
+        if not isinstance(table, pd.DataFrame):
+            raise DataError(f"from_table needs a DataFrame, not {type(table).__name__}.")
+        measured, axes = ([n] if isinstance(n, str) else list(n) for n in (values, coords))
+        if absent := [name for name in (*measured, *axes) if name not in table]:
+            raise DataError(
+                f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
+            )
+        points = cls(table[axes], table[measured], lonlat)
+        points._table = table.drop(columns=measured).reset_index(drop=True)
+        return points
+
+    @property
+    def ndim(self) -> int:
+        return self.coords.shape[1]
+
+    @property
+    def nvars(self) -> int:
+        return self.values.shape[1]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The coordinates, then the values."""
+        table = np.hstack([self.coords, self.values])
+        return pd.DataFrame(table, self._index, [*self.axes, *self.columns])
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(str, self.columns))
+        return f"Points({len(self):,} rows of {names} at {', '.join(self.axes)})"
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, self._index, list(self.columns))
+
+    def _like(self, values: Array) -> "Points":
+        """The same places with other values."""
+        points = copy.copy(self)
+        points.values = values
+        return points
+
+    @property
+    def _covariate_shape(self) -> Shape:
+        return (len(self),)
+
+    def _observed(self) -> Array:
+        return np.flatnonzero(~np.isnan(self.values).all(axis=1))
+
+    def _variables(self, rows: Array, names: Sequence[str] | None) -> dict[str, Any]:
+        columns = {
+            name: column.iloc[rows].reset_index(drop=True)
+            for name, column in self._table.items()
+            if isinstance(name, str) and (names is None or name in names)
+        }
+        return columns | dict(zip(self.axes, self.coords[rows].T, strict=True))
+
+
+def _names(values: Any, count: int) -> tuple[Hashable, ...]:
+    if isinstance(values, pd.DataFrame):
+        if values.columns.has_duplicates:
+            twice = values.columns[values.columns.duplicated()][0]
+            raise DataError(f"Two variables are named {twice!r}.")
+        return tuple(values.columns)
+    if isinstance(values, pd.Series) and values.name is not None:
+        return (values.name,)
+    return ("value",) if count == 1 else tuple(range(count))
+
+
+def _shared_index(coords: Any, values: Any) -> pd.Index | None:
+    indexes = [x.index for x in (coords, values) if isinstance(x, pd.DataFrame | pd.Series)]
+    if (
+        len(indexes) == 2
+        and not indexes[0].equals(indexes[1])
+        and indexes[0].isin(indexes[1]).all()
+    ):
+        raise DataError(
+            "The coordinates and the values have the same row labels in different orders; align "
+            "them, or pass arrays."
+        )
+    return indexes[-1] if indexes else None

@@ -1,0 +1,1 @@
+"""Fields on continuous space, with one or more variables."""

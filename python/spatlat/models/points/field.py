@@ -1,0 +1,112 @@
+"""A sum of components: the form in which estimators and predictors see a model of points."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from spatlat import _core
+from spatlat._types import Array
+from spatlat.models.base import numbered_labels
+from spatlat.models.points.component import Component
+from spatlat.models.points.simple import Noise
+
+#: For each component, the derivatives of its shape [g, l] and its matrices [g, k, m, m].
+Slopes = Sequence[tuple[Array, Array]]
+
+_PIECES = 8  # in each octave of the squared distance, as in the compiled table
+_NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6)
+_POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
+
+
+class Field:
+    def __init__(self, parts: Sequence[Component]) -> None:
+        self.parts, self.nvars, self.ndim = tuple(parts), parts[0].nvars, parts[0].ndim
+        self.labels = numbered_labels([part.labels for part in parts])
+        ends = accumulate((len(part.labels) for part in parts), initial=0)
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        self.has_noise = any(isinstance(part, Noise) for part in parts)
+
+    def each(self, theta: Array) -> Iterator[tuple[Component, Array]]:
+        return zip(self.parts, (theta[span] for span in self.spans), strict=True)
+
+    def check(self, theta: Array) -> None:
+        for part, own in self.each(theta):
+            part.check(own)
+
+    def is_isotropic(self, theta: Array) -> bool:
+        return not any(part.metric(part.split(own)[0]).size for part, own in self.each(theta))
+
+    def noise(self, theta: Array) -> Array:
+        """[m, m]: the nugget."""
+        total = np.zeros((self.nvars, self.nvars))
+        return sum(
+            (p.split(own)[1][0] for p, own in self.each(theta) if isinstance(p, Noise)), total
+        )
+
+    def without_noise(self, theta: Array) -> Array:
+        return np.concatenate([own * (not isinstance(p, Noise)) for p, own in self.each(theta)])
+
+    def variance(self, theta: Array) -> Array:
+        """[m, m]: the covariance at lag zero, with the nugget."""
+        return self.covariance(theta, np.zeros((1, self.ndim)))[0]
+
+    def covariance(self, theta: Array, lags: Array) -> Array:
+        """[n, m, m] at `lags[n, d]`, with no table."""
+        total = np.zeros((len(lags), self.nvars, self.nvars))
+        for part, own in self.each(theta):
+            shape, matrices = part.split(own)
+            metric = part.metric(shape)
+            lengths = np.linalg.norm(lags @ metric.T if metric.size else lags, axis=1)
+            for i in range(0, len(lags), 8192):
+                functions, mixing = part.basis(shape, lengths[i : i + 8192], False)
+                profiles = mixing[0, :, : len(functions)] @ functions
+                total[i : i + 8192] += np.tensordot(profiles.T, matrices, 1)
+        return total
+
+    def spectrum(self, theta: Array, omega: Array) -> Array:
+        """[n, m, m] at `omega[n, d]`. A nugget has no density."""
+        total = np.zeros((len(omega), self.nvars, self.nvars))
+        for part, own in self.each(theta):
+            shape, matrices = part.split(own)
+            total += np.tensordot(part.spectra(shape, omega).T, matrices, 1)
+        return total
+
+    def kernel(
+        self, theta: Array, span: tuple[float, float], slopes: Slopes | None = None
+    ) -> _core.PointKernel:
+        """The covariance, tabulated to about 1e-10 at zero and over that span of distances."""
+        m, counts = self.nvars, [len(s[0]) for s in slopes] if slopes else [0] * len(self.parts)
+        tables, blocks, noise = [], [], np.zeros((1 + sum(counts), m, m, 1))
+        for i, (part, own) in enumerate(self.each(theta)):
+            shape, matrices = part.split(own)
+            metric = part.metric(shape)
+            stretch = np.linalg.svd(metric, compute_uv=False) if metric.size else [1]
+            first = math.floor(2 * math.log2(0.999 * span[0] * stretch[-1]))
+            last = math.ceil(2 * math.log2(1.001 * span[1] * stretch[0]))
+            functions, mixing = part.basis(shape, _distances(first, last), counts[i] > 0)
+            block = np.zeros((1 + sum(counts), m, m, mixing.shape[-1]))
+            layers = np.einsum("lkf,kpq->lpqf", mixing, matrices)
+            block[0] = layers[0]
+            if slopes and counts[i]:
+                own_layers = block[1 + sum(counts[:i]) :][: counts[i]]
+                own_layers += np.einsum("kf,gkpq->gpqf", mixing[0], slopes[i][1])
+                own_layers += np.tensordot(slopes[i][0], layers[1:], 1)
+            if isinstance(part, Noise):
+                noise = block
+                continue
+            pieces = _POLYNOMIAL @ functions.T[1:].reshape(-1, len(_NODES), len(functions))
+            table = np.vstack([functions[:, 0], pieces.reshape(-1, len(functions))])
+            tables.append(_core.RadialTable(table, first, metric))
+            blocks.append(block)
+        coefficients = np.concatenate([*blocks, noise], axis=-1)
+        return _core.PointKernel(tables, coefficients.reshape(-1, coefficients.shape[-1]), m)
+
+
+@lru_cache(maxsize=8)
+def _distances(first: int, last: int) -> Array:
+    """Zero, then the Chebyshev nodes of each piece of those octaves."""
+    within = 1 + (np.arange(_PIECES)[:, None] + (1 + _NODES) / 2) / _PIECES
+    return np.append(0, np.sqrt(np.outer(2.0 ** np.arange(first, last), within)))

@@ -1,0 +1,57 @@
+"""What every `predict` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy.special import ndtri
+
+from spatlat._types import Array
+from spatlat.data.transform import Transform
+from spatlat.errors import ModelError
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction:
+    """The predictive `mean` and `std`: arrays for a grid, and DataFrames for points."""
+
+    mean: Any
+    std: Any
+    #: The positions along each axis of a grid, or the coordinates of the points.
+    coords: dict[str, Array]
+    #: Reasons to doubt the prediction, in plain words.
+    warnings: list[str]
+    #: The quantile for a Gaussian score, if it is not mean + score × std.
+    _at_score: Callable[[float], Any] | None = field(default=None, kw_only=True)
+
+    def quantile(self, level: float) -> Any:
+        """Shaped like `mean`. After a transform the distribution is skewed, and so are these."""
+        if not 0 < level < 1:
+            raise ModelError(f"A quantile's level must lie between 0 and 1, not {level!r}.")
+        score = float(ndtri(level))
+        return self._at_score(score) if self._at_score else self.mean + score * self.std
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """The lower and upper limits that hold a new value with chance 1 − alpha."""
+        if not 0 < alpha < 1:
+            raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        return self.quantile(alpha / 2), self.quantile(1 - alpha / 2)
+
+    def __repr__(self) -> str:
+        shape = getattr(self.mean, "shape", None) or tuple(map(len, self.coords.values()))
+        return f"<{type(self).__name__} of shape {shape}, with mean and std>"
+
+
+def brought_back(
+    transform: Transform,
+    mean: Array,
+    std: Array,
+    coords: dict[str, Array],
+    warnings: list[str],
+    wrap: Callable[[Array], Any],
+) -> Prediction:
+    """From a Gaussian prediction on the model's scale to one on the data's."""
+    level, spread = map(wrap, transform.moments(mean, std))
+    return Prediction(
+        level, spread, coords, warnings, _at_score=lambda z: wrap(transform.back(mean + z * std))
+    )

@@ -1,0 +1,182 @@
+"""Universal cokriging, its leave-one-out errors, and conditional simulation, at points.
+
+The parameters are taken as known; the coefficients of the mean are not. A target is a new
+measurement. If it completes a visit, as a variable that was not measured there does, it shares that
+visit's noise; otherwise its noise is fresh.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+from scipy.spatial import KDTree
+
+from spatlat import _core
+from spatlat._progress import progress_bar
+from spatlat._types import Array
+from spatlat.data.places import positions
+from spatlat.data.sites import Sites
+from spatlat.errors import whole_number
+from spatlat.estimators.points.exact import cholesky
+from spatlat.estimators.points.problem import PointFit
+from spatlat.models.points.gaussian import gaussian_draws, root
+
+_ALL_VALUES = 2000  # up to this many, every value is a neighbour
+_BATCH = 1 << 15
+
+
+class Cokriging:
+    def __init__(
+        self, fit: PointFit, neighbors: int | None, signal: bool = False, progress: bool = False
+    ) -> None:
+        self.progress = progress
+        self.fit, self.problem, self.sites = fit, fit.problem, fit.problem.sites
+        self.nvars, self.signal, self.data = self.problem.points.nvars, signal, fit.centred_data()
+        self.given = neighbors is not None
+        default = max(16, round(60 / self.nvars**0.6))
+        self.neighbours = whole_number("neighbors", neighbors if self.given else default, 1, 10**6)
+        theta = self.problem.field.without_noise(fit.theta) if signal else fit.theta
+        self.variances = np.diag(self.problem.field.variance(theta))
+
+    def predict(self, coords: Array, terms: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation, [n, variables], on the model's scale."""
+        mean, std = self.fit.trend(terms), np.empty((len(coords), self.nvars))
+        for rows, targets, found in self._batches(coords, self.data):
+            variance, doubt = self._left(found, targets, terms[rows])
+            mean[rows] += found[:, 1].reshape(-1, self.nvars)
+            std[rows] = np.sqrt(variance + doubt).reshape(-1, self.nvars)
+        return mean, std + 0 * mean  # an unknown covariate makes both NaN
+
+    def leave_out(self, whole_place: bool) -> tuple[Array, Array]:
+        """Each value's error and its standard deviation, with the mean fitted again without it."""
+        sites, ids = self.sites, np.arange(len(self.sites))
+        keys = sites.place if whole_place else ids
+        skips = np.column_stack([np.searchsorted(keys, keys, side) for side in ("left", "right")])
+        if self._root is not None:
+            inverse, white = lapack.dtrtri(self._root, lower=1)[0], self._whiten(self.data)
+            basis = np.linalg.qr(white[:, 1:])[0]
+            inverse -= basis @ (basis.T @ inverse)
+            precision, pulls = inverse.T @ inverse, inverse.T @ white[:, 0]
+            errors, variances = np.empty((2, len(sites)))
+            for start, stop in np.unique(skips, axis=0):
+                block = precision[start:stop, start:stop]
+                cov = np.linalg.inv(
+                    block + np.diag(1e-12 / self.variances[sites.variable[start:stop]])
+                )
+                errors[start:stop], variances[start:stop] = cov @ pulls[start:stop], np.diag(cov)
+            return errors, np.sqrt(np.abs(variances))
+        found = self._local(self._kernel(), self.data, sites, skips)
+        variance, lever = self._left(found, sites, self.problem.terms)
+        variance = np.maximum(variance, 1e-14 * self.variances[sites.variable])
+        kept = np.maximum(1 - lever / variance, 1e-3)
+        return (self.data[:, 0] - found[:, 1]) / kept, np.sqrt(variance / kept)
+
+    def simulate(self, coords: Array, terms: Array, draws: int, rng: np.random.Generator) -> Array:
+        """[draws, n, variables]: the prediction, plus the error it makes on a simulated field."""
+        sites, field, theta = self.sites, self.problem.field, self.fit.theta
+        at = np.vstack(
+            [sites.positions[sites.firsts], positions(coords, self.problem.points.lonlat)]
+        )
+        smooth = gaussian_draws(field, field.without_noise(theta), at, draws, rng)
+        noise = rng.standard_normal(smooth.shape) @ root(field.noise(theta)).T
+        seen = (smooth + noise)[:, sites.visit, sites.variable].T
+        data = np.column_stack([self.data, seen])
+        shifts = rng.standard_normal((draws, len(self.fit.correction)))
+        shifts = shifts @ root(self.fit.correction_cov).T if shifts.size else shifts
+        out = smooth[:, len(sites.firsts) :] + self.fit.trend(terms)
+        for rows, targets, found in self._batches(coords, data):
+            own, fakes = np.split(found, [1 + self.data.shape[1]], axis=1)
+            values = own[:, 1] - fakes.T + shifts @ self._lever(own, targets, terms[rows]).T
+            if not self.signal:
+                fresh = len(sites.firsts) + rows.start + targets.row
+                values += noise[
+                    :, np.where(targets.visit < 0, fresh, targets.visit), targets.variable
+                ]
+            out[:, rows] += values.reshape(draws, -1, self.nvars)
+        return out
+
+    def _batches(self, coords: Array, data: Array) -> Iterator[tuple[slice, Sites, Array]]:
+        kernel, step = (
+            self._kernel(coords),
+            _BATCH // (self.nvars * (16 if self._root is not None else 1)),
+        )
+        data = data if self._root is None else self._whiten(data)
+        with progress_bar("kriging", len(coords), self.progress) as bar:
+            for start in range(0, len(coords), step):
+                targets = self._targets(coords[start : start + step])
+                if self._root is None:
+                    found = self._local(kernel, data, targets, np.zeros((len(targets), 2)))
+                else:
+                    cross = _core.point_covariances(
+                        kernel, targets.compiled, self.sites.compiled, 0
+                    )
+                    cross = self._whiten(cross.T)
+                    found = np.column_stack([np.einsum("ij,ij->j", cross, cross), cross.T @ data])
+                yield slice(start, start + step), targets, found
+                bar.update(len(targets) // self.nvars)
+
+    def _span(self, coords: Array | None) -> tuple[float, float]:
+        both = self.sites.positions
+        if coords is not None and len(coords) and not self.problem.points.lonlat:
+            corners = positions(np.array([coords.min(axis=0), coords.max(axis=0)]), False)
+            both = np.vstack([both.min(axis=0), both.max(axis=0), corners])
+        longest = 13_000 if self.problem.points.lonlat else math.hypot(*np.ptp(both, axis=0))
+        return 1e-10 * self.sites.span[1], max(longest, self.sites.span[1])
+
+    def _kernel(self, coords: Array | None = None) -> _core.PointKernel:
+        return self.problem.field.kernel(self.fit.theta, self._span(coords))
+
+    @cached_property
+    def _root(self) -> Array | None:
+        """The Cholesky factor of the data's covariance, if they are few."""
+        if self.given or len(self.sites) > _ALL_VALUES:
+            return None
+        sites = self.sites.compiled
+        return cholesky(_core.point_covariances(self._kernel(), sites, sites, 0))
+
+    def _whiten(self, columns: Array) -> Array:
+        return solve_triangular(self._root, columns, lower=True, check_finite=False)
+
+    @cached_property
+    def _open_visits(self) -> tuple[KDTree, Array]:
+        """The places, and for each of them and each variable the visit it would complete, or −1."""
+        sites = self.sites
+        starts = np.flatnonzero(np.diff(sites.place, prepend=-1))
+        single = sites.visit[starts] == sites.visit[np.append(starts[1:], len(sites)) - 1]
+        visits = np.full((len(starts) + 1, self.nvars), -1)
+        visits[:-1][single] = sites.visit[starts][single, None]
+        visits[sites.place, sites.variable] = -1
+        lacking = np.flatnonzero((visits[:-1] >= 0).any(axis=1))
+        return KDTree(sites.positions[starts[lacking]]), visits[np.append(lacking, -1)]
+
+    def _visits(self, at: Array, variables: Array) -> Array:
+        if self.signal or self.nvars == 1:
+            return np.full(len(at), -1)
+        tree, visits = self._open_visits
+        return visits[tree.query(at, distance_upper_bound=1e-11 * self.sites.span[1])[1], variables]
+
+    def _targets(self, coords: Array) -> Sites:
+        row, variable = np.divmod(np.arange(len(coords) * self.nvars), self.nvars)
+        at = positions(coords, self.problem.points.lonlat)[row]
+        return Sites(at, row, variable, row, self._visits(at, variable))
+
+    def _local(self, kernel: _core.PointKernel, data: Array, targets: Sites, skips: Array) -> Array:
+        """[targets, 1 + columns]: the variance that the data explain, and their kriged columns."""
+        known = self.sites.compiled, self.sites.index, data
+        return _core.cokrige(
+            kernel, *known, targets.compiled, skips.astype(np.int32), self.neighbours
+        )
+
+    def _lever(self, found: Array, targets: Sites, terms: Array) -> Array:
+        """The part of the trend that the kriging weights fail to carry over."""
+        return self.problem.regression.columns(terms[targets.row], targets.variable) - found[:, 2:]
+
+    def _left(self, found: Array, targets: Sites, terms: Array) -> tuple[Array, Array]:
+        """The variance of simple kriging, and what the uncertain mean adds to it."""
+        lever = self._lever(found, targets, terms)
+        return (
+            np.maximum(self.variances[targets.variable] - found[:, 0], 0),
+            np.maximum(np.sum(lever @ self.fit.correction_cov * lever, axis=1), 0),
+        )

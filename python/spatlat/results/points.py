@@ -1,0 +1,189 @@
+"""The results of a fit to scattered points."""
+
+import inspect
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._blas import one_blas_thread
+from spatlat._types import Array, Params, Seed
+from spatlat.data.places import positions
+from spatlat.errors import ModelError, warn, whole_number
+from spatlat.estimators.points.problem import PointFit
+from spatlat.inference import points as inference
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.intervals import bootstrap_intervals
+from spatlat.models.points.gaussian import gaussian_draws
+from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.cokriging import Cokriging
+from spatlat.prediction.gibbs import gibbs
+from spatlat.prediction.targets import Targets
+from spatlat.prediction.validation import LeaveOneOut, leave_one_out
+from spatlat.results.base import Results
+
+
+class PointResults(Results):
+    def __init__(self, fit: PointFit) -> None:
+        super().__init__(fit.solution())
+        self._fit, self._problem = fit, fit.problem
+
+    @cached_property
+    def resid(self) -> pd.DataFrame:
+        """The data, after any transform, less the fitted mean. They are still correlated."""
+        return self._problem.points._frame(self._problem.values - self._fit.trend())
+
+    @cached_property
+    def innovations(self) -> pd.DataFrame:
+        """Errors of predicting each value from earlier ones, with places taken from coarse to fine.
+
+        If the model is right they are independent and standard normal.
+        """
+        sites, table = self._problem.sites, np.full(self._problem.values.shape, np.nan)
+        errors = inference.innovations(self._fit)[1]
+        table[sites.row, sites.variable] = errors[sites.visit, sites.variable]
+        return self._problem.points._frame(table)
+
+    @one_blas_thread()
+    def predict(
+        self,
+        coords: Any = None,
+        *,
+        grid: Any = None,
+        exog: Any = None,
+        method: str = "cokriging",
+        signal: bool = False,
+        neighbors: int | None = None,
+        seed: Seed = None,
+        progress: bool = True,
+        **gibbs_options: Any,
+    ) -> Prediction:
+        """Every variable at new places: `mean`, and the `std` of a new measurement there.
+
+        Parameters
+        ----------
+        coords
+            A row for each place; by default, those of the data. A DataFrame may hold covariates
+            too. `mean` and `std` are then DataFrames, with a column for each variable.
+        grid
+            In place of `coords`: a `Grid`, or a mapping from each axis to its positions. `mean` and
+            `std` then map each variable to an array, with its axes in that order.
+        exog
+            The covariates at the new places.
+        method
+            `"cokriging"`, or `"gibbs"` for the sampler of Matsuda and Yuan (2020), which takes
+            `seed` and options of its own.
+        signal
+            Predict the field without its nugget.
+        neighbors
+            How many values of each variable to use at each place. By default, all of them up to
+            2,000 values, and the nearest few dozen beyond that.
+        """
+        targets = Targets(self._problem, coords, grid, exog)
+        if method == "gibbs":
+            if signal or neighbors is not None:
+                raise ModelError("signal= and neighbors= apply only to method='cokriging'.")
+            known = list(inspect.signature(gibbs).parameters)[5:]
+            if unknown := set(gibbs_options) - set(known):
+                raise ModelError(
+                    f"gibbs has no option {min(unknown)!r}; it has {', '.join(known)}."
+                )
+            found = gibbs(self._fit, targets.coords, targets.terms, seed, progress, **gibbs_options)
+        elif method != "cokriging":
+            raise ModelError(f"method must be 'cokriging' or 'gibbs', not {method!r}.")
+        elif gibbs_options:
+            raise ModelError(f"Cokriging has no option {min(gibbs_options)!r}.")
+        else:
+            kriging = Cokriging(self._fit, neighbors, signal, progress)
+            found = kriging.predict(targets.coords, targets.terms)
+        warn(targets.warnings)
+        return brought_back(
+            self._problem.transform, *found, targets.labelled_coords, targets.warnings, targets.wrap
+        )
+
+    @one_blas_thread()
+    def simulate(
+        self,
+        coords: Any = None,
+        seed: Seed = None,
+        *,
+        conditional: bool = False,
+        draws: int | None = None,
+        grid: Any = None,
+        exog: Any = None,
+        signal: bool = False,
+        neighbors: int | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """A draw from the fitted model, laid out as `predict(...).mean` is.
+
+        With `draws`, an array `[draws, places, variables]`, where a grid keeps its own axes.
+        With `conditional`, the draws scatter about `predict()` as the truth does.
+        """
+        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
+        problem, rng = self._problem, np.random.default_rng(seed)
+        targets = Targets(problem, coords, grid, exog)
+        if conditional:
+            kriging = Cokriging(self._fit, neighbors, signal, progress)
+            values = kriging.simulate(targets.coords, targets.terms, count, rng)
+        else:
+            theta = problem.field.without_noise(self._fit.theta) if signal else self._fit.theta
+            at = positions(targets.coords, problem.points.lonlat)
+            values = gaussian_draws(problem.field, theta, at, count, rng)
+            values += self._fit.trend(targets.terms)
+        warn(targets.warnings)
+        values = problem.transform.back(values)
+        if draws is None:
+            return targets.wrap(values[0])
+        return values.reshape(count, *targets._shape, problem.points.nvars)
+
+    @one_blas_thread()
+    def leave_one_out(
+        self, *, whole_place: bool = False, neighbors: int | None = None
+    ) -> LeaveOneOut:
+        """Predict each value from all the others: `mean`, `std`, and a table of `scores`.
+
+        The other variables at its place stay in, unless `whole_place`. The mean is fitted again
+        each time, and the covariance is not.
+        """
+        return leave_one_out(self._fit, whole_place, neighbors)
+
+    @one_blas_thread()
+    def goodness_of_fit(self) -> HypothesisTest:
+        """Test for correlation left among near `innovations`. A small p-value means a poor fit."""
+        return inference.leftover_correlation(self._fit)
+
+    @one_blas_thread()
+    def lr_test(self, restricted: "PointResults | Params") -> HypothesisTest:
+        """The likelihood-ratio test against a nested fit, or against fixed values by label."""
+        if isinstance(restricted, PointResults):
+            return inference.point_likelihood_ratio(self._fit, restricted._problem)
+        fixed = self._problem.fixed | self._problem.model._numbers(restricted, "restricted")
+        return inference.point_likelihood_ratio(self._fit, replace(self._problem, fixed=fixed))
+
+    @one_blas_thread()
+    def _other_limits(
+        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
+    ) -> Array:
+        if method == "bootstrap":
+            replicas = inference.point_replicas(self._fit, seed)
+            return bootstrap_intervals(self._solution, replicas, alpha, draws)
+        if method != "profile":
+            raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
+        for i in range(len(self.model.labels)):
+            wald[i] = inference.point_profile(self._fit, i, alpha)
+        return wald
+
+    def _facts(self) -> dict[str, str]:
+        problem, points = self._problem, self._problem.points
+        unit = "; distances in km" * points.lonlat
+        facts = {"Points": f"{len(points):,} rows at {', '.join(points.axes)}{unit}"}
+        for i, (name, count) in enumerate(zip(points.columns, problem.counts, strict=True), 1):
+            facts[f"Variable {i}"] = f"{name}, {count:,} values"
+        if problem.transform.name:
+            facts["Transform"] = problem.transform.name
+        if problem.cov_type != "gaussian":
+            facts["Standard errors"] = problem.cov_type
+        return facts
