@@ -145,14 +145,11 @@ class PointModel(Model):
         return theta
 
     def _with_points(self, params: Params, at: ArrayLike, name: str) -> tuple[Field, Array, Array]:
-        try:
-            array = np.asarray(at, dtype=float)
-        except (TypeError, ValueError):
-            raise ModelError(f"{name} must be an array of numbers.") from None
+        array = _finite(at, name)
         if array.ndim == 0 or (self.ndim == 1 and array.shape[-1] != 1):
             array = array[..., None]
-        if not (np.isfinite(array).all() and 1 <= array.shape[-1] <= 3):
-            raise ModelError(f"{name} must be finite, with one to three entries on its last axis.")
+        if not 1 <= array.shape[-1] <= 3:
+            raise ModelError(f"{name} must have an entry for each dimension on its last axis.")
         model = self._for(params, array.shape[-1])
         return model._field, model._theta(params), array
 
@@ -195,7 +192,7 @@ class CARMA(PointModel):
 
     def kernel(self, params: Params, r: ArrayLike) -> Array:
         """`[..., m, m]`: G at the distances `r[...]`."""
-        model, lags = self._for(params, self.ndim or 2), np.asarray(r, dtype=float)
+        model, lags = self._for(params, self.ndim or 2), _finite(r, "r")
         theta, term = model._theta(params), model._field.parts[0]
         assert isinstance(term, CarmaTerm)
         values = term.kernel(theta, np.abs(lags).ravel()) / np.sqrt(theta[-term.nvars :])
@@ -204,6 +201,16 @@ class CARMA(PointModel):
 
 def as_point_model(model: Any) -> PointModel:
     return model if isinstance(model, PointModel) else PointModel(model)
+
+
+def _finite(values: ArrayLike, name: str) -> Array:
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be an array of numbers.") from None
+    if not np.isfinite(array).all():
+        raise ModelError(f"{name} must be finite.")
+    return array
 
 
 def _parts(model: Any) -> list[Model]:
