@@ -1,19 +1,143 @@
-"""The scale-free Whittle likelihood of Matsuda and Yuan (2020)."""
+"""`whittle` at points: the shape from the periodogram, then the scale and nugget by Vecchia."""
 
-from typing import Any
+import numpy as np
+from scipy import special
 
 from spatlat._types import Array
+from spatlat.data.sites import z_order
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.base import invert
 from spatlat.estimators.points.problem import PointFit, PointProblem
+from spatlat.estimators.points.starts import plain_starts
+from spatlat.estimators.points.vecchia import PointVecchia
+from spatlat.estimators.points.whittle_likelihood import Peak, PointWhittle
+from spatlat.estimators.points.whittle_mean import least_squares_covariance
+from spatlat.estimators.points.whittle_sandwich import whittle_covariance
+from spatlat.estimators.points.whittle_scale import local_problem, recover, singular
+from spatlat.models.points.simple import Noise
+
+_VISITS = 6000
+_FEWEST_FOR_A_START = 200
 
 
-def fit_whittle(problem: PointProblem, **options: Any) -> PointFit:
-    raise NotImplementedError
+def fit_whittle(
+    problem: PointProblem, taper: float | None = None, cutoff: float | None = None
+) -> PointFit:
+    """`taper` is the share of each axis under a split cosine; by default 2/√(points across).
+
+    `cutoff` is the highest |ω|, in radians per unit of distance; by default π over the spacing.
+    """
+    whittle = PointWhittle(problem, taper, cutoff)
+    local = local_problem(whittle)
+    families = _families(local)
+    peak = whittle.maximise(families, 1e-5)
+    if not problem.fixed.keys() & set(problem.field.labels):
+        parts = [part.canonical(own) for part, own in problem.field.each(peak.theta)]
+        peak = peak._replace(theta=np.concatenate(parts))
+    vecchia = PointVecchia(local, visits=_VISITS // problem.points.nvars)
+    theta, factor, converged = recover(whittle, vecchia, peak.theta, families[0])
+    peak = peak._replace(theta=theta * ~whittle.noise, tau=peak.tau / factor)
+    if local is not problem:
+        correction_cov = least_squares_covariance(whittle, theta)
+        mean = np.zeros(len(correction_cov)), correction_cov
+    elif found := PointVecchia(problem).evaluate(theta):
+        mean = found.correction, found.correction_cov
+    else:
+        raise singular(problem)
+    cov = np.zeros((len(theta), len(theta)))
+    fit = PointFit(problem, "whittle", theta, cov, *mean, peak.llf, peak.converged and converged)
+    if problem.coordinates.domains:
+        _add_errors(fit, whittle, peak, vecchia)
+    return fit
 
 
-def whittle_loglike(problem: PointProblem, theta: Array, **options: Any) -> float:
-    raise NotImplementedError
+def whittle_loglike(
+    problem: PointProblem, theta: Array, taper: float | None = None, cutoff: float | None = None
+) -> float:
+    """At the best scale and bias, so that neither the mean nor the nugget changes it."""
+    llf = PointWhittle(problem, taper, cutoff).profile(theta).llf
+    if not np.isfinite(llf):
+        raise ModelError(f"The spectrum of {problem.model} cannot be computed at these parameters.")
+    return llf
 
 
 def whittle_start(problem: PointProblem) -> Array | None:
     """A rough estimate for other methods to start from; None where the data do not allow one."""
-    return None
+    if problem.counts.min() < _FEWEST_FOR_A_START:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            whittle, families = PointWhittle(problem, None, None), _families(problem)
+            theta = whittle.maximise(families, 0.5).theta
+            # The nugget is what the field leaves of the variance, and at least a twentieth of it.
+            total = problem.scales.spread**2
+            left = np.diag(np.maximum(total - np.diag(problem.field.variance(theta)), total / 20))
+            theta = np.concatenate(
+                [
+                    part.start(1.0, left) if isinstance(part, Noise) else own
+                    for part, own in problem.field.each(theta)
+                ]
+            )
+    except (DataError, ModelError, np.linalg.LinAlgError):
+        return None
+    return theta if np.isfinite(theta).all() else None
+
+
+def _families(problem: PointProblem) -> list[list[Array]]:
+    plain, peaked = plain_starts(problem), plain_starts(problem, peaked=True)
+    step = 1 + problem.field.has_noise  # the likelihood cannot tell starts apart by their nugget
+    return [plain[::step]] + [peaked[::step]] * (not np.array_equal(plain, peaked))
+
+
+def _add_errors(fit: PointFit, whittle: PointWhittle, peak: Peak, vecchia: PointVecchia) -> None:
+    """The error of the shape carries into the scale and the nugget, which add one of their own.
+
+    The two are uncorrelated, since the shape's estimate is consistent at any scale and nugget.
+    """
+    problem, theta, coordinates = fit.problem, fit.theta, fit.problem.coordinates
+    u, robust = coordinates.of(theta), problem.cov_type == "robust"
+    noise = np.zeros(len(u), dtype=bool)
+    for part, span in zip(problem.field.parts, coordinates.spans, strict=True):
+        noise[span] = isinstance(part, Noise)
+    first = np.zeros((len(u), len(u)))
+    first[np.ix_(~noise, ~noise)] = whittle_covariance(whittle, peak, theta, robust)
+    # The directions in which Vecchia's likelihood was searched.
+    searched = np.eye(len(u))[:, noise]
+    if not whittle.pinned:
+        up, down = (coordinates.of(whittle.rescaled(theta, 1 + h)) for h in (1e-4, -1e-4))
+        searched = np.column_stack([(up - down) / 2e-4, searched])
+    local = vecchia.problem
+    residuals = fit.centred_data()[:, 0] if local is problem else local.data[:, 0]
+    information, scores, _ = vecchia.by_visit(theta, coordinates.slopes(u), residuals)
+    if not np.isfinite(information).all():
+        raise singular(problem)
+    second = searched @ invert(searched.T @ information @ searched) @ searched.T
+    carry = np.eye(len(u)) - second @ information
+    regional = _by_region(vecchia, scores)
+    meat = regional.T @ regional * len(regional) / max(len(regional) - 1, 1)
+    cov = carry @ first @ carry.T + (second @ meat @ second if robust else second)
+    jacobian = coordinates.jacobian(u)
+    fit.cov = jacobian @ cov @ jacobian.T
+
+    informed = np.diag(information) > 0
+    excess = np.sqrt(np.median(np.diag(meat)[informed] / np.diag(information)[informed]))
+    if not robust and excess > 1.7 and len(scores) >= 200:
+        fit.warnings.append(
+            "The data are far from Gaussian, or vary more in some regions than in others, so these "
+            "standard errors may be too small. Use cov_type='robust'."
+        )
+    # Were the shape right, Vecchia's score for it would be no larger than both errors explain.
+    score = scores.sum(axis=0)
+    spread = information @ cov @ information + information + meat
+    if special.chdtrc(len(u), score @ invert(spread) @ score) < 1e-4:
+        fit.warnings.append(
+            "Near neighbours contradict the estimate from the periodogram: the model does not fit, "
+            "or the points are too clustered or too regular for it. Use method='vecchia'."
+        )
+
+
+def _by_region(vecchia: PointVecchia, scores: Array) -> Array:
+    """Sums over compact groups of the visits that the likelihood has."""
+    order = np.argsort(z_order(vecchia.problem.sites.positions[vecchia.terms[:, 0]]), kind="stable")
+    groups = min(len(order), round(3 * len(order) ** 0.5))
+    return np.add.reduceat(scores[order], np.arange(groups) * len(order) // groups)
