@@ -225,11 +225,44 @@ void gram(const Row<T>& row, const Columns& columns, double* sums, double* scrat
   if (!done) any_gram(row, columns, sums, scratch);
 }
 
+/// `add_rows` for `Count` vectors of each row. Odd and even rows are summed apart, to overlap.
+template <int Count>
+void add_strip(double* sum, const double* factors, Size stride, const double* rows, Size count,
+               Size width) {
+  Doubles even[Count] = {}, odd[Count] = {};
+  const auto add = [&](Doubles* sums, Size k) {
+#pragma GCC unroll 4
+    for (Size v = 0; v < Count; ++v)
+      sums[v] += factors[k * stride] * load_adjacent(rows + k * width + v * lanes);
+  };
+  for (Size k = 0; k + 1 < count; k += 2) {
+    add(even, k);
+    add(odd, k + 1);
+  }
+  if (count % 2 != 0) add(even, count - 1);
+#pragma GCC unroll 4
+  for (Size v = 0; v < Count; ++v) {
+    const Doubles value = load_adjacent(sum + v * lanes) + (even[v] + odd[v]);
+    __builtin_memcpy(sum + v * lanes, &value, sizeof value);
+  }
+}
+
+void add_rows(double* sum, const double* factors, Size stride, const double* rows, Size count,
+              Size width) {
+  Size c = 0;
+  for (; c + Size{4} * lanes <= width; c += Size{4} * lanes)
+    add_strip<4>(sum + c, factors, stride, rows + c, count, width);
+  const Size left = (width - c) / lanes;
+  if (left == 3) add_strip<3>(sum + c, factors, stride, rows + c, count, width);
+  if (left == 2) add_strip<2>(sum + c, factors, stride, rows + c, count, width);
+  if (left == 1) add_strip<1>(sum + c, factors, stride, rows + c, count, width);
+}
+
 }  // namespace
 
 extern const InstructionSet SPATLAT_ISA;
 const InstructionSet SPATLAT_ISA{
-    SPATLAT_ISA_NAME, {gram<float>, pairs<float>}, {gram<double>, pairs<double>}};
+    SPATLAT_ISA_NAME, {gram<float>, pairs<float>}, {gram<double>, pairs<double>}, add_rows};
 
 }  // namespace spatlat::detail
 // NOLINTEND(*-avoid-c-arrays, misc-redundant-expression)

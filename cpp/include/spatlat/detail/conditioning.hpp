@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <spatlat/detail/neighbours.hpp>
+#include <spatlat/detail/row_kernels.hpp>
 
 namespace spatlat::detail {
 
@@ -58,6 +59,17 @@ class Conditional {
       const double *own = &lower_[j * size_], value = x[j] *= inverse_[j];
 #pragma omp simd
       for (Size i = j + 1; i < size_; ++i) x[i] -= value * own[i];
+    }
+  }
+
+  /// X ← L⁻¹ X, in the first `rows` rows of a matrix whose width is a multiple of max_lanes.
+  void solve_lower(double* x, Size rows, Size width) const {
+    const auto add_rows = instruction_set().add_rows;
+    for (Size i = 0; i < rows; ++i) {
+      double* row = x + i * width;
+      for (Size c = 0; c < width; ++c) row[c] = -row[c];
+      add_rows(row, &lower_[i], size_, x, i, width);
+      for (Size c = 0; c < width; ++c) row[c] *= -inverse_[i];
     }
   }
 

@@ -131,6 +131,14 @@ class PointKernel {
     return coefficients_.data() + ((layer * variables_ + p) * variables_ + q) * functions();
   }
 
+  /// [variables² × functions, width]: the derivatives of C side by side, then zeros.
+  [[nodiscard]] Rows<double> slopes(Size width) const {
+    Rows<double> out = Rows<double>::Zero(variables_ * variables_ * functions(), width);
+    for (Size g = 0; g < parameters(); ++g)
+      for (Size i = 0; i < out.rows(); ++i) out(i, g) = coefficients(1 + g, 0, 0)[i];
+    return out;
+  }
+
   [[nodiscard]] double combine(Size layer, Size p, Size q, const double* basis) const {
     const double* c = coefficients(layer, p, q);
     double sum = 0;

@@ -34,42 +34,46 @@ inline PointSums point_vecchia(const PointKernel& kernel, const Sites& sites,
     throw std::invalid_argument("expected data for each value, and scores for each term or none");
   const PointSums zero{Eigen::ArrayXd::Zero(1 + p), Rows<double>::Zero(1 + p, columns * columns),
                        Rows<double>::Zero(p, p)};
+  const Size width = ceil_div(p + columns, max_lanes) * max_lanes;
+  const Rows<double> slopes = kernel.slopes(width);
+  const auto add_rows = instruction_set().add_rows;
   return parallel_sum(ceil_div(terms.rows(), grain), zero, [&](Size block) {
     PointSums sums = zero;
     Neighbourhood near(kernel, sites);
-    std::vector<double> white, w, pulls;
+    std::vector<double> x, w, against(width);
     for (Size t = block * grain; t < std::min(terms.rows(), (block + 1) * grain); ++t) {
       near.load(terms.row(t).data(), terms.cols());
-      const Size n = near.size();
-      near.whiten(data, n, white);
       if (!near.conditional.resolved()) sums.log_det[0] = NAN;
-      for (Size own = near.given; own < n; ++own) {
-        const auto add = [&](Size layer, Size a, double error) {
-          for (Size b = 0; b < columns; ++b)
-            sums.products(layer, a * columns + b) += error * white[b * n + own];
+      for (Size own = near.given; own < near.size(); ++own) {
+        // With w the own row of L⁻¹, x holds a = L⁻¹ (∂K) w for each parameter, then the whitened
+        // data z. The log of the variance changes by a_own, and z_own by −a·z + ½ a_own z_own.
+        x.assign((own + 1) * width, 0);
+        for (Size i = 0; i <= own; ++i)
+          std::copy_n(data.row(near.values[i]).data(), columns, &x[i * width + p]);
+        if (p > 0) {
+          w.assign(near.size(), 0);
+          w[own] = 1;
+          near.conditional.solve_upper(w.data());
+          near.add_slopes_times(w.data(), own, slopes, x.data());
+        }
+        near.conditional.solve_lower(x.data(), own + 1, width);
+        const double *last = &x[own * width], *z = last + p;
+        const auto add = [&](Size layer, const double* errors, double sign) {
+          for (Size a = 0; a < columns; ++a)
+            for (Size b = 0; b < columns; ++b)
+              sums.products(layer, a * columns + b) += sign * errors[a] * z[b];
         };
         const double deviation = near.conditional.lower(own, own);
         sums.log_det[0] += deviation > 0 ? 2 * std::log(deviation) : NAN;
-        for (Size a = 0; a < columns; ++a) add(0, a, white[a * n + own]);
-        if (scores.rows() > 0) scores(t, p + sites.variables[near.values[own]]) = white[own];
-        if (p == 0) continue;
-
-        // With w the own row of L⁻¹ and a = L⁻¹ (∂K) w: ∂ log variance is a_own, and the own entry
-        // of a whitened column z changes by −a·z + ½ a_own z_own.
-        w.assign(n, 0);
-        w[own] = 1;
-        near.conditional.solve_upper(w.data());
-        near.slopes_times(w.data(), pulls);
+        add(0, z, 1);
+        if (scores.rows() > 0) scores(t, p + sites.variables[near.values[own]]) = z[0];
         for (Size g = 0; g < p; ++g) {
-          double* pull = &pulls[g * n];
-          near.conditional.solve_lower(pull);
-          const auto against = [&](const double* x) {
-            return Neighbourhood::dot(pull, x, own) + pull[own] * x[own] / 2;
-          };
-          sums.log_det[1 + g] += pull[own];
-          for (Size h = 0; h <= g; ++h) sums.information(g, h) += against(&pulls[h * n]);
-          for (Size a = 0; a < columns; ++a) add(1 + g, a, -against(&white[a * n]));
-          if (scores.rows() > 0) scores(t, g) += against(white.data()) * white[own] - pull[own] / 2;
+          for (Size c = 0; c < width; ++c) against[c] = last[g] * last[c] / 2;
+          add_rows(against.data(), &x[g], width, x.data(), own, width);
+          sums.log_det[1 + g] += last[g];
+          for (Size h = 0; h <= g; ++h) sums.information(g, h) += against[h];
+          add(1 + g, &against[p], -1);
+          if (scores.rows() > 0) scores(t, g) += against[p] * z[0] - last[g] / 2;
         }
       }
     }

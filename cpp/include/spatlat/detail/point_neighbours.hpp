@@ -140,22 +140,23 @@ class Neighbourhood {
     });
   }
 
-  /// Column g of `out`, which is [size, parameters], becomes (∂K/∂θ_g) w.
-  void slopes_times(const double* w, std::vector<double>& out) {
-    const Size n = size(), functions = kernel_.functions(), row = kernel_.variables() * functions;
-    const auto count = static_cast<Size>(heads_.size());
+  /// Adds (∂K/∂θ_g) w to column g of `out`, in rows 0 … last, beyond which w is zero. `slopes` is
+  /// the kernel's, and has the width of `out`.
+  void add_slopes_times(const double* w, Size last, const Rows<double>& slopes, double* out) {
+    const Size functions = kernel_.functions(), row = kernel_.variables() * functions;
+    const Size count = *std::max_element(slots_.begin(), slots_.begin() + last + 1) + 1;
     sums_.assign(count * row, 0);  // [visit, variable, function]
-    for (Size j = 0; j < n; ++j)
+    for (Size j = 0; j <= last; ++j)
       for (Size u = 0; u < count; ++u) {
         const double* basis = between(u, slots_[j]);
         double* sum = &sums_[u * row + kinds_[j] * functions];
+#pragma omp simd
         for (Size b = 0; b < functions; ++b) sum[b] += w[j] * basis[b];
       }
-    out.resize(n * kernel_.parameters());
-    for (Size g = 0; g < kernel_.parameters(); ++g)
-      for (Size i = 0; i < n; ++i)
-        out[g * n + i] =
-            dot(kernel_.coefficients(1 + g, kinds_[i], 0), &sums_[slots_[i] * row], row);
+    const auto add_rows = instruction_set().add_rows;
+    for (Size i = 0; i <= last; ++i)
+      add_rows(out + i * slopes.cols(), &sums_[slots_[i] * row], 1, &slopes(kinds_[i] * row, 0),
+               row, slopes.cols());
   }
 
   /// [size, columns]: L⁻¹ times these values' rows of `data`. `stride` is the size of the factor.

@@ -44,6 +44,10 @@ struct InstructionSet {
   const char* name;
   RowKernels<float> float32;
   RowKernels<double> float64;
+  /// sum[0 … width) += Σ_k factors[k stride] rows[k][0 … width), for k < count. The rows are
+  /// adjacent, and `width` is a multiple of max_lanes.
+  void (*add_rows)(double* sum, const double* factors, std::ptrdiff_t stride, const double* rows,
+                   std::ptrdiff_t count, std::ptrdiff_t width);
 };
 
 /// The widest set this processor runs, or a narrower one named by the SPATLAT_SIMD variable.
