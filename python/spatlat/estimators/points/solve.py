@@ -80,17 +80,23 @@ def point_loglike(problem: PointProblem, theta: Array) -> float:
 
 
 def _start(problem: PointProblem) -> Array:
-    """The best of Whittle's estimate and some plain guesses, improved on a sample of the terms."""
-    pilot, starts = PointVecchia(problem, visits=_PILOT_VISITS), plain_starts(problem)
-    if len({tuple(start) for start in starts}) == 1:
-        problem.field.check(starts[0])
+    """The best of Whittle's estimate and some plain guesses, improved on a sample of the terms.
+
+    Where the guesses come in two families, each leads to a mode, and the higher one is taken.
+    """
+    pilot, families = PointVecchia(problem, visits=_PILOT_VISITS), [plain_starts(problem, True)]
+    if not np.array_equal(others := plain_starts(problem), families[0]):
+        families.append(others)
+    if len({tuple(start) for start in others}) == 1:
+        problem.field.check(others[0])
     elif (estimate := whittle_start(problem)) is not None:
-        starts.append(with_choices(problem, estimate))
-    heights = [pilot.loglike(start) for start in starts]
-    if max(heights) == -np.inf:
-        problem.field.check(starts[0])
+        families[0].append(with_choices(problem, estimate))
+    starts = [max(family, key=pilot.loglike) for family in families]
+    modes = [pilot.maximise(start, 1e-2)[0] for start in starts if pilot.loglike(start) > -np.inf]
+    if not modes:
+        problem.field.check(others[0])
         raise _singular(problem, "at every start")
-    return pilot.maximise(starts[int(np.argmax(heights))], 1e-2)[0]
+    return max(modes, key=pilot.loglike)
 
 
 def _conclude(likelihood: PointLikelihood, theta: Array, converged: bool) -> PointFit:

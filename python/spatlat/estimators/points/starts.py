@@ -4,10 +4,11 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.estimators.points.problem import PointProblem
+from spatlat.models.points.carma_term import CarmaTerm
 from spatlat.models.points.simple import Noise
 
 
-def plain_starts(problem: PointProblem) -> list[Array]:
+def plain_starts(problem: PointProblem, peaked: bool = False) -> list[Array]:
     """The data's own covariance, shared among the components, at a ladder of lengths."""
     field, scales = problem.field, problem.scales
     covariance = _correlation(problem) * np.outer(scales.spread, scales.spread)
@@ -18,7 +19,7 @@ def plain_starts(problem: PointProblem) -> list[Array]:
             pieces = [
                 part.start(length, (noise if smooth else 1) * covariance)
                 if isinstance(part, Noise)
-                else part.start(
+                else (part.peaked_start if peaked and isinstance(part, CarmaTerm) else part.start)(
                     length / 6 ** (len(smooth) - 1 - smooth.index(part)),
                     (1 - noise) / len(smooth) * covariance,
                 )

@@ -69,6 +69,21 @@ class CarmaTerm(Component):
         matrices = np.where(origin < 0, -1, 1)[:, None, None] * root
         return self.parameters(np.append(self.roots.coordinates(shape), matrices[self._lower]))
 
+    def peaked_start(self, length: float, covariance: Array) -> Array:
+        """A narrow peak on a broad base of the same sign, each with half of the variance.
+
+        `start` gives the base the other sign. The likelihood often has a mode for each.
+        """
+        if not self._paper:
+            return self.start(length, covariance)
+        shape = self.roots.start(length)
+        root = self._root(shape)
+        weights = root.T @ (1 / np.linalg.norm(root, axis=1))
+        matrices = np.multiply.outer(
+            weights / np.linalg.norm(weights), np.linalg.cholesky(covariance)
+        )
+        return self.parameters(np.append(self.roots.coordinates(shape), matrices[self._lower]))
+
     def label_domains(self, scales: Scales) -> list[Domain]:
         length = np.sqrt(scales.spacing * scales.diameter)
         ratios = scales.spread[:, None] / scales.spread
