@@ -1,5 +1,6 @@
 """Coordinates: checking them, and turning degrees into kilometres."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,33 @@ from spatlat._types import Array
 from spatlat.errors import DataError
 
 EARTH_RADIUS = 6371.0088  # km
-_LONGITUDES = ("lon", "long", "lng", "longitude")
-_LATITUDES = ("lat", "latitude")
+_PLANAR = {"x": 0, "east": 0, "easting": 0, "y": 1, "north": 1, "northing": 1}
+_DEGREES = _PLANAR | {"lon": 0, "long": 0, "lng": 0, "longitude": 0, "lat": 1, "latitude": 1}
+
+
+def as_table(data: Any, what: str) -> Any:
+    """A mapping from names to columns becomes a DataFrame; anything else is left as it is."""
+    if not isinstance(data, Mapping):
+        return data
+    try:
+        return pd.DataFrame({k: x if np.ndim(x) else [x] for k, x in data.items()})
+    except ValueError:
+        raise DataError(f"The {what} must be vectors of one length.") from None
+
+
+def check_aligned(index: pd.Index | None, other: Any, what: str) -> None:
+    """Rows are paired by position, which labels in another order show to be a mistake."""
+    if (
+        index is not None
+        and isinstance(other, pd.DataFrame | pd.Series)
+        and len(index) == len(other)
+        and not index.equals(other.index)
+        and index.isin(other.index).all()
+    ):
+        raise DataError(
+            f"The coordinates and the {what} have the same row labels in different orders; align "
+            "them, or pass arrays."
+        )
 
 
 def as_matrix(data: Any, what: str) -> Array:
@@ -46,6 +72,8 @@ def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
     axes = ("lon", "lat") if lonlat else ("x", "y", "z")[: array.shape[1]]
     if isinstance(coords, pd.DataFrame) and all(isinstance(name, str) for name in coords):
         axes = tuple(coords)
+    if len(set(axes)) < len(axes):
+        raise DataError(f"The coordinates need different names, not {', '.join(axes)}.")
     if not np.isfinite(array).all():
         rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
         raise DataError(
@@ -55,7 +83,7 @@ def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
     if np.abs(array).max(initial=0) > 1e30:
         raise DataError("Some coordinates exceed 1e30; if that is a missing-value code, drop them.")
     if lonlat:
-        if is_latitude(axes[0]) or is_longitude(axes[1]):
+        if _meaning(axes[0], True) == 1 or _meaning(axes[1], True) == 0:
             array, axes = array[:, ::-1], axes[::-1]
         for name, column, limit in (("latitude", 1, 90), ("longitude", 0, 360)):
             if (beyond := np.abs(array[:, column]) > limit).any():
@@ -66,12 +94,18 @@ def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
     return array, axes
 
 
-def is_longitude(name: str) -> bool:
-    return name.strip().lower() in _LONGITUDES
+def find_axis(axis: str, names: Sequence[Hashable], lonlat: bool) -> int | None:
+    """Where the names hold that axis: as it is written, or else as `X` or `east` stand for `x`."""
+    same = [i for i, name in enumerate(names) if name == axis] or [
+        i for i, name in enumerate(names) if _meaning(name, lonlat) == _meaning(axis, lonlat)
+    ]
+    return same[0] if len(same) == 1 else None
 
 
-def is_latitude(name: str) -> bool:
-    return name.strip().lower() in _LATITUDES
+def _meaning(name: Hashable, lonlat: bool) -> int | str:
+    """0 for a name that means east, and 1 for north."""
+    plain = str(name).strip().lower()
+    return (_DEGREES if lonlat else _PLANAR).get(plain, plain)
 
 
 def positions(coords: Array, lonlat: bool) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.places import as_matrix, checked_coords
+from spatlat.data.places import as_matrix, as_table, check_aligned, checked_coords
 from spatlat.errors import DataError
 
 
@@ -27,6 +27,7 @@ class Points:
 
     def __init__(self, coords: Any, values: Any, lonlat: bool = False) -> None:
         self.lonlat = bool(lonlat)
+        coords, values = as_table(coords, "coordinates"), as_table(values, "values")
         self.coords, self.axes = checked_coords(coords, self.lonlat)
         #: [points, variables]
         self.values = as_matrix(values, "values")
@@ -36,7 +37,7 @@ class Points:
                 "values."
             )
         if self.values.size == 0:
-            raise DataError("There are no points.")
+            raise DataError("There are no variables." if len(self) else "There are no points.")
         #: The names of the variables.
         self.columns: tuple[Hashable, ...] = _names(values, self.values.shape[1])
         self._index = _shared_index(coords, values)
@@ -126,13 +127,6 @@ def _names(values: Any, count: int) -> tuple[Hashable, ...]:
 
 def _shared_index(coords: Any, values: Any) -> pd.Index | None:
     indexes = [x.index for x in (coords, values) if isinstance(x, pd.DataFrame | pd.Series)]
-    if (
-        len(indexes) == 2
-        and not indexes[0].equals(indexes[1])
-        and indexes[0].isin(indexes[1]).all()
-    ):
-        raise DataError(
-            "The coordinates and the values have the same row labels in different orders; align "
-            "them, or pass arrays."
-        )
+    if indexes:
+        check_aligned(indexes[0], values, "values")
     return indexes[-1] if indexes else None

@@ -51,9 +51,15 @@ class Sites:
     def __len__(self) -> int:
         return len(self.row)
 
+    def __reduce__(self) -> tuple[type["Sites"], tuple[Array, ...]]:
+        """The compiled parts cannot be pickled, and are built again when needed."""
+        return Sites, self._parts()
+
+    def _parts(self) -> tuple[Array, ...]:
+        return self.positions, self.row, self.variable, self.place, self.visit
+
     def take(self, chosen: Array | slice) -> "Sites":
-        parts = self.positions, self.row, self.variable, self.place, self.visit
-        return Sites(*(part[chosen] for part in parts))
+        return Sites(*(part[chosen] for part in self._parts()))
 
     @cached_property
     def firsts(self) -> Array:

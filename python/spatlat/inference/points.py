@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,6 +21,7 @@ from spatlat.estimators.solution import Solution
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.intervals import profile_limits
 from spatlat.inference.mcmc import Surface
+from spatlat.models.base import Domain
 from spatlat.models.points.gaussian import gaussian_draws
 
 
@@ -35,6 +37,8 @@ def point_likelihood_ratio(full: PointFit, restricted: PointProblem) -> Hypothes
     pairs = (ours.coords, theirs.coords), (ours.values, theirs.values)
     if not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
         raise DataError("A likelihood-ratio test needs two fits to the same data.")
+    if full.problem.transform.name != restricted.transform.name:
+        raise ModelError("Fits with different transforms are not nested; compare their aic.")
     options = {name: value for name, value in full.problem.options.items() if name != "reml"}
     big, small = on_same_points(
         [replace(p, method=full.method, options=options) for p in (full.problem, restricted)]
@@ -81,17 +85,42 @@ def point_profile(fit: PointFit, index: int, alpha: float) -> tuple[float, float
         return centre, centre
     likelihood, cutoff, known = _likelihood(fit, "A profile"), ndtri(alpha / 2) ** 2, [fit.theta]
 
-    def height(value: float) -> float:
-        start = min(known, key=lambda point: abs(point[index] - value)).copy()
-        start[index] = value
-        if likelihood.loglike(start) == -np.inf:
-            return -cutoff
-        held = problem.fixed | {problem.labels[index]: value}
-        best = likelihood.maximise(start, 1e-4, Coordinates(problem.field, problem.scales, held))[0]
-        known.append(best)
-        return likelihood.loglike(best) - fit.llf + cutoff / 2
+    domain = _label_domains(problem)[index]
 
-    return profile_limits(height, centre, spread)
+    def climb(value: float) -> Array | None:
+        """The maximum at that value; None if no valid start leads there."""
+        near = sorted(known, key=lambda point: abs(point[index] - value))[:2]
+        slope = near[0] - near[1] if len(near) > 1 else np.nan_to_num(fit.cov[index])
+        starts = [near[0].copy()]
+        if slope[index]:
+            starts.append(near[0] + slope / slope[index] * (value - near[0][index]))
+        for start in starts:
+            start[index] = value
+        heights = [likelihood.loglike(start) for start in starts]
+        if max(heights) == -np.inf:
+            return None
+        held = Coordinates(
+            problem.field, problem.scales, problem.fixed | {problem.labels[index]: value}
+        )
+        known.append(likelihood.maximise(starts[int(np.argmax(heights))], 1e-4, held)[0])
+        return known[-1]
+
+    @cache  # a search from another start could change the sign at the end of a bracket
+    def height(value: float) -> float:
+        """A value that the other parameters must make room for is approached in steps."""
+        if domain.log and value * domain.high <= 0:
+            return -cutoff
+        step = value
+        for _ in range(8):
+            if (best := climb(step)) is None:
+                step = (step + min((x[index] for x in known), key=lambda x: abs(x - step))) / 2
+            elif (above := likelihood.loglike(best) - fit.llf + cutoff / 2) < 0 or step == value:
+                return above
+            else:
+                step = value
+        return -cutoff
+
+    return profile_limits(height, centre, np.fmin(spread, abs(centre)) if domain.log else spread)
 
 
 def point_replicas(fit: PointFit, seed: Seed) -> Iterator[Solution]:
@@ -108,14 +137,17 @@ def point_replicas(fit: PointFit, seed: Seed) -> Iterator[Solution]:
 
 def point_surface(fit: PointFit) -> Surface:
     """The mean is integrated out, under a flat prior."""
-    problem, likelihood = fit.problem, _likelihood(fit, "Sampling")
+    likelihood = _likelihood(fit, "Sampling")
     likelihood.reml = True
-    domains = [
+    return Surface(fit.solution(), likelihood.loglike, _label_domains(fit.problem))
+
+
+def _label_domains(problem: PointProblem) -> list[Domain]:
+    return [
         domain if sign > 0 else domain._replace(low=-domain.high, high=-domain.low)
         for part in problem.field.parts
         for domain, sign in zip(part.label_domains(problem.scales), part.signs(), strict=True)
     ]
-    return Surface(fit.solution(), likelihood.loglike, domains)
 
 
 def _likelihood(fit: PointFit, purpose: str) -> PointLikelihood:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
 from typing import Any
 
 from scipy.special import ndtri
@@ -26,15 +28,13 @@ class Prediction:
 
     def quantile(self, level: float) -> Any:
         """Shaped like `mean`. After a transform the distribution is skewed, and so are these."""
-        if not 0 < level < 1:
-            raise ModelError(f"A quantile's level must lie between 0 and 1, not {level!r}.")
+        _check_chance("A quantile's level", level)
         score = float(ndtri(level))
         return self._at_score(score) if self._at_score else self.mean + score * self.std
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
         """The lower and upper limits that hold a new value with chance 1 − alpha."""
-        if not 0 < alpha < 1:
-            raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        _check_chance("alpha", alpha)
         return self.quantile(alpha / 2), self.quantile(1 - alpha / 2)
 
     def __repr__(self) -> str:
@@ -52,6 +52,16 @@ def brought_back(
 ) -> Prediction:
     """From a Gaussian prediction on the model's scale to one on the data's."""
     level, spread = map(wrap, transform.moments(mean, std))
-    return Prediction(
-        level, spread, coords, warnings, _at_score=lambda z: wrap(transform.back(mean + z * std))
-    )
+    at_score = partial(_at_score, transform, mean, std, wrap)
+    return Prediction(level, spread, coords, warnings, _at_score=at_score)
+
+
+def _at_score(
+    transform: Transform, mean: Array, std: Array, wrap: Callable[[Array], Any], score: float
+) -> Any:
+    return wrap(transform.back(mean + score * std))
+
+
+def _check_chance(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ModelError(f"{name} must be one number between 0 and 1, not {value!r}.")

@@ -1,6 +1,6 @@
 """The places at which a fit to points is asked to predict."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from spatlat._types import Array
 from spatlat.data.design import checked_exog
 from spatlat.data.grid import Grid
-from spatlat.data.places import checked_coords
+from spatlat.data.places import as_table, check_aligned, checked_coords, find_axis
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.points.problem import PointProblem
@@ -34,12 +34,16 @@ class Targets:
         own = coords is None
         if own or isinstance(coords, Points):
             points = data if own else coords
+            if points.lonlat and not data.lonlat:
+                raise DataError("The new places are in degrees, but the data are planar.")
             coords = pd.DataFrame(points.coords, points._index, points.axes)
             self._table = points._table
         #: [n, d]
-        self.coords = self._read(pd.DataFrame(coords) if isinstance(coords, Mapping) else coords)
+        self.coords = self._read(as_table(coords, "coordinates"))
         shape = tuple(map(len, self._axes.values())) if self._axes else (len(self.coords),)
         self._shape = shape
+        for column in dict(exog).values() if isinstance(exog, Mapping | pd.DataFrame) else ():
+            check_aligned(self._index, column, "covariates")
         #: [n, terms of the mean]; NaN where a covariate is not known.
         self.terms = self._terms(problem, checked_exog(exog, shape), own)
 
@@ -63,23 +67,28 @@ class Targets:
         """From [n, variables]: a DataFrame; or for a grid, an array for each variable's name."""
         if self._axes is None:
             return pd.DataFrame(values, self._index, list(self._data.columns), copy=False)
-        return dict(zip(self._data.columns, values.T.reshape(-1, *self._shape), strict=True))
+        return {
+            k: x.reshape(self._shape) for k, x in zip(self._data.columns, values.T, strict=True)
+        }
 
     def _read(self, coords: Any) -> Array:
         data = self._data
+        if isinstance(coords, pd.Series) and data.ndim > 1:  # one row of a table
+            coords = coords.to_frame().T.infer_objects()
         if isinstance(coords, pd.DataFrame | pd.Series):
             self._index = coords.index
         if isinstance(coords, pd.DataFrame):
             if self._table.columns.empty:
                 self._table = coords.reset_index(drop=True)
-            if set(data.axes) <= set(coords):
-                coords = coords[list(data.axes)]
-        elif data.ndim > 1 and np.ndim(np.asarray(coords, dtype=object)) == 1:
-            coords = np.reshape(coords, (-1, len(coords) or data.ndim))
-        array, names = checked_coords(coords, data.lonlat)
-        swapped = any(k in data.axes and k != own for k, own in zip(names, data.axes, strict=False))
-        if array.shape[1] != data.ndim or (swapped and isinstance(coords, pd.DataFrame)):
-            raise DataError(f"The new places need the data's coordinates: {', '.join(data.axes)}.")
+            coords = coords.iloc[:, _columns(list(coords), data)].set_axis(data.axes, axis=1)
+        elif _is_vector(coords):
+            coords = coords if data.ndim == 1 else [coords] if len(coords) else data.coords[:0]
+        array = checked_coords(coords, data.lonlat)[0]
+        if array.shape[1] != data.ndim:
+            raise DataError(
+                f"The new places need a row each, of {', '.join(data.axes)}, not the shape "
+                f"{array.shape}."
+            )
         return array
 
     def _terms(self, problem: PointProblem, exog: dict[str, Array], own: bool) -> Array:
@@ -99,16 +108,33 @@ class Targets:
         return design.at(places, (design.exog if own else tabled) | exog, np.arange(len(self)))
 
 
+def _is_vector(coords: Any) -> bool:
+    if isinstance(coords, list | tuple):
+        return all(map(np.isscalar, coords))
+    return isinstance(coords, np.ndarray) and coords.ndim == 1
+
+
+def _columns(names: Sequence[Hashable], data: Points) -> list[int]:
+    """Where each of the data's axes is among the names; in order, if they do not say."""
+    found = [find_axis(axis, names, data.lonlat) for axis in data.axes]
+    if len(known := [i for i in found if i is not None]) == len(set(known)) == data.ndim:
+        return known
+    if len(names) != data.ndim or any(i not in (None, j) for j, i in enumerate(found)):
+        raise DataError(
+            f"The new places need the data's coordinates, {', '.join(data.axes)}; they have "
+            f"{', '.join(map(str, names)) or 'none'}."
+        )
+    return list(range(data.ndim))
+
+
 def _grid_axes(grid: Any, data: Points) -> dict[str, Array]:
-    """Axes are matched to the data's by name, or else in order."""
+    """In the grid's order, under the data's names."""
     given = grid.coords if isinstance(grid, Grid) else grid
     if not isinstance(given, Mapping) or len(given) != data.ndim:
-        raise DataError(f"grid must give the positions along each of {', '.join(data.axes)}.")
-    names = list(given) if set(given) == set(data.axes) else data.axes
-    if any(k in data.axes and k != name for k, name in zip(given, names, strict=True)):
-        raise DataError(f"The grid's axes must be named {', '.join(data.axes)}.")
+        raise DataError(f"grid must be a Grid, or map each of {', '.join(data.axes)} to positions.")
+    names = [data.axes[i] for i in np.argsort(_columns(list(given), data))]
     axes = {name: np.asarray(along) for name, along in zip(names, given.values(), strict=True)}
-    if any(along.ndim != 1 for along in axes.values()):
+    if any(along.ndim != 1 or not along.size for along in axes.values()):
         raise DataError("Each axis of the grid must be a vector of positions.")
     if np.prod([float(len(along)) for along in axes.values()]) > MAX_CELLS:
         raise DataError(f"The grid has more than {MAX_CELLS:,} cells; predict a smaller one.")

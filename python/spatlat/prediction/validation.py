@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spatlat.estimators.points.problem import PointFit
+from spatlat._types import Array
+from spatlat.errors import warn
+from spatlat.estimators.points.problem import PointFit, PointProblem
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.cokriging import Cokriging
 
@@ -25,6 +27,13 @@ def leave_one_out(fit: PointFit, whole_place: bool, neighbors: int | None) -> Le
     errors, std = np.full((2, *points.values.shape), np.nan)
     found = Cokriging(fit, neighbors).leave_out(whole_place)
     errors[sites.row, sites.variable], std[sites.row, sites.variable] = found
+    alone = _alone(problem, whole_place)
+    errors[alone] = std[alone] = np.nan
+    doubts = [
+        f"{alone.sum()} values alone set a term of the mean, as the only one of a level does. "
+        "The others cannot predict them, so they are NaN and are not scored."
+    ] * bool(alone.any())
+    warn(doubts)
     coords = dict(zip(points.axes, points.coords.T, strict=True))
     left = brought_back(problem.transform, problem.values - errors, std, coords, [], points._frame)
     slopes = np.column_stack([problem.transform.log_slopes(x) for x in points.values.T])
@@ -37,5 +46,18 @@ def leave_one_out(fit: PointFit, whole_place: bool, neighbors: int | None) -> Le
         "coverage": ((low <= truth) & (truth <= high)).sum() / truth.count(),
     }
     return LeaveOneOut(
-        left.mean, left.std, coords, [], pd.DataFrame(scores), _at_score=left._at_score
+        left.mean, left.std, coords, doubts, pd.DataFrame(scores), _at_score=left._at_score
     )
+
+
+def _alone(problem: PointProblem, whole_place: bool) -> Array:
+    """[rows, variables]: where what is left out has a leverage of 1 in the regression."""
+    sites, design = problem.sites, problem.data[:, 1:]
+    basis = np.linalg.qr(design)[0]
+    keys = sites.place * problem.points.nvars + sites.variable if whole_place else range(len(sites))
+    groups = np.unique(keys, return_inverse=True)[1]
+    alone = np.zeros(problem.values.shape, dtype=bool)
+    for group in np.flatnonzero(np.bincount(groups, np.sum(basis**2, axis=1)) > 1 - 1e-9):
+        own = groups == group
+        alone[sites.row[own], sites.variable[own]] = np.linalg.norm(basis[own], 2) > 1 - 1e-9
+    return alone

@@ -128,6 +128,8 @@ class PointResults(Results):
         if conditional:
             kriging = Cokriging(self._fit, neighbors, signal, progress)
             values = kriging.simulate(targets.coords, targets.terms, count, rng)
+        elif neighbors is not None:
+            raise ModelError("neighbors= applies only with conditional=True.")
         else:
             theta = problem.field.without_noise(self._fit.theta) if signal else self._fit.theta
             at = positions(targets.coords, problem.points.lonlat)

@@ -106,7 +106,8 @@ class Roots:
     def edges(self, shape: Array, scales: Scales) -> list[str]:
         parts = zip(self.labels, shape, self.domains(scales), self.coordinates(shape), strict=True)
         return [
-            f"{label} = {value:.3g}" + (", next to the following root" if d is _GAPS and u < 2 else "")
+            f"{label} = {value:.3g}"
+            + (", next to the following root" if d is _GAPS and u < 2 else "")
             for label, value, d, u in parts
             if near_limit(d, u)
         ]
