@@ -32,7 +32,7 @@ def assert_products_average(first, second, expected):
 @pytest.mark.parametrize(("ndim", "intensity"), [(1, None), (2, 0.4), (3, 0.03)])
 def test_a_poisson_sheet_has_the_covariance_even_at_the_edge(ndim, intensity):
     model, lag = sl.CARMA(2, 1) + sl.Nugget(), np.full(ndim, 0.4)
-    line = np.outer(np.arange(5000), 7 * np.eye(ndim)[0])
+    line = np.outer(np.arange(5000), 5 * np.eye(ndim)[0])
     values = model.simulate(
         PAIR | NOISE, np.vstack([line, line + lag]), 1, sheet="poisson", intensity=intensity
     )

@@ -164,9 +164,10 @@ class _Chain:
             self.noise = scatter @ np.linalg.solve(normal.T @ normal, scatter.T)
 
     def _nearest(self, chosen: Array, count: int) -> Array:
-        """[places, count]: the nearest of the chosen values."""
+        """[places, count]: the nearest of the chosen values; more of them if places repeat."""
         values = np.flatnonzero(chosen).astype(np.int32)
-        ranks = np.arange(min(count, len(values))) + 1
+        repeats = min(len(values) / len(np.unique(self.place[values])), 4)
+        ranks = np.arange(min(round(count * repeats), len(values))) + 1
         return values[KDTree(self.at[self.place[values]]).query(self.at, ranks)[1]]
 
     def _region(self, own: Array, keep: bool) -> tuple[Array, Array]:
