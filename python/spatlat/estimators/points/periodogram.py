@@ -12,6 +12,7 @@ from spatlat._types import Array
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.points.whittle_sampling import Box, Sampling
 
+TOLERANCE = 1e-6  # of the non-uniform FFT
 _RING = 0.01  # the relative width of a ring
 _TILE = 0.05  # and of a tile, which takes its place if the model has directions
 _MOST_MODES = 100_000_000
@@ -109,7 +110,7 @@ def _tiles(reach: int) -> Array:
 def _transform(places: Array, values: Array, shape: tuple[int, ...]) -> Array:
     import finufft  # slow to import, and only this method needs it
 
-    plan = finufft.Plan(1, shape, eps=1e-7, isign=-1, nthreads=_core.thread_count())
+    plan = finufft.Plan(1, shape, eps=TOLERANCE, isign=-1, nthreads=_core.thread_count())
     plan.setpts(*(2 * np.pi * places))
     out = np.empty((len(values), *shape), dtype=complex)
     for own, result in zip(values, out, strict=True):

@@ -34,7 +34,8 @@ def fit_whittle(
     if not problem.fixed.keys() & set(problem.field.labels):
         parts = [part.canonical(own) for part, own in problem.field.each(peak.theta)]
         peak = peak._replace(theta=np.concatenate(parts))
-    vecchia = PointVecchia(local, visits=_VISITS // problem.points.nvars)
+    m = problem.points.nvars
+    vecchia = PointVecchia(local, max(6, round(15 / m**0.75)), visits=_VISITS // m)
     theta, factor, converged = recover(whittle, vecchia, peak.theta, families[0])
     peak = peak._replace(theta=theta * ~whittle.noise, tau=peak.tau / factor)
     if local is not problem:
@@ -118,6 +119,8 @@ def _add_errors(fit: PointFit, whittle: PointWhittle, peak: Peak, vecchia: Point
     cov = carry @ first @ carry.T + (second @ meat @ second if robust else second)
     jacobian = coordinates.jacobian(u)
     fit.cov = jacobian @ cov @ jacobian.T
+    lost = np.diag(fit.cov) < 0  # to the rounding of a huge variance
+    fit.cov[lost] = fit.cov[:, lost] = np.nan
 
     informed = np.diag(information) > 0
     excess = np.sqrt(np.median(np.diag(meat)[informed] / np.diag(information)[informed]))

@@ -34,7 +34,7 @@ class Peak(NamedTuple):
 
 
 class PointWhittle:
-    """Whittle's likelihood with a free factor on the spectrum. Profiling that out gives the paper's.
+    """Whittle's likelihood with a free factor on the spectrum; the paper's is its profile.
 
     It is of the least-squares residuals, and depends on neither the mean, the scale nor the nugget.
     """
@@ -118,7 +118,7 @@ class PointWhittle:
         return Peak(theta * ~self.noise, unit * tau, eta, self._llf(best), best.converged)
 
     def maximise(self, families: Sequence[Sequence[Array]], tolerance: float) -> Peak:
-        """From the best start of each family, a rough search; from the best of those, a full one."""
+        """A rough search from the best start of each family, then a full one from the best."""
         peaks = []
         for starts in families:
             distinct = {(theta * ~self.noise).tobytes(): theta for theta in starts}.values()

@@ -31,12 +31,25 @@ def whittle_covariance(whittle: PointWhittle, peak: Peak, theta: Array, robust: 
     root = whitener(signal + bias)
     white = root @ slopes @ root.swapaxes(1, 2)
     weights = root.swapaxes(1, 2) @ white @ root
-    inverse = invert(_traces(gram, white, white))[: len(u)]
+    meat = _gaussian_meat(gram, weights, signal, bias) + _pair_meat(whittle, weights, theta)
     if robust:
-        meat = _regional_meat(gram, root, white, weights, signal, peak.eta)
-    else:
-        meat = _gaussian_meat(gram, weights, signal, bias) + _pair_meat(whittle, weights, theta)
-    return inverse @ meat @ inverse.T
+        meat = meat + _excess(_regional_meat(gram, root, white, weights, signal, peak.eta), meat)
+    # The ridge gives a direction that the data cannot see a huge variance, rather than 0 / 0.
+    bread = _traces(gram, white, white)
+    ridge = 1e-12 * np.diag(np.where(np.diag(bread) > 0, np.diag(bread), 1))
+    inverse = invert(bread + ridge)[: len(u)]
+    return inverse @ (meat + ridge) @ inverse.T
+
+
+def _excess(whole: Array, gaussian: Array) -> Array:
+    """b Π: the positive part of the difference, since no Lévy sheet has a negative Π."""
+    scale = np.sqrt(np.abs(np.diag(gaussian))) + 1e-300
+    sizes, turns = np.linalg.eigh(gaussian / scale / scale[:, None])
+    roots = np.sqrt(np.maximum(sizes, 1e-12))
+    whiten, colour = (turns / roots).T / scale, scale[:, None] * turns * roots
+    ratios, directions = np.linalg.eigh(whiten @ whole @ whiten.T)
+    directions = colour @ directions
+    return (directions * np.maximum(ratios - 1, 0)) @ directions.T
 
 
 def _traces(gram: Periodogram, left: Array, right: Array) -> Array:

@@ -92,7 +92,7 @@ def recover(
     if free and not field.has_noise and (sums := vecchia.sums(shape, None)):
         first[0] = np.clip(sums.products[0, 0] / vecchia.count, 1e-9, 1e9)
     domains = [positive(1, 1e12)] * free + nugget.domains
-    v, best = search(objective, domains, first, vecchia.count, 1e-4)
+    v, best = search(objective, domains, first, vecchia.count, 1e-3)
     if not math.isfinite(best.value):
         raise singular(problem)
     return parameters(v), v[0] if free else 1.0, best.converged
