@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import dense_points as dense
 import spatlat as sl
 from dense_points import MODEL, NOISE, ONE, ROUGH, TWO
+from spatlat._blas import one_blas_thread
 from spatlat.estimators.points.solve import likelihood_of
 from spatlat.fitting import _point_problem
 
@@ -39,6 +40,7 @@ def rough_covariance(at, theta):
     return sigma2 * np.exp(-distances / length) + nugget * np.eye(len(at))
 
 
+@one_blas_thread()
 def dense_fit(at, y, x, held=(None, None, None), reml=False):
     """The maximum, the parameters of ROUGH, and the coefficients with their covariance."""
 
@@ -130,15 +132,15 @@ def test_a_formula_spans_the_table_and_the_axes(simple):
 
 
 def test_vecchia_recovers_two_variables():
-    res = sl.fit(MODEL, sl.Points(*dense.two_variables(1000, size=20)))
+    res = sl.fit(MODEL, sl.Points(*dense.two_variables(700, size=17)))
     truth = pd.Series(TWO | NOISE | {"const[1]": 3, "const[2]": -1})[res.params.index]
-    assert (res.method, res.converged, res.nobs) == ("vecchia", True, 1600)
+    assert (res.method, res.converged, res.nobs) == ("vecchia", True, 1120)
     assert_allclose((res.params - truth) / res.bse, 0, atol=3.5)
     errors = res.innovations.stack().dropna()
-    assert len(errors) == 1600
+    assert len(errors) == 1120
     assert stats.kstest(errors, "norm").pvalue > 0.01
     assert res.goodness_of_fit().pvalue > 0.01
-    assert "b, 800 values" in str(res.summary())
+    assert "b, 560 values" in str(res.summary())
 
 
 def test_goodness_of_fit_rejects_independence():

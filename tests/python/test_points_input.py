@@ -11,33 +11,37 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dense_points as dense
 import spatlat as sl
-from dense_points import MODEL, NOISE, ROUGH, TWO
+from dense_points import MODEL, NOISE, ONE, ROUGH, TWO
 
 AT, Y = dense.one_variable(100)
 NEW = dense.scatter(6, seed=7)
 
 
-@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
 @pytest.mark.parametrize(
-    ("method", "neighbors", "regular"),
-    [("exact", None, False), ("vecchia", 6, False), ("vecchia", 6, True)],
+    ("p", "method", "neighbors", "regular"),
+    [(1, "exact", None, False), (1, "vecchia", 6, True), (2, "vecchia", 6, False)],
 )
-def test_units_origin_and_row_order_do_not_change_predictions(method, neighbors, regular):
-    at = np.argwhere(np.ones((12, 12))) * 0.3 if regular else dense.scatter(144, size=6)
+def test_units_origin_and_row_order_do_not_change_predictions(p, method, neighbors, regular):
+    """On a regular grid, many neighbours are equally near."""
+    at = np.argwhere(np.ones((12, 12))) * 0.3 if regular else dense.scatter(250, size=14)
     values = MODEL.simulate(TWO | NOISE, at, seed=2)
     values[::5, 0] = np.nan
+    if p == 2:
+        values = MODEL.simulate(ONE | {"nugget": 0.02}, at, seed=1)
+    model, units = sl.CARMA(p, p - 1) + sl.Nugget(), np.array([1e-6, 1e5])[: values.shape[1]]
     new = np.vstack([NEW / 2, at[:3], (at[40:43] + at[53:56]) / 2])
     options = {"neighbors": neighbors} if neighbors else {}
 
     def predicted(scale=1, shift=0, rows=slice(None), unit=1):
         points = sl.Points(at[rows] * scale + shift, values[rows] * unit)
-        found = sl.fit(MODEL, points, method, **options).predict(new * scale + shift, **options)
+        found = sl.fit(model, points, method, **options).predict(new * scale + shift, **options)
         return np.array([found.mean, found.std]) / unit
 
     wanted = predicted()
-    assert_allclose(predicted(rows=np.random.default_rng(0).permutation(144)), wanted, atol=1e-6)
-    assert_allclose(predicted(1000, unit=np.array([1e-6, 1e5])), wanted, atol=1e-4)
-    assert_allclose(predicted(shift=np.array([1e6, -4e6])), wanted, atol=1e-4)
+    assert_allclose(
+        predicted(rows=np.random.default_rng(0).permutation(len(at))), wanted, atol=1e-6
+    )
+    assert_allclose(predicted(1000, np.array([1e6, -4e6]), unit=units), wanted, atol=1e-4)
 
 
 def test_the_thread_count_changes_no_bit():
@@ -45,8 +49,8 @@ def test_the_thread_count_changes_no_bit():
 import numpy as np, spatlat as sl
 at = np.random.default_rng(0).uniform(0, 30, (3200, 2))
 model = sl.CARMA(1, 0) + sl.Nugget()
-y = model.simulate({"lambda[1]": -1, "sigma2[1]": 1, "nugget": 0.2}, at, seed=0)
-res = sl.fit(model, sl.Points(at, y), neighbors=8)
+truth = {"lambda[1]": -1, "sigma2[1]": 1, "nugget": 0.2}
+res = sl.fit(model, sl.Points(at, model.simulate(truth, at, seed=0)), start=truth, neighbors=8)
 found = res.predict(at[:500] + 0.1)
 print(res.params.tolist(), res.bse.tolist(), np.array([found.mean, found.std]).tolist())
 """

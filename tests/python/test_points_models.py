@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import linalg, special
 
 import dense_points as dense
 import spatlat as sl
@@ -118,7 +118,7 @@ def test_a_draw_is_white_after_dense_whitening(n):
     values = (sl.CARMA(1, 0) + sl.Nugget()).simulate(params, at[:, :1], seed=1)[:, 0]
     x = 1.5 * np.abs(at[:, :1] - at[:, 0])
     cov = 2 / 1.5 * (1 + x) * np.exp(-x) + 0.01 * np.eye(n)
-    white = np.linalg.solve(np.linalg.cholesky(cov), values)
+    white = linalg.solve_triangular(np.linalg.cholesky(cov), values, lower=True)
     assert abs(np.mean(white**2) - 1) < 3.5 * np.sqrt(2 / n)
 
 
