@@ -12,6 +12,7 @@ from spatlat._types import Params, Seed
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, as_grid, observed_box
 from spatlat.data.neighbours import minus
+from spatlat.data.places import check_aligned
 from spatlat.data.points import Points
 from spatlat.data.transform import named_transform
 from spatlat.errors import DataError, ModelError, warn
@@ -269,6 +270,8 @@ def _point_problem(
     **options: Any,
 ) -> PointProblem:
     bound = as_point_model(model)._on(points.nvars, points.ndim, points.lonlat)
+    for _, column in exog.items() if hasattr(exog, "items") else ():
+        check_aligned(points._index, column, "covariates")
     return PointProblem(
         bound,
         points,

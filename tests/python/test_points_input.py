@@ -50,7 +50,7 @@ import numpy as np, spatlat as sl
 at = np.random.default_rng(0).uniform(0, 30, (3200, 2))
 model = sl.CARMA(1, 0) + sl.Nugget()
 truth = {"lambda[1]": -1, "sigma2[1]": 1, "nugget": 0.2}
-res = sl.fit(model, sl.Points(at, model.simulate(truth, at, seed=0)), start=truth, neighbors=8)
+res = sl.fit(model, sl.Points(at, model.simulate(truth, at, seed=0)), neighbors=8)
 found = res.predict(at[:500] + 0.1)
 print(res.params.tolist(), res.bse.tolist(), np.array([found.mean, found.std]).tolist())
 """
@@ -190,3 +190,35 @@ def test_us_precipitation():
 def test_us_precipitation_is_its_source(data_file):
     source = pd.read_csv(data_file("us_precipitation.csv"))
     assert_array_equal(sl.datasets.us_precipitation().to_frame(), source.iloc[:, -5:])
+
+
+@pytest.mark.parametrize("model", [sl.CARMA(1, 0), sl.Matern(0.5)])
+def test_the_distance_between_clusters_does_not_matter(model):
+    def llf(apart):
+        return sl.fit(model + sl.Nugget(), sl.Points(np.r_[AT[:50], AT[50:] + apart], Y)).llf
+
+    assert_allclose(llf(1e5), llf(100), atol=1e-3)
+
+
+def test_duplicated_rows_are_named_as_the_cause_of_a_vanishing_nugget():
+    with pytest.warns(sl.FitWarning) as caught:
+        sl.fit(sl.Matern(0.5) + sl.Nugget(), sl.Points(np.r_[AT, AT[:9]], np.r_[Y, Y[:9]]))
+    assert "9 rows repeat" in str(caught[0].message)
+
+
+def test_without_a_nugget_a_repeated_value_counts_once():
+    once, twice = (
+        sl.fit(sl.Matern(0.5), sl.Points(AT[rows], np.exp(Y[rows])), transform="log")
+        for rows in (np.r_[:100], np.r_[:100, :2])
+    )
+    assert twice.nobs == 100
+    assert_allclose(twice.llf, once.llf, atol=1e-4)
+
+
+def test_covariates_in_another_order_and_calls_for_grids_are_refused():
+    table = pd.DataFrame({"x": AT[:, 0], "y": AT[:, 1], "v": Y, "h": AT[:, 0] ** 2})
+    points = sl.Points.from_table(table, "v", ["x", "y"])
+    with pytest.raises(sl.DataError, match="different orders"):
+        sl.fit(sl.Matern(0.5), points, exog=table[["h"]][::-1])
+    with pytest.raises(sl.DataError, match="needs a grid"):
+        sl.fill(points)

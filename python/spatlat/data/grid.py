@@ -127,6 +127,8 @@ class Grid:
 
 
 def as_grid(data: Any) -> Grid:
+    if hasattr(data, "lonlat"):
+        raise DataError(f"This needs a grid, not {data!r}; fit a model to it, and call predict().")
     return data if isinstance(data, Grid) else Grid(data)
 
 

@@ -18,7 +18,7 @@ from spatlat._progress import progress_bar
 from spatlat._types import Array, Seed
 from spatlat.data.places import EARTH_RADIUS, flattened, positions
 from spatlat.data.sites import z_order
-from spatlat.errors import ModelError, warn, whole_number
+from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.points.problem import PointFit
 from spatlat.models.points.carma_term import CarmaTerm
 from spatlat.models.points.gaussian import root
@@ -40,8 +40,8 @@ def gibbs(
     knots: int | None = None,
     region_size: int = 48,
     halo: int = 12,
-) -> tuple[Array, Array]:
-    """The mean and the standard deviation, [n, variables], on the model's scale.
+) -> tuple[Array, Array, list[str]]:
+    """The mean and the standard deviation, [n, variables], on the model's scale; and any doubts.
 
     Parameters
     ----------
@@ -71,24 +71,23 @@ def gibbs(
         )
     trend = fit.trend(terms)
     if len(coords) == 0:
-        return trend, trend
+        return trend, trend, []
     chain = _Chain(fit, coords, knots, size, halo, np.random.default_rng(seed))
     with progress_bar("sampling", burn_in + draws, progress) as bar:
         for i in range(burn_in + draws):
             chain.step(keep=i >= burn_in)
             bar.update()
-    if chain.widest > EARTH_RADIUS:
-        warn([_TOO_WIDE])
+    doubts = [_TOO_WIDE] * bool(chain.widest > EARTH_RADIUS)
     averages = chain.sums[chain.target] / draws
     (within, square, mean), carried = averages.transpose(2, 0, 1)[:3], averages[..., 3:]
     between = square - mean**2
     if (between.mean(axis=0) > within.mean(axis=0) / 2 + 1e-8 * prior).any():
-        warn([_TOO_FEW])
+        doubts.append(_TOO_FEW)
     variables = np.tile(np.arange(trend.shape[1]), len(coords))
     design = problem.regression.columns(np.repeat(terms, trend.shape[1], axis=0), variables)
     lever = design.reshape(carried.shape) - carried
     variance = within + between + np.sum(lever @ fit.correction_cov * lever, axis=2)
-    return trend + mean, np.sqrt(np.maximum(variance, 0)) + 0 * trend
+    return trend + mean, np.sqrt(np.maximum(variance, 0)) + 0 * trend, doubts
 
 
 _TOO_FEW = (

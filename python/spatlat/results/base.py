@@ -100,7 +100,7 @@ class Results(ABC):
         """The table of estimates, with any warnings: text that a notebook shows as HTML."""
         facts = self._facts()
         facts["Method"] = self.method + ("" if self.converged else " (did not converge)")
-        if np.isfinite(self.llf):
+        if np.isfinite(self.llf) and "Log-likelihood" not in facts:
             facts["Log-likelihood"] = f"{self.llf:.2f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
         return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self.warnings)

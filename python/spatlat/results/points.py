@@ -90,18 +90,18 @@ class PointResults(Results):
                 raise ModelError(
                     f"gibbs has no option {min(unknown)!r}; it has {', '.join(known)}."
                 )
-            found = gibbs(self._fit, targets.coords, targets.terms, seed, progress, **gibbs_options)
+            drawn = gibbs(self._fit, targets.coords, targets.terms, seed, progress, **gibbs_options)
+            found, doubts = drawn[:2], targets.warnings + drawn[2]
         elif method != "cokriging":
             raise ModelError(f"method must be 'cokriging' or 'gibbs', not {method!r}.")
         elif gibbs_options:
             raise ModelError(f"Cokriging has no option {min(gibbs_options)!r}.")
         else:
             kriging = Cokriging(self._fit, neighbors, signal, progress)
-            found = kriging.predict(targets.coords, targets.terms)
-        warn(targets.warnings)
-        return brought_back(
-            self._problem.transform, *found, targets.labelled_coords, targets.warnings, targets.wrap
-        )
+            found, doubts = kriging.predict(targets.coords, targets.terms), targets.warnings
+        warn(doubts)
+        coords = targets.labelled_coords
+        return brought_back(self._problem.transform, *found, coords, doubts, targets.wrap)
 
     @one_blas_thread()
     def simulate(
@@ -184,6 +184,8 @@ class PointResults(Results):
         facts = {"Points": f"{len(points):,} rows at {', '.join(points.axes)}{unit}"}
         for i, (name, count) in enumerate(zip(points.columns, problem.counts, strict=True), 1):
             facts[f"Variable {i}"] = f"{name}, {count:,} values"
+        if self.method == "whittle":
+            facts["Log-likelihood"] = f"{self.llf:.2f}, free of scale; not for comparing models"
         if problem.transform.name:
             facts["Transform"] = problem.transform.name
         if problem.cov_type != "gaussian":

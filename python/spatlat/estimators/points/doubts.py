@@ -37,6 +37,11 @@ def _fewer_places_than(count: int, problem: PointProblem) -> bool:
     return all(len(np.unique(coords[rows], axis=0)) < count for rows in (seen[:50], seen))
 
 
+def _rows_given_twice(problem: PointProblem) -> int:
+    table = problem.points.to_frame().iloc[problem.points._observed()]
+    return int(table.duplicated().sum())
+
+
 def review(fit: PointFit) -> None:
     """Add the warnings, and blank the variances that would only mislead."""
     problem, doubts = fit.problem, []
@@ -48,7 +53,12 @@ def review(fit: PointFit) -> None:
         for edge in part.edges(own, scales)
         if edge.partition(" =")[0] not in problem.fixed
     ]
-    if edges:
+    if any("nugget" in edge for edge in edges) and (twice := _rows_given_twice(problem)):
+        doubts.append(
+            f"{twice:,} rows repeat another's place and values exactly, which drives the nugget to "
+            "zero and spoils the predictions. Drop the duplicates."
+        )
+    elif edges:
         doubts.append(
             f"The fit is on the boundary of its range, with {' and '.join(edges)}. Predictions are "
             "not harmed, but the standard errors cannot be trusted. Fix that parameter, or use a "

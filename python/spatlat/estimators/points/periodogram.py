@@ -7,7 +7,6 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from spatlat import _core
 from spatlat._types import Array
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.points.whittle_sampling import Box, Sampling
@@ -110,7 +109,8 @@ def _tiles(reach: int) -> Array:
 def _transform(places: Array, values: Array, shape: tuple[int, ...]) -> Array:
     import finufft  # slow to import, and only this method needs it
 
-    plan = finufft.Plan(1, shape, eps=TOLERANCE, isign=-1, nthreads=_core.thread_count())
+    # More threads would add up the points in an order that changes from run to run.
+    plan = finufft.Plan(1, shape, eps=TOLERANCE, isign=-1, nthreads=1)
     plan.setpts(*(2 * np.pi * places))
     out = np.empty((len(values), *shape), dtype=complex)
     for own, result in zip(values, out, strict=True):

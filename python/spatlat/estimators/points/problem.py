@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.spatial import KDTree
 
 from spatlat._types import Array
 from spatlat.data.design import Design
@@ -85,6 +86,11 @@ class PointProblem:
         diameter = math.hypot(*(np.ptp(column) for column in places.T)) or 1.0
         spread = np.sqrt(np.nanmean(self.regression.residuals**2, axis=0))
         spacing = diameter / len(rows) ** (1 / self.points.ndim)
+        # Clusters, or one stray place, leave most of the box empty.
+        few = np.unique(places[:: 1 + len(places) // 4000], axis=0)
+        near = np.median(KDTree(few).query(few, [2])[0])
+        near *= 3 * (1 + len(places) // 4000) ** (-1 / self.points.ndim)
+        spacing /= 4 ** math.floor(math.log(max(spacing / near, 1), 4) + 0.1)
         return Scales(spacing, diameter, np.where(spread > 0, spread, 1))
 
     @cached_property
@@ -125,7 +131,8 @@ class PointProblem:
         """What the transform adds to a log-likelihood, so that it is one of the data."""
         if self.transform.name is None:
             return 0.0
-        return float(np.nansum([self.transform.log_slopes(x) for x in self.points.values.T]))
+        slopes = np.column_stack([self.transform.log_slopes(x) for x in self.points.values.T])
+        return float(np.nansum(slopes if self.field.has_noise else self.at(self.sites, slopes)))
 
 
 @dataclass
@@ -154,6 +161,7 @@ class PointFit:
 
     def solution(self) -> Solution:
         problem, basis = self.problem, self.problem.regression.basis
+        all_count = problem.field.has_noise or self.method == "whittle"
         return Solution(
             problem.model,
             self.method,
@@ -161,7 +169,7 @@ class PointFit:
             np.append(self.theta, problem.regression.coefficients(self.correction)),
             block_diag(self.cov, basis @ self.correction_cov @ basis.T)[: len(problem.labels)],
             self.llf + problem.log_jacobian,
-            int(problem.counts.sum()),
+            int(problem.counts.sum()) if all_count else len(problem.sites),
             len(problem.labels) - len(problem.fixed),
             self.converged,
             self.warnings,

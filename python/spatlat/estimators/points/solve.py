@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.data.sites import z_order
 from spatlat.errors import ModelError
 from spatlat.estimators.base import invert
 from spatlat.estimators.points.doubts import check_data, review
@@ -122,7 +121,7 @@ def _conclude(likelihood: PointLikelihood, theta: Array, converged: bool) -> Poi
         return fit
     near = likelihood if isinstance(likelihood, PointVecchia) else PointVecchia(problem)
     information, scores, _ = near.by_visit(theta, slopes, fit.centred_data()[:, 0])
-    influence = _by_region(problem, scores) @ invert(information) @ jacobian.T
+    influence = near.by_region(scores) @ invert(information) @ jacobian.T
     robust = influence.T @ influence * len(influence) / max(len(influence) - 1, 1)
     free = np.diag(fit.cov) > 0
     excess = np.sqrt(np.median(np.diag(robust)[free] / np.diag(fit.cov)[free]))
@@ -134,14 +133,6 @@ def _conclude(likelihood: PointLikelihood, theta: Array, converged: bool) -> Poi
             f"standard errors are about {excess:.1f} times these. Use cov_type='robust'."
         )
     return fit
-
-
-def _by_region(problem: PointProblem, scores: Array) -> Array:
-    """Sums over compact groups of visits: without Gaussianity, near scores are correlated."""
-    sites = problem.sites
-    order = np.argsort(z_order(sites.positions[sites.firsts]), kind="stable")
-    groups = min(len(order), round(3 * len(order) ** 0.5))
-    return np.add.reduceat(scores[order], np.arange(groups) * len(order) // groups)
 
 
 def _singular(problem: PointProblem, where: str) -> ModelError:

@@ -4,6 +4,7 @@ import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
+from spatlat.data.sites import z_order
 from spatlat.errors import whole_number
 from spatlat.estimators.points.likelihood import PointLikelihood, Sums
 from spatlat.estimators.points.problem import PointProblem
@@ -52,6 +53,12 @@ class PointVecchia(PointLikelihood):
         """The information; each visit's score; and its standardised errors, zero where unseen."""
         _, _, lower, rows = self._run(theta, slopes, residuals[:, None].copy(), True)
         return lower + np.tril(lower, -1).T, rows[:, : len(lower)], rows[:, len(lower) :]
+
+    def by_region(self, scores: Array) -> Array:
+        """Sums over compact groups of visits: without Gaussianity, near scores are correlated."""
+        order = np.argsort(z_order(self.problem.sites.positions[self.terms[:, 0]]), kind="stable")
+        groups = min(len(order), round(3 * len(order) ** 0.5))
+        return np.add.reduceat(scores[order], np.arange(groups) * len(order) // groups)
 
     def _run(
         self, theta: Array, slopes: Slopes | None, data: Array, by_visit: bool

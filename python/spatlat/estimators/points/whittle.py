@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from spatlat._types import Array
-from spatlat.data.sites import z_order
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import invert
 from spatlat.estimators.points.problem import PointFit, PointProblem
@@ -114,7 +113,7 @@ def _add_errors(fit: PointFit, whittle: PointWhittle, peak: Peak, vecchia: Point
         raise singular(problem)
     second = searched @ invert(searched.T @ information @ searched) @ searched.T
     carry = np.eye(len(u)) - second @ information
-    regional = _by_region(vecchia, scores)
+    regional = vecchia.by_region(scores)
     meat = regional.T @ regional * len(regional) / max(len(regional) - 1, 1)
     cov = carry @ first @ carry.T + (second @ meat @ second if robust else second)
     jacobian = coordinates.jacobian(u)
@@ -137,10 +136,3 @@ def _add_errors(fit: PointFit, whittle: PointWhittle, peak: Peak, vecchia: Point
             "Near neighbours contradict the estimate from the periodogram: the model does not fit, "
             "or the points are too clustered or too regular for it. Use method='vecchia'."
         )
-
-
-def _by_region(vecchia: PointVecchia, scores: Array) -> Array:
-    """Sums over compact groups of the visits that the likelihood has."""
-    order = np.argsort(z_order(vecchia.problem.sites.positions[vecchia.terms[:, 0]]), kind="stable")
-    groups = min(len(order), round(3 * len(order) ** 0.5))
-    return np.add.reduceat(scores[order], np.arange(groups) * len(order) // groups)
