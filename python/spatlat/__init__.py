@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Submodules other than `datasets
 
 from spatlat import datasets
 from spatlat.data.grid import Grid
+from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.errors import DataError, FitWarning, ModelError
 from spatlat.filling import Filled, fill
@@ -14,6 +15,7 @@ from spatlat.models.arma import ARMA
 from spatlat.models.autoregression import CAR, SAR
 from spatlat.models.matern import Matern
 from spatlat.models.points.model import CARMA
+from spatlat.models.sites.model import SiteAR
 from spatlat.models.spectral import SpectralModel
 from spatlat.models.stencil import Stencil
 from spatlat.models.sums import Nugget
@@ -36,9 +38,11 @@ __all__ = [
     "Matern",
     "ModelError",
     "Nugget",
+    "Panel",
     "Points",
     "Prediction",
     "Results",
+    "SiteAR",
     "SpatialError",
     "SpatialLag",
     "SpectralModel",

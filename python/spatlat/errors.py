@@ -36,3 +36,10 @@ def warn(texts: Iterable[str]) -> None:
         ):
             frame, level = frame.f_back, level + 1
         warnings.warn(text, FitWarning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 30) -> str:
+    """For a message: the first few of what may be thousands."""
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + rest

@@ -63,5 +63,6 @@ void bind_statistics(py::module_& module);
 void bind_spectra(py::module_& module);
 void bind_conditioning(py::module_& module);
 void bind_points(py::module_& module);
+void bind_panels(py::module_& module);
 
 }  // namespace spatlat::bindings

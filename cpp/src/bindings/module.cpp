@@ -28,4 +28,5 @@ PYBIND11_MODULE(_core, module) {
   bindings::bind_spectra(module);
   bindings::bind_conditioning(module);
   bindings::bind_points(module);
+  bindings::bind_panels(module);
 }

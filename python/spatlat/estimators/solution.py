@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from spatlat._types import Array
 from spatlat.models.base import Model
@@ -13,7 +14,9 @@ class Solution:
     method: str
     labels: tuple[str, ...]  # the model's parameters, then the coefficients of the mean
     values: Array
-    cov: Array  # zero in the rows and columns of fixed parameters
+    #: Zero in the rows and columns of fixed parameters. An array; or, where that could be too
+    #: large, an object with `diagonal()` and `@`.
+    cov: Any
     llf: float
     nobs: int
     estimated: int  # the number of parameters that were not fixed

@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from spatlat._types import Array
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, listing
 from spatlat.estimators.base import invert
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -35,7 +36,7 @@ class HypothesisTest:
 
 
 def wald(
-    hypothesis: str | Sequence[str], labels: Sequence[str], values: Array, cov: Array
+    hypothesis: str | Sequence[str], labels: Sequence[str], values: Array, cov: Any
 ) -> HypothesisTest:
     parts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
     rows = _restrictions(", ".join(map(str, parts)), labels)
@@ -43,7 +44,10 @@ def wald(
         raise ModelError("Each equation of a hypothesis needs a parameter, and finite numbers.")
     used = rows[:, :-1].any(axis=0)
     matrix, gap = rows[:, :-1][:, used], rows @ np.append(values, 1)
-    variance = matrix @ cov[np.ix_(used, used)] @ matrix.T
+    if isinstance(cov, np.ndarray):  # other parameters' variances may be NaN
+        variance = matrix @ cov[np.ix_(used, used)] @ matrix.T
+    else:
+        variance = rows[:, :-1] @ (cov @ rows[:, :-1].T)
     if np.isnan(variance).any() or not (np.diag(variance) > 0).all():
         raise ModelError("The hypothesis is about parameters that are fixed or not identified.")
     rank = int(np.linalg.matrix_rank(matrix))
@@ -55,11 +59,12 @@ def wald(
 def _restrictions(text: str, labels: Sequence[str]) -> Array:
     """Rows r with r · (parameters, 1) = 0. Commas part restrictions, and `a = b = 0` is two."""
     squeezed = [re.sub(r"\s", "", label) for label in labels]
-    names = "|".join(map(re.escape, sorted(squeezed, key=len, reverse=True)))
+    rest = re.sub(r"\s", "", text).replace("==", "=")
+    present = [label for label in squeezed if label in rest] or squeezed[:1]
+    names = "|".join(map(re.escape, sorted(present, key=len, reverse=True)))
     term = re.compile(
         rf"([-+]?)(?:(?:({_NUMBER})\*?)?({names})(?![\w\[])|({_NUMBER}))([=,;]|(?=[-+])|$)"
     )
-    rest = re.sub(r"\s", "", text).replace("==", "=")
     rows: list[Array] = []
     sides = [np.zeros(len(labels) + 1)]
     while match := term.match(rest):
@@ -74,6 +79,6 @@ def _restrictions(text: str, labels: Sequence[str]) -> Array:
     if rest or not rows or len(sides) > 1:
         raise ModelError(
             f"Cannot read the hypothesis at {rest or text!r}; write linear equations in "
-            f"{', '.join(labels)}, such as '{labels[0]} = 0'."
+            f"{listing(labels)}, such as '{labels[0]} = 0'."
         )
     return np.array(rows)

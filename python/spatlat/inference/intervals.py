@@ -82,9 +82,9 @@ def bootstrap_intervals(
 ) -> Array:
     """[parameters, 2], from the studentised errors of fits to simulations with the same gaps."""
     draws = whole_number("draws", draws, int(np.ceil(2 / alpha)), 10**7)
-    spread = np.sqrt(np.diag(fit.cov))
+    spread = np.sqrt(fit.cov.diagonal())
     refits = [
-        (refit.values - fit.values, np.sqrt(np.diag(refit.cov)))
+        (refit.values - fit.values, np.sqrt(refit.cov.diagonal()))
         for refit in islice(replicas, draws)
         if refit.converged
     ]

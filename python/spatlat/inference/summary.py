@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+_MOST_ROWS = 250
+
 
 class Summary(str):
     """Plain text that a notebook shows as a table."""
@@ -24,6 +26,10 @@ def summarise(
     title: str, facts: Mapping[str, str], table: pd.DataFrame, warnings: Sequence[str]
 ) -> Summary:
     """`table` has a row a parameter and the columns estimate, error, z, p, lower and upper."""
+    if (count := len(table)) > _MOST_ROWS:
+        family = table.index.str.partition("[").get_level_values(0)
+        table = table.groupby(family, sort=False).head(12)
+        facts = {**facts, "Parameters": f"{count:,}; {len(table)} are shown, and params has all"}
     cells = pd.DataFrame(
         [_row(*row) for row in table.to_numpy()],
         index=table.index,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from spatlat import _core
 from spatlat._types import Array, Params, Sampler, Seed, Shape
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, listing
 from spatlat.models.embedding import gaussian_sampler
 from spatlat.models.quadrature import Rule, fft_rule, node_points, node_weights
 
@@ -45,7 +45,7 @@ class Model(ABC):
         """The parameters as a vector. `const` and `others` may be present too."""
         given = as_numbers(params, "params")
         if missing := [label for label in self.labels if label not in given]:
-            raise ModelError(f"{self} needs {', '.join(self.labels)}; {missing[0]} is missing.")
+            raise ModelError(f"{self} needs {listing(self.labels)}; {missing[0]} is missing.")
         if not isinstance(params, pd.Series):  # a fit's Series also holds its covariates
             self._refuse_unknown(given, ["const", *others])
         theta = np.array([given[label] for label in self.labels])
@@ -54,9 +54,10 @@ class Model(ABC):
         return theta
 
     def _refuse_unknown(self, labels: Iterable[str], also: Sequence[str]) -> None:
-        if unknown := [label for label in labels if label not in (*self.labels, *also)]:
+        known = {*self.labels, *also}
+        if unknown := [label for label in labels if label not in known]:
             raise ModelError(
-                f"{self} has no parameter {unknown[0]!r}; it has {', '.join(self.labels)}."
+                f"{self} has no parameter {unknown[0]!r}; it has {listing(self.labels)}."
             )
 
     def _check_value(self, label: str, value: float) -> None:

@@ -42,7 +42,7 @@ class Results(ABC):
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors; zero for a fixed parameter."""
-        return pd.Series(np.sqrt(np.diag(self._solution.cov)), self._labels)
+        return pd.Series(np.sqrt(self._solution.cov.diagonal()), self._labels)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -62,7 +62,14 @@ class Results(ABC):
         return -2 * self.llf + float(np.log(self.nobs)) * self._solution.estimated
 
     def cov_params(self) -> pd.DataFrame:
-        return pd.DataFrame(self._solution.cov, self._labels, self._labels)
+        cov, count = self._solution.cov, len(self._labels)
+        if count > 30_000:
+            raise ModelError(
+                f"{count:,} parameters are too many for a table; use bse or wald_test."
+            )
+        return pd.DataFrame(
+            cov if isinstance(cov, np.ndarray) else cov @ np.eye(count), self._labels, self._labels
+        )
 
     def conf_int(
         self, alpha: float = 0.05, method: str = "wald", draws: int = 199, seed: Seed = None

@@ -1,0 +1,187 @@
+"""Values at fixed sites and regular times."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._types import Array
+from spatlat.data.dates import parse_times
+from spatlat.data.places import as_matrix, as_table, checked_coords
+from spatlat.data.times import regular
+from spatlat.errors import DataError
+
+TIME_NAMES = ("date", "time", "datetime", "timestamp", "year")
+
+
+class Panel:
+    """One variable, observed at fixed sites and regular times. NaN is missing.
+
+    Times are put in order, and those that were skipped become rows of NaN.
+
+    Parameters
+    ----------
+    values
+        Time × site: an array, or a DataFrame whose times are its index or a column of dates.
+    coords
+        A row for each site. A DataFrame that names the sites, in its index or a column, is
+        matched by name.
+    lonlat
+        The coordinates are longitude and latitude in degrees.
+    dayfirst
+        How to read dates such as 01/02/2024, where the others do not settle it.
+    """
+
+    def __init__(
+        self, values: Any, coords: Any = None, lonlat: bool = False, *, dayfirst: bool | None = None
+    ) -> None:
+        values = _with_time_index(as_table(values, "values"))
+        table = as_matrix(values, "values")
+        if table.size == 0:
+            raise DataError("The panel is empty.")
+        labelled = isinstance(values, pd.DataFrame)
+        #: The names of the sites.
+        self.sites: tuple[Hashable, ...] = tuple(values if labelled else range(table.shape[1]))
+        if (twice := pd.Index(map(str, self.sites)).duplicated()).any():
+            raise DataError(f"Two sites are named {self.sites[twice.argmax()]!r}.")
+        given = parse_times(values.index, dayfirst) if labelled else pd.RangeIndex(len(table))
+        if given.has_duplicates:
+            raise DataError(
+                f"The time {given[given.duplicated()][0]} is given twice; keep one row for it, or "
+                "for a long table use Panel.from_table."
+            )
+        self._times, rows = regular(given)
+        self._reordered = not given.is_monotonic_increasing
+        #: [times, sites]
+        self.values = table
+        if self._reordered or len(self.times) > len(table):
+            self.values = np.full((len(self.times), table.shape[1]), np.nan)
+            self.values[rows] = table
+        if (huge := (np.abs(table) > 1e100).any(axis=0)).any():
+            raise DataError(
+                f"Site {self.sites[huge.argmax()]!r} holds an infinite or huge value; mark it as "
+                "NaN."
+            )
+        self.lonlat = bool(lonlat)
+        #: [sites, dimensions], or None.
+        self.coords = site_coords(coords, self.sites, self.lonlat)
+        #: A long table's other columns, each time × site, for formulas.
+        self._columns: dict[str, Array] = {}
+
+    @classmethod
+    def from_table(
+        cls,
+        table: pd.DataFrame,
+        value: str,
+        time: str,
+        site: str,
+        coords: Any = None,
+        lonlat: bool = False,
+        *,
+        dayfirst: bool | None = None,
+    ) -> "Panel":
+        """Read a row for each site and time. The other columns can be used in a formula.
+
+        `coords` names the table's columns of coordinates, or is a table of the sites. Sites are
+        put in the order of their names.
+        """
+        if not isinstance(table, pd.DataFrame):
+            raise DataError(f"from_table needs a DataFrame, not {type(table).__name__}.")
+        coords = [coords] if isinstance(coords, str) else coords
+        named = isinstance(coords, list | tuple) and all(isinstance(c, str) for c in coords)
+        if absent := [n for n in (value, time, site, *(coords if named else ())) if n not in table]:
+            raise DataError(
+                f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
+            )
+        if table[site].hasnans:
+            raise DataError(f"The site is missing in row {table[site].isna().argmax()}.")
+        given, (columns, sites) = parse_times(table[time], dayfirst), table[site].factorize(True)
+        times, rows = regular(given)
+        if (twice := pd.Index(rows * len(sites) + columns).duplicated()).any():
+            raise DataError(
+                f"Site {sites[columns[twice.argmax()]]!r} is given twice at "
+                f"{given[twice.argmax()]}; keep one row, or average them."
+            )
+
+        def wide(column: Array) -> Array:
+            kind = float if column.dtype.kind in "fiub" else object
+            out = np.full((len(times.index), len(sites)), np.nan, kind)
+            out[rows, columns] = column
+            return out
+
+        values = wide(as_matrix(table[value], "values")[:, 0])
+        places = _places(table, site, coords) if named else coords
+        panel = cls(pd.DataFrame(values, times.index, list(sites)), places, lonlat)
+        others = table.drop(columns=[value, time, site])
+        panel._columns = {k: wide(x.to_numpy()) for k, x in others.items() if isinstance(k, str)}
+        return panel
+
+    @property
+    def times(self) -> pd.Index:
+        return self._times.index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.times), len(self.sites)
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._frame(self.values)
+
+    def __repr__(self) -> str:
+        return f"Panel({len(self.times):,} times at {len(self.sites):,} sites)"
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, self.times, list(self.sites))
+
+    def _like(self, values: Array) -> "Panel":
+        panel = copy.copy(self)
+        panel.values = values
+        return panel
+
+    def _future(self, steps: int) -> "Panel":
+        """The times that follow, with nothing observed."""
+        panel = self._like(np.broadcast_to(np.nan, (steps, len(self.sites))))
+        panel._times, panel._columns, panel._reordered = self._times.after(steps), {}, False
+        return panel
+
+
+def site_coords(coords: Any, sites: Sequence[Hashable], lonlat: bool) -> Array | None:
+    if coords is None:
+        return None
+    coords, names = as_table(coords, "coordinates"), [str(site) for site in sites]
+    if isinstance(coords, pd.DataFrame):
+        text = [name for name, column in coords.items() if column.dtype.kind not in "fiub"]
+        keys = [pd.Index(key).astype(str) for key in (*(coords[t] for t in text), coords.index)]
+        key = max(keys, key=lambda key: key.isin(names).sum())
+        if key.isin(names).any() and (text or not isinstance(coords.index, pd.RangeIndex)):
+            if wrong := [name for name in names if np.count_nonzero(key == name) != 1]:
+                raise DataError(f"The coordinates must have one row for site {wrong[0]!r}.")
+            coords = coords.drop(columns=text).iloc[[(key == name).argmax() for name in names]]
+    array = checked_coords(coords, lonlat)[0]
+    if len(array) != len(sites):
+        raise DataError(
+            f"There are {len(sites)} sites but {len(array)} rows of coordinates; a panel has a row "
+            "for each time and a column for each site."
+        )
+    return array
+
+
+def _with_time_index(values: Any) -> Any:
+    """A frame with no index of its own takes its times from a column."""
+    if isinstance(values, pd.Series):
+        return values.to_frame()
+    if isinstance(values, pd.DataFrame) and values.index.dtype.kind in "iu":
+        dated = [name for name, column in values.items() if column.dtype.kind == "M"]
+        dated += [name for name in values if str(name).strip().lower() in TIME_NAMES]
+        if dated and values.index.name is None:
+            return values.set_index(dated[0])
+    return values
+
+
+def _places(table: pd.DataFrame, site: str, axes: Sequence[str]) -> pd.DataFrame:
+    groups = table.groupby(site, observed=True)[list(axes)]
+    if (moved := (groups.nunique() > 1).any(axis=1)).any():
+        raise DataError(f"Site {moved.idxmax()!r} has different coordinates in different rows.")
+    return groups.first().rename(index=str)

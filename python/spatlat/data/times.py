@@ -1,0 +1,121 @@
+"""Regular times: finding their step, and the gaps among them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._types import Array
+from spatlat.errors import DataError
+
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Times:
+    index: pd.Index
+    #: A number, a duration, or an offset of the calendar such as a month.
+    step: Any
+
+    def after(self, steps: int) -> "Times":
+        return Times(_ladder(self.index[-1], self.step, steps + 1, self.index.name)[1:], self.step)
+
+    def steps_since(self, origin: "Times") -> int:
+        """From the first of those times to the first of these."""
+        ends = [origin.index[0], self.index[0]]
+        dated = self.index.dtype.kind == origin.index.dtype.kind == "M"
+        same = self.index.dtype.kind in "iuf" and origin.index.dtype.kind in "iuf"
+        if dated or self.index.dtype.kind == origin.index.dtype.kind == "m":
+            same = getattr(ends[0], "tz", None) == getattr(ends[1], "tz", None)
+        if not same or not np.all(_near(self.index[1:], origin._following(self.index), origin)):
+            raise DataError("The new data must have the kind of times, and the step, of the fit's.")
+        if not isinstance(origin.step, pd.DateOffset):
+            return round((ends[1] - ends[0]) / origin.step)
+        count = len(pd.date_range(min(ends), max(ends), freq=origin.step)) - 1
+        return count if ends[0] < ends[1] else -count
+
+    def calendar(self, first: int) -> dict[str, Array]:
+        """What a formula may use. `phase` goes once round the circle in a year."""
+        index, columns = self.index, {"time": first + np.arange(len(self.index))}
+        if isinstance(index, pd.DatetimeIndex):
+            names = ["year", "month", "day", "dayofyear", "hour"]
+            columns |= {name: getattr(index, name).to_numpy() for name in names}
+            days = columns["dayofyear"] - 1 + columns["hour"] / 24
+            columns["weekday"] = index.dayofweek.to_numpy()
+            columns["phase"] = 2 * np.pi * days / (365 + index.is_leap_year)
+        return columns
+
+    def _following(self, index: pd.Index) -> pd.Index:
+        return _ladder(index[0], self.step, len(index), None)[1:]
+
+
+def regular(given: pd.Index) -> tuple[Times, Array]:
+    """Every time from the first to the last, and where each of the given ones stands among them."""
+    distinct = given.unique().sort_values()
+    if len(distinct) < 2:
+        return Times(distinct, _DAY if given.dtype.kind in "mM" else 1), np.zeros(len(given), int)
+    first, step, ticks = _calendar_steps(distinct) or _even_steps(distinct)
+    if ticks[-1] > 10 * len(distinct) + 1000:
+        widest = np.diff(ticks).argmax()
+        raise DataError(
+            f"The times jump from {distinct[widest]} to {distinct[widest + 1]}, and nine in ten "
+            "would be missing; look for a wrong date."
+        )
+    index = _ladder(first, step, ticks[-1] + 1, given.name)
+    return Times(index, step), ticks[distinct.get_indexer(given)]
+
+
+def _near(times: pd.Index, wanted: pd.Index, scale: Times) -> Any:
+    if isinstance(scale.step, pd.DateOffset):
+        return times == wanted
+    return abs((times - wanted) / scale.step) < 0.05 * np.arange(1, len(times) + 1) ** 0.5
+
+
+def _ladder(first: Any, step: Any, count: int, name: Any) -> pd.Index:
+    if isinstance(first, pd.Timestamp):
+        return pd.date_range(first, periods=count, freq=step, name=name)
+    return pd.Index(first + step * np.arange(count), name=name)
+
+
+def _calendar_steps(times: pd.Index) -> tuple[Any, Any, Array] | None:
+    """Months, working days, and days that summer time makes uneven."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return None
+    wall = times.tz_localize(None)
+    gaps, months = wall[1:] - wall[:-1], (wall.year * 12 + wall.month).to_numpy()
+    one_hour = (wall - wall.normalize()).nunique() == 1
+    weekly = (gaps % gaps.min() == pd.Timedelta(0)).all() and gaps.min() % (7 * _DAY) < _DAY / 24
+    exact = one_hour and (wall.is_month_end.all() or (wall.day.nunique() == 1 and wall.day[0] < 29))
+    if exact or (np.diff(months).all() and gaps.min() >= 27 * _DAY and not weekly):
+        _, step, ticks = _even_steps(pd.Index(months), times)
+        if exact and wall.is_month_end.all():
+            return times[0], pd.offsets.MonthEnd(step), ticks
+        first = times[0] if exact else times[0].normalize().replace(day=1)
+        return first, pd.DateOffset(months=int(step)), ticks
+    if not one_hour:
+        return None
+    days = wall.to_numpy().astype("M8[D]")
+    if gaps.min() == _DAY and len(times) > 10 and (wall.dayofweek < 5).all():
+        return times[0], pd.offsets.BusinessDay(), np.busday_count(days[0], days)
+    _, step, ticks = _even_steps(pd.Index(days.astype(np.int64)), times)
+    return times[0], step * _DAY if times.tz is None else pd.DateOffset(days=int(step)), ticks
+
+
+def _even_steps(times: pd.Index, shown: pd.Index | None = None) -> tuple[Any, Any, Array]:
+    """The step is the least gap, unless that is so rare as to be a slip."""
+    gaps = (times[1:] - times[:-1]).sort_values()
+    step = gaps[len(gaps) // 10]
+    counts = np.asarray((times[1:] - times[:-1]) / step, dtype=float)
+    if times.dtype.kind == "f":  # such as years, with the months rounded to a few places
+        step = np.mean(gaps[(gaps < 1.2 * step) & (gaps > 0.8 * step)])
+        counts = np.diff(times) / step
+    slack = 0.1 if times.dtype.kind == "f" else 1e-9
+    if (odd := (np.abs(counts - np.round(counts)) > slack) | (counts < 0.5)).any():
+        pair = (times if shown is None else shown)[odd.argmax() :]
+        raise DataError(
+            f"The times are not regular: {pair[0]} is followed by {pair[1]}, which is no whole "
+            "number of the usual steps; correct them, or resample."
+        )
+    ticks = np.append(0, np.round(counts).astype(np.int64).cumsum())
+    return times[0], (times[-1] - times[0]) / ticks[-1] if slack == 0.1 else step, ticks

@@ -1,0 +1,1 @@
+"""Maximum likelihood for autoregressions at fixed sites."""

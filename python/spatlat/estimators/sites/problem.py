@@ -1,0 +1,160 @@
+"""A site autoregression, a panel and the user's choices; and what a fit makes of them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatlat._types import Array
+from spatlat.data.panel import Panel
+from spatlat.data.panel_design import PanelDesign
+from spatlat.data.transform import Transform
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.sites.record import Record
+from spatlat.models.sites.dynamics import Dynamics
+from spatlat.models.sites.entries import Entries
+from spatlat.models.sites.model import SiteAR
+
+
+@dataclass(frozen=True)
+class Block:
+    """The parameters of one matrix: their stretch of the whole vector, and which are free."""
+
+    entries: Entries
+    span: slice
+    free: Array
+
+    @cached_property
+    def spread(self) -> Any:
+        """[entries, free parameters]"""
+        return self.entries.spread[:, np.flatnonzero(self.free)]
+
+    @property
+    def size(self) -> int:
+        return int(self.free.sum())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each entry is a free parameter of its own."""
+        return self.size == len(self.entries.rows) and bool((self.spread.data == 1).all())
+
+    def gather(self, matrix: Array) -> Array:
+        """From a gradient in the entries to one in the free parameters."""
+        return self.spread.T @ matrix[self.entries.rows, self.entries.cols]
+
+    def moved(self, theta: Array, step: Array) -> Array:
+        theta = theta.copy()
+        theta[self.span][self.free] += step
+        return theta
+
+
+@dataclass(frozen=True)
+class PanelProblem:
+    model: SiteAR
+    panel: Panel
+    mean: bool
+    exog: Any
+    formula: str | None
+    start: dict[str, float]
+    fixed: dict[str, float]
+    cov_type: str
+    transform: Transform
+    #: Times to leave out at the start, so that models of different orders explain the same ones.
+    skip: int = 0
+
+    def __post_init__(self) -> None:
+        if (empty := np.isnan(self.panel.values).all(axis=0)).any():
+            raise DataError(f"Site {self.panel.sites[empty.argmax()]!r} has no values; drop it.")
+        if len(set(self.labels)) < len(self.labels):
+            raise ModelError(
+                f"Two parameters of {self.model} get one label; rename a covariate or site."
+            )
+        self.model._refuse_unknown([*self.start, *self.fixed], self.means.labels)
+
+    @cached_property
+    def design(self) -> PanelDesign | None:
+        if self.exog is None and self.formula is None:
+            return None
+        return PanelDesign(self.panel, self.exog, self.formula, self.mean)
+
+    @cached_property
+    def means(self) -> Entries:
+        return self.model._mean(self.design.labels if self.design else ["const"] * self.mean)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return self.model.labels + self.means.labels
+
+    @cached_property
+    def free(self) -> Array:
+        return np.array([label not in self.fixed for label in self.labels])
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """Of the lags, the precision and the mean."""
+        ends = [0, len(self.model._ar.labels), len(self.model.labels), len(self.labels)]
+        spans = map(slice, ends, ends[1:])
+        matrices = self.model._ar, self.model._prec, self.means
+        return tuple(Block(m, s, self.free[s]) for m, s in zip(matrices, spans, strict=True))
+
+    @cached_property
+    def is_centred(self) -> bool:
+        """Whether each site has a free intercept, which centring the Gram matrix profiles out."""
+        own = {f"const[{site}]" for site in self.model._names}
+        return own <= set(self.means.labels) - self.fixed.keys()
+
+    @cached_property
+    def whole(self) -> Record:
+        values = np.ascontiguousarray(self.transform.forward(self.panel.values).T)
+        spread = np.nanstd(values, axis=1)
+        prior = np.nanmean(values, axis=1), np.where(spread > 0, spread, 1) ** -2
+        return Record(values, self.terms(self.panel, self.exog), *prior)
+
+    @cached_property
+    def record(self) -> Record:
+        """What the likelihood is of: the times from the first observed to the last."""
+        seen = np.flatnonzero(~np.isnan(self.panel.values).all(axis=1))
+        return self.whole.during(slice(seen[0] + self.skip, seen[-1] + 1))
+
+    @property
+    def times(self) -> int:
+        """How many are explained."""
+        return self.record.values.shape[1] - self.model.p
+
+    def terms(self, panel: Panel, exog: Any) -> list[Array]:
+        if self.design:
+            return self.design.at(panel, exog)
+        if exog is not None:
+            raise DataError("The fit has no covariates, so it takes no exog=.")
+        return [np.ones((1, len(panel.times)))] * self.mean
+
+    def coefficients(self, theta: Array) -> Array:
+        """[terms, sites]"""
+        return self.means.matrix(theta[len(self.model.labels) :])
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What the transform adds to a log-likelihood, so that it is one of the data."""
+        if self.transform.name is None:
+            return 0.0
+        explained = self.transform.back(self.record.values[:, self.model.p :])
+        return float(np.nansum(self.transform.log_slopes(explained)))
+
+
+@dataclass
+class PanelFit:
+    problem: PanelProblem
+    theta: Array
+    llf: float  # on the model's scale
+    converged: bool
+    gram: Array
+    warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return self.problem.model._dynamics(self.theta)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.problem.coefficients(self.theta)

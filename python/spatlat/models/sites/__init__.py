@@ -1,0 +1,1 @@
+"""Autoregressions at fixed sites."""

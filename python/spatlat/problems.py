@@ -1,0 +1,136 @@
+"""From the arguments of a call to a problem that the estimators can solve."""
+
+from typing import Any
+
+import numpy as np
+
+from spatlat._types import Params
+from spatlat.data.design import Design
+from spatlat.data.grid import Grid, as_grid
+from spatlat.data.panel import Panel
+from spatlat.data.places import check_aligned
+from spatlat.data.points import Points
+from spatlat.data.transform import named_transform
+from spatlat.errors import DataError, ModelError
+from spatlat.estimators.points.problem import PointProblem
+from spatlat.estimators.problem import Problem
+from spatlat.estimators.sites.problem import PanelProblem
+from spatlat.models.base import GridModel, Model, as_numbers
+from spatlat.models.points.model import PointModel, as_point_model
+from spatlat.models.sites.model import SiteAR
+from spatlat.models.weights import WeightsModel
+
+
+def numbers(values: "Params | None", name: str) -> dict[str, float]:
+    return {} if values is None else as_numbers(values, name)
+
+
+def with_design(
+    data: Any, mean: bool = True, exog: Any = None, formula: str | None = None
+) -> tuple[Grid, Design]:
+    grid = as_grid(data)
+    return grid, Design(grid, exog, formula, mean)
+
+
+def grid_problem(
+    model: Model,
+    data: Any,
+    method: str = "auto",
+    mean: bool = True,
+    exog: Any = None,
+    formula: str | None = None,
+    start: "Params | None" = None,
+    fixed: "Params | None" = None,
+    cov_type: str = "gaussian",
+    **options: Any,
+) -> Problem:
+    if isinstance(model, WeightsModel):
+        raise ModelError(f"This needs a model of a grid; for {model} use fit() or loglike().")
+    if not isinstance(model, GridModel):
+        raise ModelError(
+            f'The first argument must be a model, such as sl.SAR("rook"), not {type(model)}.'
+        )
+    grid = as_grid(data)
+    return Problem(
+        model._on(grid.shape, grid.spacing),
+        grid,
+        method,
+        _flag(mean),
+        numbers(start, "start"),
+        numbers(fixed, "fixed"),
+        cov_type,
+        options,
+        None if exog is None and formula is None else Design(grid, exog, formula, mean),
+    )
+
+
+def _flag(mean: Any) -> bool:
+    if np.ndim(mean) or mean not in (True, False):
+        raise ModelError('mean must be True or False; for a known mean use fixed={"const": 3.5}.')
+    return bool(mean)
+
+
+def is_scattered(model: Model, data: Any) -> bool:
+    if isinstance(model, PointModel) and not isinstance(data, Points):
+        raise DataError(f"{model} is a model of scattered points; pass sl.Points(coords, values).")
+    return isinstance(data, Points)
+
+
+def point_problem(
+    model: Model,
+    points: Points,
+    method: str = "auto",
+    mean: bool = True,
+    exog: Any = None,
+    formula: str | None = None,
+    start: "Params | None" = None,
+    fixed: "Params | None" = None,
+    cov_type: str = "gaussian",
+    transform: str | None = None,
+    **options: Any,
+) -> PointProblem:
+    bound = as_point_model(model)._on(points.nvars, points.ndim, points.lonlat)
+    for _, column in exog.items() if hasattr(exog, "items") else ():
+        check_aligned(points._index, column, "covariates")
+    return PointProblem(
+        bound,
+        points,
+        method,
+        _flag(mean),
+        bound._numbers({} if start is None else start, "start"),
+        bound._numbers({} if fixed is None else fixed, "fixed"),
+        cov_type,
+        options,
+        None if exog is None and formula is None else Design(points, exog, formula, mean),
+        named_transform(transform),
+    )
+
+
+def is_panel(model: Model, data: Any) -> bool:
+    if isinstance(model, SiteAR) and not isinstance(data, Panel):
+        raise DataError(f"{model} is a model of sites in time; pass sl.Panel(values, coords).")
+    return isinstance(data, Panel)
+
+
+def panel_problem(
+    model: Model,
+    panel: Panel,
+    method: str = "auto",
+    mean: bool = True,
+    exog: Any = None,
+    formula: str | None = None,
+    start: "Params | None" = None,
+    fixed: "Params | None" = None,
+    cov_type: str = "gaussian",
+    transform: str | None = None,
+    **options: Any,
+) -> PanelProblem:
+    if not isinstance(model, SiteAR):
+        raise ModelError(f"{model!r} is no model of a panel; use sl.SiteAR().")
+    if method not in ("auto", "exact"):
+        raise ModelError(f"method={method!r} does not suit {model}; use 'auto' or 'exact'.")
+    if options:
+        raise ModelError(f"method='exact' has no option {min(options)!r} for a panel.")
+    bound = model._on(panel.sites, panel.coords, panel.lonlat)
+    given = numbers(start, "start"), numbers(fixed, "fixed"), cov_type, named_transform(transform)
+    return PanelProblem(bound, panel, _flag(mean), exog, formula, *given)

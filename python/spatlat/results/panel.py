@@ -1,0 +1,187 @@
+"""The results of a fit to a panel."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._blas import one_blas_thread
+from spatlat._types import Array, Params, Seed
+from spatlat.data.panel import Panel
+from spatlat.errors import ModelError, warn, whole_number
+from spatlat.estimators.sites.covariance import solution
+from spatlat.estimators.sites.problem import PanelFit
+from spatlat.inference import sites as inference
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.intervals import bootstrap_intervals
+from spatlat.models.base import as_numbers
+from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.forecast import Forecaster
+from spatlat.results.base import Results
+
+
+class PanelResults(Results):
+    """Tables come back as the panel is laid out: a row for each time, a column for each site."""
+
+    def __init__(self, fit: PanelFit) -> None:
+        super().__init__(solution(fit))
+        self._fit, self._problem = fit, fit.problem
+
+    @property
+    def coefs(self) -> Array:
+        """[p, sites, sites]: the matrices A_i."""
+        sites = len(self._problem.panel.sites)
+        return self._fit.dynamics.ar.reshape(sites, -1, sites).swapaxes(0, 1).copy()
+
+    @property
+    def precision(self) -> pd.DataFrame:
+        """K, the inverse of the covariance of the errors."""
+        sites = list(self._problem.panel.sites)
+        return pd.DataFrame(self._fit.dynamics.precision.copy(), sites, sites)
+
+    @cached_property
+    def resid(self) -> pd.DataFrame:
+        """The data, after any transform, less the fitted mean. They are still correlated."""
+        trend = Forecaster(self._fit).trend()
+        return self._problem.panel._frame(self._problem.whole.values.T - trend)
+
+    @cached_property
+    def innovations(self) -> pd.DataFrame:
+        """The errors ε; NaN at the first p times, and where a value that enters is missing."""
+        return self._problem.panel._frame(Forecaster(self._fit).errors())
+
+    @one_blas_thread()
+    def predict(
+        self, steps: int | None = None, *, data: Any = None, exog: Any = None
+    ) -> Prediction:
+        """Forecast `steps` times; or, without it, fill the gaps from all the other values.
+
+        `data` is another panel of the same sites, to use in place of the fitted one. `exog` gives
+        the covariates at the new times. `std` takes the parameters as known.
+        """
+        source = self._forecaster(data, exog, steps is not None)
+        if steps is None:
+            return self._prediction(source.panel, *source.filled())
+        panel, trend = source.future(self._steps(steps, 1), exog)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, std = source.ahead(steps)
+        if not np.isfinite(std).all():
+            raise ModelError(f"The fit is explosive, and overflows within {steps:,} steps.")
+        return self._prediction(panel, mean + trend, std)
+
+    @one_blas_thread()
+    def backtest(self, data: Any = None, *, others: bool = False, exog: Any = None) -> Prediction:
+        """Predict each value from the p times before; with `others`, from the other sites too.
+
+        It is NaN where the value, or one that enters, is missing. Pass later `data` for a fair
+        test: by default the fit is tried on its own.
+        """
+        source = self._forecaster(data, exog, False)
+        return self._prediction(source.panel, *source.one_step(others), gaps_expected=True)
+
+    @one_blas_thread()
+    def simulate(
+        self,
+        seed: Seed = None,
+        *,
+        steps: int | None = None,
+        conditional: bool = False,
+        draws: int | None = None,
+        exog: Any = None,
+    ) -> Any:
+        """A new panel from the fitted model; with `draws`, an array `[draws, times, sites]`.
+
+        With `steps`, the data's future; with `conditional`, the data with their gaps drawn.
+        """
+        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
+        source, rng = self._forecaster(None, exog, steps is not None), np.random.default_rng(seed)
+        panel = source.panel
+        if steps is not None:
+            panel, trend = source.future(self._steps(steps, count), exog)
+            values = source.paths(steps, count, rng) + trend
+        elif conditional:
+            whole = source.completed()
+            values = np.array([source.with_data(whole.draw(rng)) for _ in range(count)])
+        else:
+            series = [source.dynamics.stationary(len(panel.times), rng) for _ in range(count)]
+            values = series + source.trend()
+        warn(_unknown(values))
+        values = self._problem.transform.back(values)
+        return panel._frame(values[0]) if draws is None else values
+
+    @one_blas_thread()
+    def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
+        """The portmanteau test for correlation left in the errors, by default at up to 10 lags."""
+        return inference.portmanteau(self._fit, lags)
+
+    @one_blas_thread()
+    def lr_test(self, restricted: "PanelResults | Params") -> HypothesisTest:
+        """The likelihood-ratio test against a nested fit, or against fixed values by label."""
+        if isinstance(restricted, PanelResults):
+            return inference.likelihood_ratio(self._fit, restricted._problem)
+        fixed = self._problem.fixed | as_numbers(restricted, "restricted")
+        return inference.likelihood_ratio(self._fit, replace(self._problem, fixed=fixed))
+
+    @one_blas_thread()
+    def common_ar_test(self) -> HypothesisTest:
+        """Test that every site follows one autoregression on its own past: A_i = b_i I."""
+        return inference.likelihood_ratio(self._fit, inference.common_ar(self._problem))
+
+    @one_blas_thread()
+    def isolation_test(self, site: Hashable) -> HypothesisTest:
+        """Test that a site has no neighbours: its errors are independent of the others'."""
+        return inference.likelihood_ratio(self._fit, inference.isolated(self._problem, site))
+
+    @one_blas_thread()
+    def equal_variance_test(self) -> HypothesisTest:
+        """Test that every site has the same variance, given the past and the other sites."""
+        return inference.likelihood_ratio(self._fit, inference.equal_variances(self._problem))
+
+    def _forecaster(self, data: Any, exog: Any, ahead: bool) -> Forecaster:
+        if data is None and exog is not None and not ahead:
+            raise ModelError("exog= gives the covariates at new times: with steps=, or with data=.")
+        panel = data if data is None or isinstance(data, Panel) else Panel(data)
+        return Forecaster(self._fit, panel, exog)
+
+    def _steps(self, steps: int, draws: int) -> int:
+        return whole_number("steps", steps, 1, min(10**5, 10**9 // draws // len(self.precision)))
+
+    def _prediction(
+        self, panel: Panel, mean: Array, std: Array, gaps_expected: bool = False
+    ) -> Prediction:
+        warn(warnings := [] if gaps_expected else _unknown(mean))
+        coords = {"time": panel.times.to_numpy(), "site": np.array(panel.sites, dtype=object)}
+        found = brought_back(self._problem.transform, mean, std, coords, warnings, panel._frame)
+        # A transform and its inverse would change the last bits of what was observed.
+        return replace(found, mean=found.mean.mask(std == 0, panel.values))
+
+    @one_blas_thread()
+    def _other_limits(
+        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
+    ) -> Array:
+        if method != "bootstrap":
+            raise ModelError(f"For a panel, method must be 'wald' or 'bootstrap', not {method!r}.")
+        replicas = inference.panel_replicas(self._fit, seed)
+        return bootstrap_intervals(self._solution, replicas, alpha, draws)
+
+    def _facts(self) -> dict[str, str]:
+        problem, panel = self._problem, self._problem.panel
+        first, last = panel.times[[0, -1]].astype(str)
+        facts = {
+            "Sites": f"{len(panel.sites):,}",
+            "Times": f"{len(panel.times):,}, from {first} to {last}",
+            "Values": f"{self.nobs:,} explained, {len(problem.whole.cells):,} missing",
+        }
+        if problem.transform.name:
+            facts["Transform"] = problem.transform.name
+        if problem.cov_type != "gaussian":
+            facts["Standard errors"] = problem.cov_type
+        return facts
+
+
+def _unknown(values: Array) -> list[str]:
+    count = np.count_nonzero(np.isnan(values))
+    return [f"{count:,} values stay NaN, since their covariates are not known."] * bool(count)
