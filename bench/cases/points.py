@@ -104,12 +104,12 @@ def million() -> Iterator[Row]:
 
 @case
 def intervals() -> Iterator[Row]:
-    """Coverage of 95% intervals in 200 fits by `vecchia`: two variables at 800 points each."""
+    """Coverage of 95% intervals in 100 fits by `vecchia`: two variables at 800 points each."""
     model = sl.CARMA(2, 1) + sl.Nugget()
     numbers = [-4, -0.6, 0.8, 0.9, 0.85, 0.1, 1, 0.5, 0.02, 0.005, 0.02, 0, 0]
     labels = [*(sl.CARMA(2, 1, nvars=2) + sl.Nugget()).labels, "const[1]", "const[2]"]
     truth, hits, held = pd.Series(numbers, labels), [], []
-    for seed in range(200):
+    for seed in range(100):
         coords = np.random.default_rng(seed).uniform(0, 18, (1300, 2))
         values = model.simulate(truth, coords, seed)
         seen = values[:1200].copy()

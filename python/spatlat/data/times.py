@@ -30,7 +30,7 @@ class Times:
             same = getattr(ends[0], "tz", None) == getattr(ends[1], "tz", None)
         if not same or not np.all(_near(self.index[1:], origin._following(self.index), origin)):
             raise DataError("The new data must have the kind of times, and the step, of the fit's.")
-        if not isinstance(origin.step, pd.DateOffset):
+        if not isinstance(origin.step, pd.offsets.BaseOffset):
             return round((ends[1] - ends[0]) / origin.step)
         count = len(pd.date_range(min(ends), max(ends), freq=origin.step)) - 1
         return count if ends[0] < ends[1] else -count
@@ -42,7 +42,7 @@ class Times:
             names = ["year", "month", "day", "dayofyear", "hour"]
             columns |= {name: getattr(index, name).to_numpy() for name in names}
             days = columns["dayofyear"] - 1 + columns["hour"] / 24
-            columns["weekday"] = index.dayofweek.to_numpy()
+            columns["weekday"] = index.day_of_week.to_numpy()
             columns["phase"] = 2 * np.pi * days / (365 + index.is_leap_year)
         return columns
 
@@ -67,7 +67,7 @@ def regular(given: pd.Index) -> tuple[Times, Array]:
 
 
 def _near(times: pd.Index, wanted: pd.Index, scale: Times) -> Any:
-    if isinstance(scale.step, pd.DateOffset):
+    if isinstance(scale.step, pd.offsets.BaseOffset):
         return times == wanted
     return abs((times - wanted) / scale.step) < 0.05 * np.arange(1, len(times) + 1) ** 0.5
 
@@ -96,7 +96,7 @@ def _calendar_steps(times: pd.Index) -> tuple[Any, Any, Array] | None:
     if not one_hour:
         return None
     days = wall.to_numpy().astype("M8[D]")
-    if gaps.min() == _DAY and len(times) > 10 and (wall.dayofweek < 5).all():
+    if gaps.min() == _DAY and len(times) > 10 and (wall.day_of_week < 5).all():
         return times[0], pd.offsets.BusinessDay(), np.busday_count(days[0], days)
     _, step, ticks = _even_steps(pd.Index(days.astype(np.int64)), times)
     return times[0], step * _DAY if times.tz is None else pd.DateOffset(days=int(step)), ticks
