@@ -11,6 +11,10 @@ from spatlat.errors import DataError
 
 _NUMERIC = re.compile(r"(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)(?:[ T,]+(\d.*))?")
 _SHORT_YEAR = re.compile(r"(?:\d{1,2}[-/. ]+)?[^\W\d]{3,}[-/., ]+(?:\d{1,2},? )?\d\d")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORECASE)
+_ZONE = r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)$"
+#: By the number of digits.
+_PACKED = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def parse_times(labels: Any, dayfirst: bool | None = None) -> pd.Index:
@@ -25,63 +29,98 @@ def parse_times(labels: Any, dayfirst: bool | None = None) -> pd.Index:
     if index.dtype.kind in "mM":
         return index
     codes, distinct = pd.factorize(index)
-    text = pd.Index([str(label).strip() for label in distinct], dtype=object)
+    text = pd.Index([_WEEKDAY.sub("", str(label).strip()) for label in distinct], dtype=object)
     numbers = pd.to_numeric(text, errors="coerce")
     found = _written(text, dayfirst) if numbers.hasnans else _packed(numbers)
     return found[codes].rename(index.name)
 
 
 def _packed(numbers: pd.Index) -> pd.Index:
-    """19610131 and 196101 are dates; other numbers stay as they are."""
+    """19610131, 196101 and 1961.01 are dates; other numbers stay as they are."""
     if not np.isfinite(numbers).all():
         raise DataError("A time is infinite.")
+    if not len(numbers) or abs(numbers).max() > 2**53:
+        return numbers
     if (numbers % 1 == 0).all():
         numbers = numbers.astype(np.int64)
-        for scale, style in ((10**4, "%Y%m%d"), (100, "%Y%m")):
-            if ((numbers >= 1700 * scale) & (numbers < 2200 * scale)).all():
-                dates = pd.to_datetime(numbers.astype(str), format=style, errors="coerce")
-                return numbers if dates.hasnans else dates
+        text = numbers.astype(str)
+    elif np.isin((numbers % 1 * 100).round(4), range(1, 13)).all() and np.ptp(numbers) > 0.5:
+        text = (numbers * 100).round().astype(np.int64).astype(str)
+    else:
+        return numbers
+    digits = len(text[0])
+    if digits in _PACKED and text.str.fullmatch(rf"(?:1[789]|2[01])\d{{{digits - 2}}}").all():
+        dates = pd.to_datetime(text, format=_PACKED[digits], errors="coerce")
+        if dates.isna().mean() < 0.1:  # a few that are no dates are slips
+            return _complete(dates, text)
     return numbers
 
 
 def _written(text: pd.Index, dayfirst: bool | None) -> pd.Index:
     matches = [_NUMERIC.fullmatch(label) for label in text]
     if not any(matches):
-        dates = _dates(text)
-        if all(_SHORT_YEAR.fullmatch(label) for label in text):
-            dates = _in_the_past(_dates(text.str.replace(r"(\d\d)$", r"20\1", regex=True)))
-        return _complete(dates, text)
+        return _spelled(text)
     parts = [match.groups("") if match else ("",) * 4 for match in matches]
-    readings = {}
-    for first in (True, False) if dayfirst is None else (bool(dayfirst),):
-        iso = [
-            f"{('20' + y)[-4:]}-{(b if first else a):0>2}-{(a if first else b):0>2}"
-            for a, b, y, _ in parts
-        ]
-        days = pd.to_datetime(iso, format="%Y-%m-%d", errors="coerce")
-        clock = _dates(pd.Index([f"2000-01-01 {part[3]}".strip() for part in parts]))
-        readings[first] = days + (clock.tz_localize(None) - pd.Timestamp("2000-01-01"))
-    valid = [dates for dates in readings.values() if not dates.hasnans]
+
+    def days(year: int, month: int, day: int) -> pd.DatetimeIndex:
+        iso = [f"{('20' + p[year])[-4:]}-{p[month]:0>2}-{p[day]:0>2}" for p in parts]
+        return pd.to_datetime(iso, format="%Y-%m-%d", errors="coerce")
+
+    orders = (True, False) if dayfirst is None else (bool(dayfirst),)
+    readings = [days(2, 1, 0) if first else days(2, 0, 1) for first in orders]
+    valid = [dates for dates in readings if not dates.hasnans]
     if len(valid) == 2 and not valid[0].equals(valid[1]):
         raise DataError(
             f"Dates such as {text[(valid[0] != valid[1]).argmax()]!r} could have the day or the "
             "month first; say which with dayfirst= (--dayfirst or --monthfirst), or write the "
             "year first."
         )
-    dates = _complete(min(readings.values(), key=lambda dates: dates.isna().sum()), text)
-    return _in_the_past(dates) if all(len(part[2]) == 2 for part in parts) else dates
+    dates = min(readings, key=lambda dates: dates.isna().sum())
+    if all(len(part[2]) == 2 for part in parts):
+        dates, other = _in_the_past(dates), _in_the_past(days(0, 1, 2))
+        closer = dates.hasnans or other.max() - other.min() < dates.max() - dates.min()
+        if dayfirst is None and not other.hasnans and closer:
+            raise DataError(
+                f"Dates such as {text[0]!r} could have the year first; write it with four digits, "
+                "or if it is last, give dayfirst= (--dayfirst or --monthfirst)."
+            )
+    written = _complete(dates, text).strftime("%Y-%m-%d")
+    joined = [f"{day} {part[3]}".strip() for day, part in zip(written, parts, strict=True)]
+    return _complete(_dates(pd.Index(joined)), text)
+
+
+def _spelled(text: pd.Index) -> pd.Index:
+    """With the year first, or the month in letters."""
+    if not all(_SHORT_YEAR.fullmatch(label) for label in text):
+        return _complete(_dates(text.str.replace(r"^(\d{4})M(?=\d)", r"\1-", regex=True)), text)
+    dates = _complete(_dates(text.str.replace(r"(\d\d)$", r"20\1", regex=True)), text)
+    one_number = (text.str.count(r"\d+") == 1).all() and dates.year.isin(range(2001, 2032)).all()
+    if one_number and 2 * np.count_nonzero(np.diff(dates.month) == 0) > len(text):
+        raise DataError(f"In {text[0]!r} the number could be a day; write the year in full.")
+    return _in_the_past(dates)
 
 
 def _dates(text: pd.Index) -> pd.DatetimeIndex:
-    """With NaT for whatever is no date. Offsets from UTC are applied."""
+    """With NaT for whatever is no date. Times with several offsets from UTC come back in UTC."""
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     if dates.hasnans:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
-        dates = dates.where(text.str.contains(r"\d{4}"))  # or else the year would be a guess
-    zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d:?\d\d)$").any()
-    return dates if zoned else dates.tz_localize(None)
+        # Or else the year, or the order of day and month, would be a guess.
+        dates = dates.where(
+            text.str.contains(r"\d{4}") & ~text.str.contains(r"\b\d\d?[-/.]\d\d?[-/.]\d{4}")
+        )
+    zones = text.str.extract(_ZONE)[1]
+    if dates.hasnans or zones.isna().all():
+        return dates.tz_localize(None)
+    if zones.hasnans:
+        raise DataError(f"The time {text[zones.isna().argmax()]!r} lacks the others' time zone.")
+    if zones.nunique() == 1:
+        return dates.tz_convert(pd.Timestamp(f"2000-01-01 00:00{zones[0]}").tz)
+    wall = _dates(text.str.replace(_ZONE, r"\1", regex=True))
+    # Days stay days when the clocks change.
+    return wall if (wall - wall.normalize()).nunique() == 1 else dates
 
 
 def _in_the_past(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:

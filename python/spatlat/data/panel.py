@@ -1,7 +1,8 @@
 """Values at fixed sites and regular times."""
 
 import copy
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from spatlat.data.times import regular
 from spatlat.errors import DataError
 
 TIME_NAMES = ("date", "time", "datetime", "timestamp", "year")
+_SITE_NAMES = ("id", "site", "station", "code", "site_id", "station_id")
 
 
 class Panel:
@@ -53,6 +55,7 @@ class Panel:
                 "for a long table use Panel.from_table."
             )
         self._times, rows = regular(given)
+        self._dayfirst = dayfirst
         self._reordered = not given.is_monotonic_increasing
         #: [times, sites]
         self.values = table
@@ -91,6 +94,15 @@ class Panel:
             raise DataError(f"from_table needs a DataFrame, not {type(table).__name__}.")
         coords = [coords] if isinstance(coords, str) else coords
         named = isinstance(coords, list | tuple) and all(isinstance(c, str) for c in coords)
+        if set(table.index.names) - {None} - set(table):
+            table = table.reset_index([n for n in table.index.names if n and n not in table])
+        if not all(isinstance(n, Hashable) for n in (value, time, site)) or (
+            len({value, time, site}) < 3
+        ):
+            raise DataError("value, time and site must name three different columns.")
+        if table.columns.has_duplicates:
+            twin = table.columns[table.columns.duplicated()][0]
+            raise DataError(f"The table has two columns named {twin!r}; drop one.")
         if absent := [n for n in (value, time, site, *(coords if named else ())) if n not in table]:
             raise DataError(
                 f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
@@ -112,8 +124,11 @@ class Panel:
             return out
 
         values = wide(as_matrix(table[value], "values")[:, 0])
+        if isinstance(coords, pd.DataFrame) and site in coords:
+            coords = coords.set_index(site)
         places = _places(table, site, coords) if named else coords
         panel = cls(pd.DataFrame(values, times.index, list(sites)), places, lonlat)
+        panel._dayfirst = dayfirst
         others = table.drop(columns=[value, time, site])
         panel._columns = {k: wide(x.to_numpy()) for k, x in others.items() if isinstance(k, str)}
         return panel
@@ -150,15 +165,14 @@ class Panel:
 def site_coords(coords: Any, sites: Sequence[Hashable], lonlat: bool) -> Array | None:
     if coords is None:
         return None
-    coords, names = as_table(coords, "coordinates"), [str(site) for site in sites]
+    names = [str(site) for site in sites]
+    if isinstance(coords, Mapping) and set(names) <= set(map(str, coords)):
+        coords = as_table(coords, "coordinates").T
+    coords = as_table(coords, "coordinates")
+    if isinstance(coords, pd.Series):
+        coords = coords.to_frame()
     if isinstance(coords, pd.DataFrame):
-        text = [name for name, column in coords.items() if column.dtype.kind not in "fiub"]
-        keys = [pd.Index(key).astype(str) for key in (*(coords[t] for t in text), coords.index)]
-        key = max(keys, key=lambda key: key.isin(names).sum())
-        if key.isin(names).any() and (text or not isinstance(coords.index, pd.RangeIndex)):
-            if wrong := [name for name in names if np.count_nonzero(key == name) != 1]:
-                raise DataError(f"The coordinates must have one row for site {wrong[0]!r}.")
-            coords = coords.drop(columns=text).iloc[[(key == name).argmax() for name in names]]
+        coords = _by_site(coords, names, all(isinstance(site, str) for site in sites))
     array = checked_coords(coords, lonlat)[0]
     if len(array) != len(sites):
         raise DataError(
@@ -168,16 +182,51 @@ def site_coords(coords: Any, sites: Sequence[Hashable], lonlat: bool) -> Array |
     return array
 
 
+def _by_site(coords: pd.DataFrame, names: list[str], named: bool) -> pd.DataFrame:
+    """In the order of the sites, if the table names them; and without the columns of names."""
+    labels = [
+        name
+        for name, column in coords.items()
+        if column.dtype.kind not in "fiub" or str(name).strip().lower() in _SITE_NAMES
+    ]
+    keys = [pd.Index(coords[label]) for label in labels]
+    # A plain count of the rows is no list of names.
+    if coords.index.name or not coords.index.equals(pd.RangeIndex(len(coords))):
+        keys.append(coords.index)
+    key = max((key.astype(str) for key in keys), key=lambda k: k.isin(names).sum(), default=None)
+    worded = named and any(key.dtype.kind not in "fiub" for key in keys)
+    if key is None or not (worded or key.isin(names).any()):
+        return coords.drop(columns=labels)
+    if wrong := [name for name in names if np.count_nonzero(key == name) != 1]:
+        raise DataError(
+            f"The coordinates must have one row for site {wrong[0]!r}; to go by position, give "
+            "them as an array."
+        )
+    return coords.drop(columns=labels).iloc[[(key == name).argmax() for name in names]]
+
+
 def _with_time_index(values: Any) -> Any:
-    """A frame with no index of its own takes its times from a column."""
+    """A frame with no index of its own takes its times from its columns."""
     if isinstance(values, pd.Series):
         return values.to_frame()
-    if isinstance(values, pd.DataFrame) and values.index.dtype.kind in "iu":
-        dated = [name for name, column in values.items() if column.dtype.kind == "M"]
-        dated += [name for name in values if str(name).strip().lower() in TIME_NAMES]
-        if dated and values.index.name is None:
-            return values.set_index(dated[0])
-    return values
+    if not isinstance(values, pd.DataFrame) or values.empty:
+        return values
+    if values.index.dtype.kind not in "iu" or values.index.name is not None:
+        return values
+    plain = {str(name).strip().lower(): name for name in values}
+    if {"year", "month"} <= set(plain):
+        parts = {k: values[plain[k]] for k in ("year", "month", "day", "hour") if k in plain}
+        dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce")
+        if dates.hasnans:
+            raise DataError(f"The {', '.join(parts)} in row {dates.isna().argmax()} make no date.")
+        return values.drop(columns=[plain[k] for k in parts]).set_axis(pd.Index(dates))
+    dated = [name for name, column in values.items() if column.dtype.kind == "M"]
+    dated += [plain[name] for name in TIME_NAMES if name in plain]
+    # Under any other heading, a first column of periods or of text that is not numbers.
+    first = values.iloc[:, 0]
+    if first.dtype.kind == "O" and re.search(r"\d[-/ ]\w|\w[-/ ]\d|\dQ\d", str(first.iloc[0])):
+        dated.append(first.name)
+    return values.set_index(dated[0]) if dated else values
 
 
 def _places(table: pd.DataFrame, site: str, axes: Sequence[str]) -> pd.DataFrame:

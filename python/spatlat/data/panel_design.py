@@ -11,7 +11,7 @@ import pandas as pd
 from spatlat._types import Array, Shape
 from spatlat.data.dates import parse_times
 from spatlat.data.design import Design
-from spatlat.data.panel import Panel
+from spatlat.data.panel import TIME_NAMES, Panel
 from spatlat.errors import DataError
 
 
@@ -79,12 +79,21 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
         return {}
     if not isinstance(exog, Mapping | pd.DataFrame):
         raise DataError("exog must map names to a value for each time, or each time and site.")
+    if isinstance(exog, pd.DataFrame) and panel.times.dtype.kind == "M":
+        # Columns of numbers, such as `year`, are covariates.
+        kinds = {name: column.dtype.kind for name, column in exog.items()}
+        dated = [
+            k for k, x in kinds.items() if x == "M" or (x == "O" and str(k).lower() in TIME_NAMES)
+        ]
+        exog = exog.set_index(dated[0]) if dated else exog
     arrays, (times, sites) = {}, panel.shape
     for name, given in exog.items():
+        if isinstance(given, pd.DataFrame):
+            given = _by_site(name, given, panel)
         labelled = isinstance(given, pd.Series | pd.DataFrame)
-        if labelled and set(given.index) == set(panel.sites) and len(given) != times:
+        if isinstance(given, pd.Series) and _is_by_site(given, panel):
             array = given.reindex(list(panel.sites)).to_numpy().reshape(1, sites)
-        elif labelled and not isinstance(given.index, pd.RangeIndex):
+        elif labelled and _is_timed(given.index, panel):
             array = _by_label(name, given, panel)
         elif panel._reordered:
             raise DataError(
@@ -92,7 +101,7 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
                 "order; give it as a Series or DataFrame indexed by time."
             )
         else:
-            array = np.ma.filled(given, np.nan) if np.ma.is_masked(given) else np.asarray(given)
+            array = _as_array(name, given)
         array = array[:, None] if array.ndim == 1 else array
         if array.shape not in ((times, 1), (times, sites), (1, sites)):
             raise DataError(
@@ -103,10 +112,47 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
     return arrays
 
 
+def _as_array(name: str, given: Any) -> Array:
+    if np.ma.is_masked(given):
+        return np.ma.filled(given.astype(float if given.dtype.kind in "fiub" else object), np.nan)
+    try:
+        return np.asarray(given)
+    except ValueError:
+        raise DataError(f"The rows of the covariate {name!r} differ in length.") from None
+
+
+def _is_by_site(given: pd.Series, panel: Panel) -> bool:
+    """Whether it has one value for each site. Numbers that could as well be times are times."""
+    if given.index.has_duplicates or not set(panel.sites) <= set(given.index):
+        return False
+    numbered = given.index.dtype.kind in "iuf"
+    return not numbered or len(given) == len(panel.sites) != len(panel.times)
+
+
+def _is_timed(index: pd.Index, panel: Panel) -> bool:
+    """Whether the index is more than a count of the rows."""
+    if not isinstance(index, pd.RangeIndex):
+        return True
+    counted = index.start == 0 and index.step == 1
+    return not counted and panel.times.dtype.kind in "iu" and panel.times.isin(index).any()
+
+
+def _by_site(name: str, given: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    if absent := [site for site in panel.sites if site not in given]:
+        if given.shape[1] > 1 and isinstance(absent[0], str) and isinstance(given.columns[0], str):
+            raise DataError(f"The covariate {name!r} has no column for site {absent[0]!r}.")
+        return given
+    return given[list(panel.sites)]
+
+
 def _by_label(name: str, given: Any, panel: Panel) -> Array:
-    given = given.set_axis(parse_times(given.index))
-    if given.index.has_duplicates:
+    labels = parse_times(given.index, panel._dayfirst)
+    if labels.has_duplicates:
         raise DataError(f"The covariate {name!r} gives a time twice.")
-    if isinstance(given, pd.DataFrame) and set(panel.sites) <= set(given):
-        given = given[list(panel.sites)]
-    return given.reindex(panel.times).to_numpy()
+    rows = panel._times.rows_in(labels)
+    if (rows < 0).all():
+        raise DataError(
+            f"The covariate {name!r} has none of the times from {panel.times[0]} to "
+            f"{panel.times[-1]}; check its index and time zone, or give it as an array."
+        )
+    return given.reset_index(drop=True).reindex(rows).to_numpy()

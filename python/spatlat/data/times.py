@@ -28,26 +28,51 @@ class Times:
         same = self.index.dtype.kind in "iuf" and origin.index.dtype.kind in "iuf"
         if dated or self.index.dtype.kind == origin.index.dtype.kind == "m":
             same = getattr(ends[0], "tz", None) == getattr(ends[1], "tz", None)
-        if not same or not np.all(_near(self.index[1:], origin._following(self.index), origin)):
-            raise DataError("The new data must have the kind of times, and the step, of the fit's.")
+        # The time after the last too: a few rows can suggest a wrong step, as of days for months.
+        if not same or not np.all(_near(self._following(self), origin._following(self), origin)):
+            raise DataError(
+                "The new data must have the fit's kind of times, time zone and step, and enough "
+                "rows to show that step."
+            )
         if not isinstance(origin.step, pd.offsets.BaseOffset):
             return round((ends[1] - ends[0]) / origin.step)
+        ends = [end.tz_localize(None) for end in ends]
         count = len(pd.date_range(min(ends), max(ends), freq=origin.step)) - 1
         return count if ends[0] < ends[1] else -count
+
+    def rows_in(self, labels: pd.Index) -> Array:
+        """Where each of these times stands among those distinct labels, or else -1."""
+        index, kinds = self.index, {self.index.dtype.kind, labels.dtype.kind}
+        if kinds <= set("iuf"):
+            order = np.append(labels.argsort(), -1)
+            slack = 0.2 * self.step if index.dtype.kind == "f" else 0
+            near = labels.sort_values().astype(float)
+            return order[near.get_indexer(index.astype(float), "nearest", tolerance=slack)]
+        zoned = {getattr(times, "tz", None) is None for times in (index, labels)}
+        if len(kinds) > 1 or len(zoned) > 1:
+            return np.full(len(index), -1)
+        monthly = isinstance(self.step, pd.offsets.MonthEnd) or hasattr(self.step, "months")
+        if monthly and _months(labels).is_unique:
+            return _months(labels).get_indexer(_months(index))
+        return labels.get_indexer(index)
 
     def calendar(self, first: int) -> dict[str, Array]:
         """What a formula may use. `phase` goes once round the circle in a year."""
         index, columns = self.index, {"time": first + np.arange(len(self.index))}
         if isinstance(index, pd.DatetimeIndex):
-            names = ["year", "month", "day", "dayofyear", "hour"]
+            names = ["year", "month", "day", "hour"]
             columns |= {name: getattr(index, name).to_numpy() for name in names}
+            columns["dayofyear"] = index.day_of_year.to_numpy()
             days = columns["dayofyear"] - 1 + columns["hour"] / 24
             columns["weekday"] = index.day_of_week.to_numpy()
             columns["phase"] = 2 * np.pi * days / (365 + index.is_leap_year)
+        elif str(index.name).lower() == "year":
+            columns["year"] = index.to_numpy()
         return columns
 
-    def _following(self, index: pd.Index) -> pd.Index:
-        return _ladder(index[0], self.step, len(index), None)[1:]
+    def _following(self, times: "Times") -> pd.Index:
+        """By this step, the time after each of those."""
+        return _ladder(times.index[0], self.step, len(times.index) + 1, None)[1:]
 
 
 def regular(given: pd.Index) -> tuple[Times, Array]:
@@ -73,9 +98,16 @@ def _near(times: pd.Index, wanted: pd.Index, scale: Times) -> Any:
 
 
 def _ladder(first: Any, step: Any, count: int, name: Any) -> pd.Index:
+    if isinstance(step, pd.offsets.BaseOffset) and first.tz is not None:
+        wall = _ladder(first.tz_localize(None), step, count, name)
+        return wall.tz_localize(first.tz, np.ones(count, bool), "shift_forward")
     if isinstance(first, pd.Timestamp):
         return pd.date_range(first, periods=count, freq=step, name=name)
     return pd.Index(first + step * np.arange(count), name=name)
+
+
+def _months(times: pd.DatetimeIndex) -> pd.Index:
+    return times.year * 12 + times.month
 
 
 def _calendar_steps(times: pd.Index) -> tuple[Any, Any, Array] | None:
@@ -83,13 +115,17 @@ def _calendar_steps(times: pd.Index) -> tuple[Any, Any, Array] | None:
     if not isinstance(times, pd.DatetimeIndex):
         return None
     wall = times.tz_localize(None)
-    gaps, months = wall[1:] - wall[:-1], (wall.year * 12 + wall.month).to_numpy()
+    gaps, months = wall[1:] - wall[:-1], _months(wall).to_numpy()
     one_hour = (wall - wall.normalize()).nunique() == 1
-    weekly = (gaps % gaps.min() == pd.Timedelta(0)).all() and gaps.min() % (7 * _DAY) < _DAY / 24
-    exact = one_hour and (wall.is_month_end.all() or (wall.day.nunique() == 1 and wall.day[0] < 29))
-    if exact or (np.diff(months).all() and gaps.min() >= 27 * _DAY and not weekly):
+    least, ends = gaps.min(), (wall.day == wall.days_in_month).all()
+    if least < _DAY / 2:
+        return None
+    # Such as every 28 or 30 days, which drift through the months.
+    even = (gaps % least == pd.Timedelta(0)).all() and (least.days % 7 == 0 or len(times) > 4)
+    exact = one_hour and (ends or (wall.day.nunique() == 1 and wall.day[0] < 29))
+    if exact or (np.diff(months).all() and least >= 27 * _DAY and not even):
         _, step, ticks = _even_steps(pd.Index(months), times)
-        if exact and wall.is_month_end.all():
+        if exact and ends:
             return times[0], pd.offsets.MonthEnd(step), ticks
         first = times[0] if exact else times[0].normalize().replace(day=1)
         return first, pd.DateOffset(months=int(step)), ticks
