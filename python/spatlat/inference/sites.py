@@ -42,11 +42,11 @@ def likelihood_ratio(fit: PanelFit, restricted: PanelProblem) -> HypothesisTest:
 
 
 def common_ar(problem: PanelProblem) -> PanelProblem:
-    return _changed(problem, lag_neighbors=0, tie=[*problem.model.tie, "ar[own]"])
+    return _changed(problem, "ar[own]", lag_neighbors=0)
 
 
 def equal_variances(problem: PanelProblem) -> PanelProblem:
-    return _changed(problem, tie=[*problem.model.tie, "prec[own]"])
+    return _changed(problem, "prec[own]")
 
 
 def isolated(problem: PanelProblem, site: Hashable) -> PanelProblem:
@@ -98,11 +98,25 @@ def panel_replicas(fit: PanelFit, seed: Seed) -> Iterator[Solution]:
         yield solution(fit_panel(replace(plain, panel=panel)))
 
 
-def _changed(problem: PanelProblem, **changes: Any) -> PanelProblem:
+def _changed(problem: PanelProblem, *tie: str, **changes: Any) -> PanelProblem:
+    """Groups and fixed values lapse with their labels; `_is_nested` tells if that was sound."""
     model, panel = problem.model, problem.panel
-    given = {"neighbors": model.neighbors, "lag_neighbors": model.lag_neighbors, "tie": model.tie}
-    changed = SiteAR(model.p, **given | changes)._on(panel.sites, panel.coords, panel.lonlat)
-    return replace(problem, model=changed, start={})
+    given = {"neighbors": model.neighbors, "lag_neighbors": model.lag_neighbors} | changes
+
+    def tied(*more: Any) -> SiteAR:
+        changed = SiteAR(model.p, tie=[*model._shared, *tie, *more], **given)
+        return changed._on(panel.sites, panel.coords, panel.lonlat)
+
+    left = set(tied().labels)
+    groups = {
+        name: members
+        for name, members in model._groups.items()
+        if name in problem.means.groups or all(x.lstrip("-") in left for x in members)
+    }
+    changed = tied(groups)
+    kept = {*changed.labels, *problem.means.labels}
+    fixed = {label: x for label, x in problem.fixed.items() if label in kept}
+    return replace(problem, model=changed, start={}, fixed=fixed)
 
 
 def _is_nested(small: PanelProblem, large: PanelProblem) -> bool:
@@ -110,6 +124,11 @@ def _is_nested(small: PanelProblem, large: PanelProblem) -> bool:
     terms = [list(x.design.labels) if x.design else ["const"] * x.mean for x in (small, large)]
     if small.model.p > large.model.p or not set(terms[0]) <= set(terms[1]):
         return False
+    seen = ~np.isnan(large.whole.values)
+    for name, term in zip(terms[0], small.whole.terms, strict=True):
+        # Covariates of one name need not hold the same values.
+        if ((term != large.whole.terms[terms[1].index(name)]) & seen).any():
+            return False
     arbitrary = enumerate(small.labels)
     theta = np.array([small.fixed.get(label, np.sqrt(i + 2.5)) for i, label in arbitrary])
     for inner, outer in zip(small.blocks, large.blocks, strict=True):

@@ -22,9 +22,13 @@ def check_data(problem: PanelProblem) -> list[str]:
             f"{what}, which needs more than {needed[j]}; lower p, or give it few neighbors and "
             "lag_neighbors."
         )
-    if (flat := np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).any():
+    spans = np.nanmax(values, axis=1) - np.nanmin(values, axis=1)
+    if (flat := spans == 0).any():
         raise DataError(f"Site {sites[flat.argmax()]!r} is constant; drop it.")
-    warnings = _check_pairs(problem)
+    if (extreme := np.abs(np.log10(spans)) > 60).any():  # the variance of prec is a fourth power
+        j = int(extreme.argmax())
+        raise DataError(f"Site {sites[j]!r} varies by {spans[j]:.1g}; change its units.")
+    warnings = _check_pairs(problem) + _check_succession(problem)
     if (few := counts < 10 * needed).any():
         j = int(np.argmax(few * needed / counts))
         warnings.append(
@@ -37,6 +41,14 @@ def check_data(problem: PanelProblem) -> list[str]:
 def dependent(problem: PanelProblem) -> DataError:
     """The error for a likelihood without a maximum. It names the sites involved, if it can."""
     record, sites = problem.record, problem.panel.sites
+    for site, values in zip(sites, record.values, strict=True):
+        changes = np.abs(np.diff(values[~np.isnan(values)]))
+        early = changes[: len(changes) // 10 + 1]
+        if problem.model.p and 0 < 1e4 * early.max() < np.median(changes[-len(early) :]):
+            return DataError(
+                f"Site {site!r} is explosive: it grows so fast that rounding hides its errors; "
+                "take logarithms."
+            )
     scaled = (record.values - record.prior_mean[:, None]) * record.prior_precision[:, None] ** 0.5
     gram = gram_matrix(np.nan_to_num(scaled), problem.model.p, True)
     upper, order = qr(gram, mode="r", pivoting=True)
@@ -54,7 +66,9 @@ def review(fit: PanelFit, whole: Completed) -> None:
     errors = dynamics.errors(whole.series)
     errors *= errors
     variances = errors.mean(axis=1)
-    exact = dynamics.precision.diagonal() > 1e15 * problem.record.prior_precision
+    # With gaps, the search only creeps towards an infinite precision, and never settles.
+    limit = 1e15 if fit.converged else 1e8
+    exact = dynamics.precision.diagonal() > limit * problem.record.prior_precision
     if exact.any() and dynamics.radius < 1.001:
         raise dependent(problem)
     if not fit.converged:
@@ -96,6 +110,21 @@ def _parameters_by_site(problem: PanelProblem) -> np.ndarray:
             shares = shares / (1 + (upper[0] == upper[1]))
         total += sum(np.bincount(owner, shares, count) for owner in owners)
     return np.ceil(total - 1e-9).astype(int)
+
+
+def _check_succession(problem: PanelProblem) -> list[str]:
+    """Without successive values the likelihood is level at zero lags, where the search starts."""
+    if not (lags := problem.blocks[0]).size:
+        return []
+    seen = ~np.isnan(problem.record.values)
+    if 1 not in np.diff(np.flatnonzero(seen.any(axis=0))):
+        raise DataError("No two successive times have values; drop the empty times between them.")
+    if not lags.is_plain or (paired := (seen[:, 1:] & seen[:, :-1]).any(axis=1)).all():
+        return []
+    return [
+        f"Site {problem.panel.sites[paired.argmin()]!r} never has values at two successive times, "
+        "so its lags may be far out; consider tie='ar[own]'."
+    ]
 
 
 def _check_pairs(problem: PanelProblem) -> list[str]:
