@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import spatlat as sl
-from spatlat.data.files import read_grid
-from spatlat.data.writing import check_destination, write_layers
+from spatlat.data.files.tables import read_grid
+from spatlat.data.files.writing import check_destination, write_layers
 from spatlat.models.base import GridModel
 
 _EXAMPLES = """examples:

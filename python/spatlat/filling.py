@@ -50,7 +50,8 @@ def fill(grid: Any, *, progress: bool = True) -> Filled:
     if not best.estimate.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    return Filled(prediction.mean, prediction.std, grid.coords, doubts, GridResults(best), table)
+    mean, std = grid._wrap(prediction.mean), grid._wrap(prediction.std, "std")
+    return Filled(mean, std, grid.coords, doubts, GridResults(best), table)
 
 
 def _candidates(grid: Grid, progress: bool) -> list[Fit]:

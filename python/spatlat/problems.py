@@ -29,7 +29,7 @@ def with_design(
     data: Any, mean: bool = True, exog: Any = None, formula: str | None = None
 ) -> tuple[Grid, Design]:
     grid = as_grid(data)
-    return grid, Design(grid, exog, formula, mean)
+    return grid, Design(grid, grid._aligned(exog), formula, mean)
 
 
 def grid_problem(
@@ -60,7 +60,7 @@ def grid_problem(
         numbers(fixed, "fixed"),
         cov_type,
         options,
-        None if exog is None and formula is None else Design(grid, exog, formula, mean),
+        None if exog is None and formula is None else with_design(grid, mean, exog, formula)[1],
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from spatlat.data.files import read_grid
+from spatlat.data.files.tables import read_grid
 from spatlat.errors import DataError
 
 VALUES = np.array([[3.5, 4.25, -1.5], [1204.5, np.nan, 4.75], [2.5, 5.0, 0.25], [6.5, 1.75, 3.0]])

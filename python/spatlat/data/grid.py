@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from spatlat import _core
 from spatlat._types import Array, Shape
+from spatlat.data.labelled import Labels, is_labelled
 from spatlat.data.long_form import even_spacing, place_rows
 from spatlat.errors import DataError
 
@@ -21,7 +22,8 @@ class Grid:
     ----------
     values
         Anything like an array. NaN and masked cells are missing. Native float32 and float64
-        arrays are used in place, whatever their strides; other types are converted once.
+        arrays are used in place, whatever their strides; other types are converted once. An xarray
+        `DataArray` brings its coordinates, loses its axes of length one, and gives xarray results.
     spacing
         The distance between neighbouring cells: one number, or one for each axis. By default it is
         read from `coords`, or is 1.
@@ -36,15 +38,18 @@ class Grid:
         spacing: float | Sequence[float] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        self.values = _as_floats(values)
-        if coords is None and hasattr(values, "dims"):
-            coords = _xarray_coords(values)
+        self._labels = Labels(values) if is_labelled(values) else None
+        self.values = _as_floats(self._labels.values(values) if self._labels else values)
+        if coords is None and self._labels:
+            coords = self._labels.coords()
         self._coords = None if coords is None else _checked_coords(coords, self.shape)
         if spacing is None and self._coords is not None:
             spacing = [_step(name, along) for name, along in self._coords.items()]
         self.spacing = checked_spacing(spacing, self.ndim)
         #: The rows of a long table, indexed by the position of their cell in `values.ravel()`.
         self._table: pd.DataFrame | None = None
+        #: What a file's reader keeps so that results can be written in the same form.
+        self._source: Any = None
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, value: str, axes: Sequence[str]) -> "Grid":
@@ -82,6 +87,13 @@ class Grid:
         grid.values = values
         return grid
 
+    def _wrap(self, values: Any, role: str | None = None) -> Any:
+        """An array over this grid, of the kind that the user gave."""
+        return self._labels.wrap(values, role) if self._labels else values
+
+    def _aligned(self, exog: Any) -> Any:
+        return self._labels.aligned(exog) if self._labels and isinstance(exog, Mapping) else exog
+
     @property
     def _covariate_shape(self) -> Shape:
         return self.shape
@@ -114,6 +126,7 @@ class Grid:
             )
             coords[name] = np.concatenate([ends[0], along, ends[1]])
         grid = Grid(np.pad(self.values, widths, constant_values=np.nan), self.spacing, coords)
+        grid._labels = self._labels and self._labels.padded(widths, coords)
         if self._table is not None:
             sites = np.add(np.unravel_index(self._table.index, self.shape), widths[:, :1])
             grid._table = self._table.set_axis(np.ravel_multi_index(tuple(sites), grid.shape))
@@ -226,12 +239,6 @@ def _step(name: str, along: Array) -> float:
         if (np.abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all():
             return abs(float(steps.mean()))
     return even_spacing(name, along)
-
-
-def _xarray_coords(array: Any) -> dict[str, Array]:
-    """Numeric coordinates as they are; dates and labels count cells."""
-    coords = {str(name): np.asarray(array[name]) for name in array.dims}
-    return {k: v if v.dtype.kind in "fiu" else np.arange(len(v)) for k, v in coords.items()}
 
 
 def _checked_coords(coords: Mapping[str, ArrayLike], shape: Shape) -> dict[str, Array]:

@@ -34,7 +34,7 @@ class Kriging:
         widths = _widths(pad, self.problem.grid)
         self.grid = self.problem.grid._padded(widths)
         own = self.problem.design.exog if self.problem.design else {}
-        self.exog = checked_exog(exog, self.grid.shape)
+        self.exog = checked_exog(self.grid._aligned(exog), self.grid.shape)
         if unknown := set(self.exog) - {
             *own,
             *(self.problem.design.variables if self.problem.design else ()),

@@ -9,6 +9,7 @@ import pandas as pd
 from spatlat._types import Array
 from spatlat.data.design import checked_exog
 from spatlat.data.grid import Grid
+from spatlat.data.labelled import is_labelled
 from spatlat.data.places import as_table, check_aligned, checked_coords, find_axis
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError
@@ -23,8 +24,9 @@ class Targets:
         self._data = data = problem.points
         self._axes: dict[str, Array] | None = None
         self._table, self._index = pd.DataFrame(), None
-        if isinstance(coords, Grid) and grid is None:
+        if grid is None and (isinstance(coords, Grid) or (is_labelled(coords) and coords.indexes)):
             coords, grid = None, coords
+        self._grid = grid = Grid(grid) if is_labelled(grid) else grid
         if coords is not None and grid is not None:
             raise ModelError("Give either coordinates or grid=, not both.")
         if grid is not None:
@@ -67,9 +69,12 @@ class Targets:
         """From [n, variables]: a DataFrame; or for a grid, an array for each variable's name."""
         if self._axes is None:
             return pd.DataFrame(values, self._index, list(self._data.columns), copy=False)
-        return {
+        maps = {
             k: x.reshape(self._shape) for k, x in zip(self._data.columns, values.T, strict=True)
         }
+        if isinstance(self._grid, Grid) and self._grid._labels:
+            return {k: self._grid._wrap(x).rename(k).drop_attrs(deep=False) for k, x in maps.items()}
+        return maps
 
     def _read(self, coords: Any) -> Array:
         data = self._data

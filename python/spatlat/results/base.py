@@ -1,5 +1,6 @@
 """Estimates, their uncertainty, and the report of them."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -111,6 +112,12 @@ class Results(ABC):
             facts["Log-likelihood"] = f"{self.llf:.2f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
         return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self.warnings)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and its estimates as JSON, without the data. `load` reads them."""
+        from spatlat.results.saving import save  # it knows every subclass
+
+        save(self, path)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{label}={value:.4g}" for label, value in self.params.items())

@@ -41,18 +41,20 @@ class GridResults(Results):
         super().__init__(solution)
 
     @cached_property
-    def resid(self) -> Array:
+    def resid(self) -> Any:
         """The data less the fitted mean. They are still correlated in space."""
-        return self._fit.residuals()
+        return self._data._wrap(self._fit.residuals(), "resid")
 
     @cached_property
-    def innovations(self) -> Array:
+    def innovations(self) -> Any:
         """What the model's filter leaves of `resid`; NaN where it would need a missing cell.
 
         They are white noise if the model is right, except for a CAR, whose innovations are the
         errors of predicting each cell from all the others.
         """
-        return innovations(self._fit.problem.model, self._fit.estimate.theta, self.resid)
+        fit = self._fit
+        noise = innovations(fit.problem.model, fit.estimate.theta, fit.residuals())
+        return self._data._wrap(noise, "innovations")
 
     @one_blas_thread()
     def lr_test(self, restricted: "GridResults | Params") -> HypothesisTest:
@@ -95,14 +97,14 @@ class GridResults(Results):
         kriging = Kriging(self._fit, signal, pad, exog)
         found = kriging.predict(progress)
         warn(found.warnings)
-        if not self._transform.name:
-            return found
+        grid = kriging.grid
         found = brought_back(
-            self._transform, found.mean, found.std, found.coords, found.warnings, np.asarray
+            self._transform, found.mean, found.std, found.coords, found.warnings, grid._wrap
         )
-        if not kriging.noise:  # a transform and its inverse would change the last bits
-            found.mean.ravel()[kriging.cells.flat] = self._data.values[~np.isnan(self._data.values)]
-        return found
+        if self._transform.name and not kriging.noise:  # its inverse would change the last bits
+            observed = self._data.values[~np.isnan(self._data.values)]
+            np.asarray(found.mean).flat[kriging.cells.flat] = observed
+        return replace(found, std=grid._wrap(np.reshape(np.asarray(found.std), grid.shape), "std"))
 
     @one_blas_thread()
     def simulate(
@@ -115,17 +117,17 @@ class GridResults(Results):
         pad: Pad = 0,
         exog: Any = None,
         progress: bool = True,
-    ) -> Array:
+    ) -> Any:
         """A complete grid from the fitted model; with `draws`, that many along a new first axis.
 
         With `conditional`, the draws agree with the data and scatter about `predict()` as the truth
         does; the remaining arguments are then those of `predict`.
         """
         count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
-        problem, theta = self._fit.problem, self._fit.estimate.theta
+        problem, theta, grid = self._fit.problem, self._fit.estimate.theta, self._data
         if conditional:
             kriging = Kriging(self._fit, signal, pad, exog)
-            fields = kriging.simulate(count, seed, progress)
+            grid, fields = kriging.grid, kriging.simulate(count, seed, progress)
             warn(kriging.warnings)
         elif signal or np.any(pad) or exog is not None:
             raise ModelError("signal=, pad= and exog= apply only with conditional=True.")
@@ -143,7 +145,7 @@ class GridResults(Results):
                     ["Cells with no value of some covariate are NaN."] * bool(np.isnan(trend).any())
                 )
             fields = np.array([draw(rng) + trend for _ in range(count)])
-        return self._transform.back(fields[0] if draws is None else fields)
+        return grid._wrap(self._transform.back(fields[0] if draws is None else fields))
 
     @one_blas_thread()
     def _other_limits(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.delimited import Sheet, read_sheet
+from spatlat.data.files.delimited import Sheet, read_sheet
 from spatlat.data.grid import Grid
 from spatlat.data.long_form import even_spacing
 from spatlat.errors import DataError

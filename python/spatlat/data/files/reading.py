@@ -1,0 +1,91 @@
+"""Opening a file of any kind."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatlat.data.files import rasters, tables
+from spatlat.data.files.options import Options
+from spatlat.data.grid import Grid
+from spatlat.data.panel import Panel
+from spatlat.data.points import Points
+from spatlat.errors import DataError
+
+Names = str | Sequence[str] | None
+
+
+def read(
+    path: str | os.PathLike[str],
+    value: Names = None,
+    axes: Names = None,
+    *,
+    kind: str | None = None,
+    coords: Any = None,
+    time: str | None = None,
+    site: str | None = None,
+    lonlat: bool | None = None,
+    dayfirst: bool | None = None,
+    missing: float | Sequence[float] | None = None,
+    sheet: str | None = None,
+    select: Mapping[str, Any] | None = None,
+) -> Grid | Points | Panel:
+    """Read a table (.csv, .tsv, .txt, .xlsx) or an array (.npy, .npz, .tif, .nc, .zarr).
+
+    Every argument but the path may be left out where the file leaves no doubt. Where it does, a
+    `DataError` says what to add.
+
+    Parameters
+    ----------
+    value
+        The column, variable or band to read; for points, one or several.
+    axes
+        The columns of a long table that give a cell's position in a grid.
+    kind
+        `"grid"`, `"points"` or `"panel"`, where a table could be more than one of them.
+    coords
+        The columns of coordinates of points or sites; for a wide panel, a file that lists the sites.
+    time, site
+        The columns of a panel's times and sites.
+    lonlat
+        Whether the coordinates are degrees. By default they are if they are named so.
+    dayfirst
+        How to read dates such as 01/02/2024.
+    missing
+        Codes that stand for a missing value, such as -9999. An empty list says that there are none.
+    sheet
+        The sheet of a workbook.
+    select
+        One position along some dimensions of an array: a number counts from 0, and text is a label.
+    """
+    if kind not in (None, "grid", "points", "panel"):
+        raise DataError(f"kind must be 'grid', 'points' or 'panel', not {kind!r}.")
+    names, path = (_names(value), _names(axes)), Path(path)
+    options = Options(
+        *names, kind, coords, time, site, lonlat, dayfirst, _codes(missing), sheet, select or {}
+    )
+    try:
+        path.stat()
+        if path.suffix.lower() in tables.SUFFIXES:
+            return tables.read_table(path, options)
+        if path.suffix.lower() in rasters.SUFFIXES:
+            return rasters.read_raster(path, options)
+        known = ", ".join((*tables.SUFFIXES, *rasters.SUFFIXES))
+        raise DataError(f"The name must end in one of {known}; save the data as one of those.")
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+
+
+def _names(given: Names) -> tuple[str, ...]:
+    return () if given is None else tuple(map(str, np.atleast_1d(np.array(given, dtype=object))))
+
+
+def _codes(given: Any) -> list[float] | None:
+    try:
+        return None if given is None else np.ravel(np.asarray(given, dtype=float)).tolist()
+    except (TypeError, ValueError):
+        raise DataError(f"missing must be a number or a list of them, not {given!r}.") from None
