@@ -8,13 +8,28 @@ import numpy as np
 from spatlat._types import Array
 from spatlat.errors import DataError
 
-# They describe how the input was stored or how far it ranged, and would mislead about a result.
-_STALE = ("actual_range", "valid_range", "valid_min", "valid_max")
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_CODES = ("_FillValue", "missing_value")
+_RANGES = ("actual_range", "valid_range", "unpacked_valid_range", "valid_min", "valid_max")
+#: They describe how the input was stored or how far it ranged, and would mislead about a result.
+STORAGE = (*_CODES, *_RANGES, "scale_factor", "add_offset", "_Unsigned")
 
 
 def is_labelled(data: Any) -> bool:
     return hasattr(data, "dims") and hasattr(data, "coords")
+
+
+def positions(name: str, labels: Array) -> Array:
+    """Numbers as they are; dates and other labels count cells. Months are even enough."""
+    if labels.dtype.kind in "fiu":
+        return labels
+    if len(labels) > 1 and (labels.dtype.kind in "mM" or hasattr(labels[0], "timetuple")):
+        steps = np.diff(labels)
+        steps = (steps if steps.dtype.kind == "m" else steps.astype("m8[us]")).astype(float)
+        if not (np.abs(steps - np.median(steps)) < 0.2 * abs(np.median(steps))).all():
+            raise DataError(
+                f"The times along {name!r} are not evenly spaced; resample them, or select one."
+            )
+    return np.arange(len(labels))
 
 
 class Labels:
@@ -28,25 +43,19 @@ class Labels:
             raise DataError(f"Pick one variable of the Dataset: {', '.join(map(str, array))}.")
         self.dims = [dim for dim in array.dims if array.sizes[dim] != 1] or list(array.dims[-1:])
         self._blank = array.copy(deep=False, data=np.broadcast_to(np.nan, array.shape))
-        self._blank.attrs = {k: v for k, v in array.attrs.items() if k not in _STALE + _PACKING}
+        self._blank.attrs = {k: v for k, v in array.attrs.items() if k not in STORAGE}
         self._blank.encoding = {k: v for k, v in array.encoding.items() if k == "grid_mapping"}
 
     def values(self, array: Any) -> Any:
         """An array that was opened without decoding is decoded here."""
         values, attrs = array.data.reshape([array.sizes[dim] for dim in self.dims]), array.attrs
-        for code in (c for name in _PACKING[2:] for c in np.ravel(attrs.get(name, []))):
+        for code in (c for name in _CODES for c in np.ravel(attrs.get(name, []))):
             values = np.where(values == code, np.nan, values)
         scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
         return values if (scale, offset) == (1, 0) else values * float(scale) + float(offset)
 
     def coords(self) -> dict[str, Array]:
-        """Numeric coordinates as they are; dates and labels count cells."""
-        coords = {str(dim): np.asarray(self._blank[dim]) for dim in self.dims}
-        for name, along in coords.items():
-            steps = np.diff(along) if along.dtype.kind in "mM" else np.ones(1)
-            if len(steps) and np.abs(steps / np.median(steps) - 1).max() > 0.2:
-                raise DataError(f"The times along {name!r} are not evenly spaced; resample them.")
-        return {k: v if v.dtype.kind in "fiu" else np.arange(len(v)) for k, v in coords.items()}
+        return {str(dim): positions(dim, np.asarray(self._blank[dim])) for dim in self.dims}
 
     def aligned(self, exog: Mapping[str, Any]) -> dict[str, Any]:
         """Covariates that have labels are matched by them, and spread over the other axes."""

@@ -1,0 +1,131 @@
+"""NumPy's own files: .npy and .npz."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from spatlat._types import Array, Shape
+from spatlat.data.files import layers
+from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
+from spatlat.data.files.options import Options
+from spatlat.data.grid import Grid
+from spatlat.errors import DataError
+
+#: Names of coordinates, in the order that axes of the same length are taken to have.
+_AXES = ("time", "t", "date", "depth", "level", "z", *NORTHWARD, "row", *EASTWARD, "col", "column")
+
+
+def read_npy(path: Path, options: Options) -> Grid:
+    with layers.reading("an array of numbers written by numpy.save"):
+        mapped: Any = npy.open_memmap(path, mode="r")  # type: ignore[no-untyped-call]
+    values, source, _ = _selected(mapped, dict.fromkeys(layers.axis_names(mapped.ndim)), options)
+    if options.missing or values.dtype not in (np.float32, np.float64):
+        layers.check_size(values.shape, values.dtype, "save it as floats, with NaN for missing")
+    return source.grid(layers.unpacked(values, options.missing) if options.missing else values)
+
+
+def read_npz(path: Path, options: Options) -> Grid:
+    with layers.reading("an archive written by numpy.savez"), zipfile.ZipFile(path) as archive:
+        headers = {x[:-4]: _header(archive, x) for x in archive.namelist() if x.endswith(".npy")}
+        shapes = {name: shape for name, (shape, dtype) in headers.items() if not dtype.hasobject}
+
+        def load(name: str) -> Array:
+            layers.check_size(*headers[name])
+            with archive.open(f"{name}.npy") as member:
+                return npy.read_array(member, allow_pickle=False)
+
+        numeric = [name for name in shapes if shapes[name] and headers[name][1].kind in "fiub"]
+        deepest = [x for x in numeric if len(shapes[x]) == max(len(shapes[y]) for y in numeric)]
+        likely = [name for name in deepest if name.lower() not in _AXES] or deepest
+        name = layers.choose(options.value, numeric, likely, "array")
+        whole = shapes.pop(name)
+        shapes.pop(f"{name}_std", None)
+        stored = load(name)
+        lines = {x: load(x) for x, shape in shapes.items() if len(shape) == 1 and shape[0] in whole}
+        stored, source, index = _selected(stored, _axes(whole, lines), options)
+        source.name = name
+        for other, shape in shapes.items():
+            if not shape:
+                source.extras[other] = load(other)
+            elif len(shape) > 1 and other.lower() in _AXES and shape == whole[-len(shape) :]:
+                source.extras[other] = load(other)[index[-len(shape) :]]
+    return source.grid(layers.unpacked(stored, options.missing))
+
+
+def write_npy(path: Path, source: Source, found: dict[str, Array]) -> None:
+    with path.open("wb") as file:
+        np.save(file, found[source.name])
+
+
+def write_npz(path: Path, source: Source, found: dict[str, Array]) -> None:
+    axes = {
+        k: x.astype(str) if x.dtype.kind in "OT" else x
+        for k, x in source.axes.items()
+        if x is not None
+    }
+    # numpy.savez takes names as keywords, and so cannot write an array called "file".
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in (axes | source.extras | found).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)
+
+
+def _header(archive: zipfile.ZipFile, member: str) -> tuple[Shape, np.dtype[Any]]:
+    with archive.open(member) as file:
+        first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
+def _axes(shape: Shape, lines: dict[str, Array]) -> dict[str, Array | None]:
+    """Arrays label the axes of their length: those named as coordinates, or else sorted ones."""
+    names = layers.axis_names(len(shape))
+    found: dict[int, str] = {}
+    for n in set(shape):
+        axes = [i for i, size in enumerate(shape) if size == n]
+        fitting = [name for name, line in lines.items() if len(line) == n]
+        known = sorted(
+            (name for name in fitting if name.lower() in _AXES),
+            key=lambda x: _AXES.index(x.lower()),
+        )
+        ordered = [name for name in fitting if len(shape) > 1 and _is_sorted(lines[name])]
+        match = next((x for x in (known, ordered) if len(x) == len(axes)), [])
+        if match:
+            found.update(zip(axes, match, strict=True))
+        elif known and n > 1:
+            raise DataError(
+                f"Cannot tell which axes of the array go with {', '.join(known)}; save exactly "
+                f"one array of coordinates for each axis of length {n}."
+            )
+    if any(name in found.values() for i, name in enumerate(names) if i not in found):
+        names = [f"dim{i}" for i in range(len(shape))]
+    return {
+        found.get(i, name): lines[found[i]] if i in found else None for i, name in enumerate(names)
+    }
+
+
+def _is_sorted(line: Array) -> bool:
+    return bool(
+        line.dtype.kind in "fiumM"
+        and ((line[1:] > line[:-1]).all() or (line[1:] < line[:-1]).all())
+    )
+
+
+def _selected(
+    values: Array, axes: dict[str, Array | None], options: Options
+) -> tuple[Array, Source, tuple[slice, ...]]:
+    layers.check_axes(options.select, list(axes))
+    index = tuple(
+        layers.locate(name, options.select[name], n, labels)
+        if name in options.select
+        else slice(None)
+        for (name, labels), n in zip(axes.items(), values.shape, strict=True)
+    )
+    axes = {
+        k: x if x is None else x[part] for (k, x), part in zip(axes.items(), index, strict=True)
+    }
+    values = np.asarray(values[index])
+    return values, Source(axes, values.shape), index

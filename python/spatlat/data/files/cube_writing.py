@@ -1,0 +1,92 @@
+"""Writing NetCDF and Zarr, through xarray."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatlat._extras import require
+from spatlat._types import Array
+from spatlat.data.files.layers import Source
+from spatlat.data.labelled import STORAGE
+from spatlat.errors import DataError
+
+
+def write_netcdf(path: Path, source: Source, found: dict[str, Array]) -> None:
+    dataset = _dataset(source, found)
+    small = found[source.name].nbytes < 2**31  # scipy's limit for one variable
+    if source.version == "netcdf3" and small and path.suffix.lower() != ".nc4":
+        dataset.to_netcdf(path, engine="scipy")
+        return
+    require("h5netcdf", "io")
+    for holder in (dataset, *dataset.variables.values()):
+        holder.attrs = {key: _plain(value) for key, value in holder.attrs.items()}
+    if bad := [name for name in dataset.variables if "/" in name]:
+        raise DataError(f"A NetCDF name cannot hold a slash, as {bad[0]!r} does; write .npz.")
+    dataset.to_netcdf(path, engine="h5netcdf")
+
+
+def write_zarr(path: Path, source: Source, found: dict[str, Array]) -> None:
+    dataset, store = _dataset(source, found), require("zarr", "io").storage.LocalStore(path)
+    if bad := [name for name in dataset.variables if "/" in name]:
+        raise DataError(f"A Zarr name cannot hold a slash, as {bad[0]!r} does; write .npz.")
+    with warnings.catch_warnings():
+        # xarray expects consolidated metadata and text labels, which version 3 has yet to specify.
+        warnings.filterwarnings("ignore", "(?s).*(Zarr format 3|Zarr V3) specification")
+        dataset.to_zarr(store, zarr_format=2 if source.version == "zarr2" else 3)
+
+
+def _dataset(source: Source, found: dict[str, Array]) -> Any:
+    # Tags that GDAL copied from a packed NetCDF file would have the values unpacked again.
+    attrs = {key: value for key, value in source.attrs.items() if key not in STORAGE}
+    dataset = _frame(source) if source.frame is None else source.frame.copy(deep=True)
+    if source.frame is None and source.crs:
+        attrs["grid_mapping"] = "spatial_ref"
+    for variable in dataset.variables.values():
+        if "_FillValue" not in variable.attrs:
+            variable.encoding["_FillValue"] = None
+    if clash := set(found) & {*dataset.variables, *source.axes}:
+        raise DataError(f"The values and a coordinate are both called {clash.pop()!r}; rename one.")
+    for name, values in found.items():
+        dataset[name] = (
+            list(source.axes),
+            values,
+            attrs if name == source.name else _of_std(source.name, attrs),
+        )
+    return dataset
+
+
+def _of_std(name: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
+    shared = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+    return shared | {"long_name": f"standard deviation of the prediction of {name}"}
+
+
+def _frame(source: Source) -> Any:
+    """The coordinates of a grid that came from another format."""
+    axes = {name: along for name, along in source.axes.items() if along is not None}
+    frame = require("xarray", "io").Dataset(coords=axes, attrs=source.file_attrs)
+    for name, array in source.extras.items():
+        if array.ndim:
+            frame.coords[name] = list(source.axes)[-array.ndim :], array
+    transform = (source.placement or {}).get("transform")
+    if transform and "row" in axes:  # rotated
+        rows, cols = np.indices(source.shape) + 0.5
+        a, b, c, d, e, f = transform[:6]
+        frame.coords["x"] = ("row", "col"), a * cols + b * rows + c
+        frame.coords["y"] = ("row", "col"), d * cols + e * rows + f
+    elif transform:  # GDAL finds the axes by these
+        frame["x"].attrs["axis"], frame["y"].attrs["axis"] = "X", "Y"
+    if source.crs:
+        frame["spatial_ref"] = (), 0, {"crs_wkt": source.crs, "spatial_ref": source.crs}
+    return frame
+
+
+def _plain(value: Any) -> Any:
+    """Zarr's attributes may be any JSON, and NetCDF's only text and numbers."""
+    items = value if isinstance(value, list) else [value]
+    kinds = {str if isinstance(x, str) else type(x) for x in items}
+    nested = kinds & {dict, list, bool, type(None)} or (str in kinds and len(kinds) > 1)
+    return json.dumps(value) if nested else value

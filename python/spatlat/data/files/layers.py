@@ -1,0 +1,181 @@
+"""What the readers of arrays share: choosing a layer and a slice, limits, and unpacking."""
+
+import math
+import os
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._types import Array, Shape
+from spatlat.data.files.codes import is_code, without_codes
+from spatlat.data.grid import Grid, describe
+from spatlat.data.labelled import positions
+from spatlat.errors import DataError, listing
+
+EASTWARD = ("x", "lon", "long", "longitude", "easting")
+NORTHWARD = ("y", "lat", "latitude", "northing")
+
+
+@dataclass
+class Source:
+    """All that a result needs to be written as its input was. It holds no open file."""
+
+    #: The labels along every axis, with those of length one; None where the file has none.
+    axes: dict[str, Array | None]
+    shape: Shape
+    name: str = "value"
+    attrs: dict[str, Any] = field(default_factory=dict)
+    file_attrs: dict[str, Any] = field(default_factory=dict)
+    #: The coordinate reference system, as well-known text.
+    crs: str | None = None
+    #: Of a GeoTIFF: the arguments of `rasterio.open` that place it on the ground.
+    placement: dict[str, Any] | None = None
+    #: Of NetCDF or Zarr: a Dataset of the coordinates, bounds and grid mapping, undecoded.
+    frame: Any = None
+    #: Of NetCDF or Zarr: "netcdf3", "netcdf4", "zarr2" or "zarr3".
+    version: str | None = None
+    #: Of an .npz: its scalars, and its coordinates that have several dimensions.
+    extras: dict[str, Array] = field(default_factory=dict)
+
+    def grid(self, values: Array) -> Grid:
+        sizes = dict(zip(self.axes, self.shape, strict=True))
+        kept = [name for name, n in sizes.items() if n != 1] or list(sizes)[-1:]
+        coords = None
+        if any(self.axes[name] is not None for name in kept):
+            coords = {
+                name: np.arange(sizes[name])
+                if (x := self.axes[name]) is None
+                else positions(name, x)
+                for name in kept
+            }
+        elif list(self.axes) != axis_names(len(sizes)):
+            coords = {name: np.arange(sizes[name]) for name in kept}
+        grid = Grid(values.reshape([sizes[name] for name in kept]), coords=coords)
+        grid._source = self
+        return grid
+
+
+def axis_names(ndim: int) -> list[str]:
+    return ["row", "col"] if ndim == 2 else [f"axis{i}" for i in range(ndim)]
+
+
+def choose(asked: Sequence[str], names: Sequence[str], likely: Sequence[str], what: str) -> str:
+    """The name asked for, or else the only likely one that is not another's standard deviation."""
+    if asked:
+        alike = [name for name in names if name.casefold() == asked[0].casefold()]
+        if asked[0] not in names and len(alike) != 1:
+            raise DataError(f"There is no {what} {asked[0]!r}; choose from {listing(names)}.")
+        return asked[0] if asked[0] in names else alike[0]
+    spreads = {f"{name}_std" for name in likely}
+    likely = [name for name in likely if name not in spreads]
+    if not likely:
+        raise DataError(
+            f"The file has no {what} of numbers to fit; check that it is the right one."
+        )
+    if len(likely) > 1:
+        raise DataError(
+            f"Cannot tell which of the {what}s {listing(likely)} to read; add "
+            f"--value {shlex.quote(likely[0])}, or another of them."
+        )
+    return likely[0]
+
+
+def check_axes(select: Mapping[str, Any], names: Sequence[str]) -> None:
+    if unknown := [name for name in select if name not in names]:
+        raise DataError(f"There is no dimension {unknown[0]!r}; select along {listing(names)}.")
+
+
+def locate(name: str, wanted: Any, size: int, labels: Array | None) -> slice:
+    """One position along an axis: a whole number is an index, and anything else a label."""
+    if isinstance(wanted, int | np.integer):
+        found = [int(wanted) % size] if -size <= wanted < size else []
+    else:
+        found = [] if labels is None else np.flatnonzero(_matches(labels, str(wanted))).tolist()
+    if len(found) != 1:
+        ends = (
+            "" if labels is None or not size else f", or a label from {labels[0]} to {labels[-1]}"
+        )
+        raise DataError(
+            f"{wanted!r} picks {len(found)} positions along {name!r}, not one; give an index "
+            f"from 0 to {size - 1}{ends}."
+        )
+    return slice(found[0], found[0] + 1)
+
+
+def _matches(labels: Array, text: str) -> Array:
+    try:
+        if labels.dtype.kind == "M":  # ISO dates only; a month stands for all its days
+            date = np.datetime64(text)
+            return labels.astype(date.dtype) == date
+        if labels.dtype.kind == "m":
+            return labels == pd.Timedelta(text).to_timedelta64()
+        if labels.dtype.kind in "fiu":  # forgive the rounding of a printed coordinate
+            gaps = np.abs(np.diff(labels.astype(float)))
+            slack = 0.01 * gaps.min() if len(gaps) else 1e-6 * abs(float(text))
+            return np.abs(labels.astype(float) - float(text)) <= slack
+    except ValueError:
+        return np.zeros(len(labels), dtype=bool)
+    return labels.astype(str) == text
+
+
+def check_size(shape: Sequence[int], dtype: Any, cure: str = "cut out a part of it") -> None:
+    """Refuse, from its description alone, an array that cannot be unpacked in this machine."""
+    stored = np.dtype(dtype).itemsize
+    # The stored numbers, the floats made of them, and two masks.
+    needed = math.prod(map(int, shape)) * (stored + 8 + 2)
+    if needed > (memory := _memory()):
+        raise DataError(
+            f"The file declares an array of {describe(tuple(shape))} cells, which needs "
+            f"{needed / 1e9:,.1f} GB where this machine has {memory / 1e9:,.1f} GB; {cure}."
+        )
+
+
+def _memory() -> int:
+    """Where the system does not say, as on Windows, a large workstation's."""
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else 2**38
+
+
+def unpacked(
+    stored: Array,
+    missing: Sequence[float] | None,
+    hidden: Array | None = None,
+    scale: Any = 1,
+    offset: Any = 0,
+) -> Array:
+    """Floats, with NaN where `hidden`. It may reuse `stored`. Codes are sought before scaling."""
+    if stored.dtype.kind not in "fiub":
+        raise DataError(f"The array holds {stored.dtype} values; it must hold real numbers.")
+    scaled = scale != 1 or offset != 0
+    # CF: the type of the scale and offset is the type of the result.
+    types = [np.asarray(x).dtype for x, idle in ((scale, 1), (offset, 0)) if x != idle]
+    with np.errstate(invalid="ignore"):  # signalling NaNs
+        values = np.require(stored, np.result_type(stored.dtype, np.float32, *types), "W")
+        if hidden is not None:
+            values[hidden] = np.nan
+        values = without_codes(values, missing)
+        if scaled:
+            values *= scale
+            values += offset
+            for code in missing or ():
+                values[is_code(values, code)] = np.nan
+    return values
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """The libraries have no one exception for a bad file: they raise whatever their parser met."""
+    try:
+        yield
+    except (DataError, ImportError, PermissionError):
+        raise
+    except MemoryError:
+        raise DataError("The array does not fit in the free memory; cut out a part.") from None
+    except Exception as error:
+        raise DataError(
+            f"The file is cut short, damaged or not {kind}; copy or save it again."
+        ) from error

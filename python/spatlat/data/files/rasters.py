@@ -1,0 +1,72 @@
+"""Images and cubes: every format that holds an array rather than a table."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatlat.data.files import arrays, cube_writing, cubes, geotiff
+from spatlat.data.files.layers import Source
+from spatlat.data.files.options import Options
+from spatlat.data.files.writing import drafted
+from spatlat.data.grid import Grid, describe
+from spatlat.errors import DataError
+
+_FORMATS = {
+    ".npy": (arrays.read_npy, arrays.write_npy),
+    ".npz": (arrays.read_npz, arrays.write_npz),
+    **dict.fromkeys((".tif", ".tiff"), (geotiff.read_geotiff, geotiff.write_geotiff)),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), (cubes.read_cube, cube_writing.write_netcdf)),
+    ".zarr": (cubes.read_cube, cube_writing.write_zarr),
+}
+SUFFIXES = tuple(_FORMATS)
+
+
+def read_raster(path: Path, options: Options) -> Grid:
+    suffix = path.suffix.lower()
+    _check_options(suffix, options)
+    if path.is_dir() != (suffix == ".zarr"):
+        raise DataError(
+            "A .zarr store is a folder and the other formats are files; check the name."
+        )
+    if path.is_file() and path.stat().st_size == 0:
+        raise DataError("The file is empty.")
+    return _FORMATS[suffix][0](path, options)
+
+
+def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
+    """Write values over `grid`, whole or not at all. False if there was no room for `std`."""
+    suffix = path.suffix.lower()
+    if suffix not in _FORMATS:
+        raise DataError(f"Cannot write {path}: the name must end in one of {', '.join(SUFFIXES)}.")
+    source = grid._source
+    if not isinstance(source, Source):
+        placed = grid._coords is not None or set(grid.spacing) != {1.0}
+        source = Source({k: x if placed else None for k, x in grid.coords.items()}, grid.shape)
+    found = {}
+    for name, values in ((source.name, mean), (f"{source.name}_std", std)):
+        if values is not None:
+            if np.shape(values) != grid.shape:
+                raise DataError(
+                    f"Cannot write {path}: the grid has {describe(grid.shape)} cells, and the values another shape."
+                )
+            found[name] = np.asarray(values).reshape(source.shape)
+    with drafted(path) as draft:
+        _FORMATS[suffix][1](draft, source, found)
+    return std is None or suffix != ".npy"
+
+
+def _check_options(suffix: str, options: Options) -> None:
+    tabular = ("coords", "time", "site", "lonlat", "dayfirst", "sheet")
+    unused = [name for name in tabular if getattr(options, name) is not None]
+    unused += ["axes"] * bool(options.axes) + ["kind"] * (options.kind not in (None, "grid"))
+    unused += ["value"] * (bool(options.value) and suffix == ".npy")
+    unused += ["select"] * (bool(options.select) and suffix in (".tif", ".tiff"))
+    if unused:
+        raise DataError(
+            f"--{unused[0]} does not apply to the grid in a {suffix} file; leave it out."
+        )
+    if len(options.value) > 1:
+        raise DataError(
+            f"A grid has one value in each cell; choose one of {', '.join(options.value)}."
+        )
