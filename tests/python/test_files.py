@@ -1,11 +1,9 @@
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from spatlat.data.files.tables import read_grid
+from spatlat.data.files.reading import read as read_file
 from spatlat.errors import DataError
 
 VALUES = np.array([[3.5, 4.25, -1.5], [1204.5, np.nan, 4.75], [2.5, 5.0, 0.25], [6.5, 1.75, 3.0]])
@@ -22,14 +20,9 @@ def read(tmp_path):
     def read(content, name="field.csv", **options):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_grid(path, **options)
+        return read_file(path, **options)
 
     return read
-
-
-def npy(array):
-    np.save(file := io.BytesIO(), array)
-    return file.getvalue()
 
 
 SAVED = {
@@ -140,23 +133,11 @@ def test_doubtful_text_is_refused(read, content, message):
         read(content)
 
 
-def test_npy_is_mapped_not_copied(read):
-    grid = read(npy(VALUES), "field.npy")
-    assert_array_equal(grid.values, VALUES)
-    assert isinstance(grid.values.base, np.memmap)
-
-
-@pytest.mark.parametrize("content", [b"", b"1,2\n3,4\n", npy(VALUES)[:-8], npy(np.array([{}]))])
-def test_damaged_or_pickled_npy_is_refused(read, content):
-    with pytest.raises(DataError, match="cut short or is not an array of numbers"):
-        read(content, "field.npy")
-
-
 def test_other_mistakes_are_refused(read, tmp_path):
     with pytest.raises(DataError, match=r"Cannot read .*absent\.csv"):
-        read_grid(tmp_path / "absent.csv")
-    with pytest.raises(DataError, match=r"Only \.npy"):
-        read(LONG, "field.xlsx")
+        read_file(tmp_path / "absent.csv")
+    with pytest.raises(DataError, match=r"must end in .*\.xlsx"):
+        read(LONG, "field.xls")
     with pytest.raises(DataError, match="no header"):
         read(MATRIX, value="grain")
     with pytest.raises(DataError, match="its columns are row, col, variety, grain"):

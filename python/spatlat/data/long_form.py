@@ -70,6 +70,12 @@ def place_rows(
     return values, dict(zip(axes, map(_fill_in, sites, steps), strict=True)), cells
 
 
+def count_sites(positions: Array) -> int:
+    """How many distinct positions there are, apart from rounding."""
+    distinct = np.unique(positions[np.isfinite(positions)]).astype(float)
+    return int(_starts_site(distinct).sum()) if len(distinct) else 0
+
+
 def _numbers(table: pd.DataFrame, name: str) -> Array:
     if (count := list(table.columns).count(name)) != 1:
         raise DataError(
@@ -113,6 +119,8 @@ def _lattice(name: str, positions: Array) -> tuple[Array, Array, Array]:
     gaps = np.diff(sites.astype(float))
     if whole and gaps.sum() < 3 * len(sites):
         step: Any = np.gcd.reduce(gaps.astype(int))  # Rows 1, 3 and 6 have a step of 1.
+    elif whole and len(sites) == 2 and gaps[0] >= MAX_CELLS:
+        step = 1  # Two indices so far apart are a slip, not a step.
     else:
         step = gaps[gaps < 1.4 * gaps.min()].mean()
     steps = np.append(0, np.cumsum(np.rint(gaps / step)))

@@ -1,28 +1,34 @@
 """Delimited text as people save it, turned into a header and columns."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
 from statistics import median_low, mode
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from spatlat.data.files.text import DATE, MISSING, NUMBER, decode, tidy, unprotected
 from spatlat.errors import DataError
 
-#: What stands for a missing cell, in any case.
-MISSING = {"", ".", "-", "–", "—", "*", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"}
 #: The layout of a file is judged from this many lines at its start.
 _SAMPLE = 100
-_NUMBER = re.compile(r"[-+−]?([.,]?\d[\d.,'’\xa0\u202f]*(e[-+]?\d+)?|inf)", re.IGNORECASE)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+#: A row that starts with such names is a header, even if its other names are numbers.
+_HEADS = re.compile(
+    r"(date|time|datetime|timestamp|year|month|week|day)\t|"
+    r"([^\t]*\t){0,3}((x|y|lon\w*|lat\w*|easting|northing|row|col|column)\t){2}"
+)
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "means", "average")
+
+
+class Style(NamedTuple):
+    """How a file was written."""
+
+    suffix: str
+    sep: str
+    decimal: str = "."
+    encoding: str = "utf-8"
 
 
 class Sheet(NamedTuple):
@@ -36,15 +42,27 @@ class Sheet(NamedTuple):
     corner: str
     #: The lines inside the body that hold delimiters and nothing else.
     empty_lines: list[int]
+    style: Style
 
 
-def read_sheet(raw: bytes) -> Sheet:
-    every_line = _lines(_decode(raw))
+def read_sheet(raw: bytes, suffix: str, headed: bool = False) -> Sheet:
+    """`headed` says that a word above a single column is its name, and no title."""
+    text = decode(raw)
+    declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
+    lines = _lines(text[declared.end() - 1 :] if declared else text)
+    sheet = parse_lines(lines, suffix, declared and declared[1], headed)
+    # A spreadsheet on Windows needs the byte-order mark to show more than ASCII.
+    plain = raw.isascii() or len(raw) - raw.count(b"\r\n") == len(text.encode())
+    return sheet._replace(style=sheet.style._replace(encoding="utf-8" if plain else "utf-8-sig"))
+
+
+def parse_lines(every_line: dict[int, str], suffix: str, given: str | None, headed: bool) -> Sheet:
+    """Find the table in numbered lines, and their delimiter if it is not `given`."""
     lines = {n: line for n, line in every_line.items() if line.strip(' \t\xa0,;|"')}
     numbers = [n for n, line in lines.items() if not _is_comment(line)]
     if not numbers:
         raise DataError("The file is empty.")
-    sep = _delimiter([lines[n] for n in numbers[:_SAMPLE]])
+    sep = given or _delimiter([lines[n] for n in numbers[:_SAMPLE]])
     if sep == " ":
         lines = {n: " ".join(line.split()) for n, line in lines.items()}
 
@@ -53,8 +71,10 @@ def read_sheet(raw: bytes) -> Sheet:
 
     sample = [cells(lines[n]) for n in numbers[:_SAMPLE]]
     start = _first_data_row(sample)
-    while _count(last := cells(lines[numbers[-1]]))[0] == 0 and _count(last)[1] > 0:
-        numbers.pop()  # A note under the table.
+    while _is_note(last := cells(lines[numbers[-1]]), len(sample[start])):
+        numbers.pop()
+    if (first := next(filter(None, last), "")).lower().rstrip(":") in _SUMMARIES:
+        raise DataError(f"Line {numbers[-1]} starts with {first!r}, so it is no data; delete it.")
     above = [
         names
         for n in range(numbers[start])
@@ -62,10 +82,12 @@ def read_sheet(raw: bytes) -> Sheet:
         if not _is_comment(lines[n]) or len(names) == len(sample[start])
     ]
     sample, numbers = sample[start : len(numbers)], numbers[start:]
-    header = _header(above, sample)
-    body = _parse([lines[n] for n in numbers], numbers, sep, _decimal_mark(sample, sep))
+    header = _header(above, sample, headed)
+    spread = [cells(lines[n]) for n in numbers[_SAMPLE :: 1 + len(numbers) // _SAMPLE]]
+    decimal = _decimal_mark(sample + spread, sep)
+    body = _parse([lines[n] for n in numbers], numbers, sep, decimal)
 
-    name_of = dict(enumerate(header or []))
+    name_of = dict(enumerate(map(unprotected, header or [])))
     used = [i for i, filled in enumerate(body.notna().any()) if filled or name_of.get(i)]
     if not used:
         raise DataError("Every cell in the file is missing.")
@@ -77,24 +99,8 @@ def read_sheet(raw: bytes) -> Sheet:
         body[list(kept)],
         sample[0][kept[0]],
         [n for n in inside if n not in lines and sep != " " and sep in every_line[n]],
+        Style(suffix, sep, decimal),
     )
-
-
-def _decode(raw: bytes) -> str:
-    """Text with Unix line ends. What is not Unicode is taken to be Windows-1252."""
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) / 4:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise DataError("The file is binary or cut short; save it again as CSV.") from None
-        # Every code page agrees on digits and delimiters, so a wrong guess only misspells labels.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if "\0" in text or re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
-        raise DataError("The file is binary, not text; save the table as CSV.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _lines(text: str) -> dict[int, str]:
@@ -121,8 +127,14 @@ def _split(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
 
 def _count(row: list[str]) -> tuple[int, int]:
     """How many cells of a row are numbers, and how many are words."""
-    numbers = sum(_NUMBER.fullmatch(cell) is not None for cell in row)
+    numbers = sum(NUMBER.fullmatch(cell) is not None for cell in row)
     return numbers, sum(cell.lower() not in MISSING for cell in row) - numbers
+
+
+def _is_note(row: list[str], width: int) -> bool:
+    """Words under the table. A date at which nothing was observed is a row of it."""
+    numbers, words = _count(row)
+    return numbers == 0 and words > 0 and not (len(row) == width and any(map(DATE.match, row)))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -139,21 +151,24 @@ def _first_data_row(rows: list[list[str]]) -> int:
         usual_words = median_low(counts[i][1] for i in data)
         width = mode(len(rows[i]) for i in reversed(data))
         for i, (numbers, words) in enumerate(counts):
+            if _HEADS.match("\t".join(rows[i]).lower().lstrip("\t")):
+                continue
             if words == 0 or numbers > words:
                 return i
-            if numbers and len(rows[i]) >= width and words <= usual_words + (numbers > 1):
+            filled = numbers or (i > 0 and DATE.match(rows[i][0]) and all(rows[i - 1][1:]))
+            if filled and len(rows[i]) >= width and words <= usual_words + (numbers > 1):
                 return i
     raise DataError("The file has no rows of numbers; it must hold a matrix or a long table.")
 
 
-def _header(above: list[list[str]], rows: list[list[str]]) -> list[str] | None:
+def _header(above: list[list[str]], rows: list[list[str]], headed: bool) -> list[str] | None:
     """Of the lines above the data, the last with the most names that fit the columns."""
     width = len(rows[0])
     filled = sum(any(column) for column in zip(*rows, strict=False))
     fitting = [
         names
         for names in reversed(above)
-        if sum(map(bool, names)) > max(1, filled / 2)
+        if sum(map(bool, names)) > max(not headed, filled / 2)
         and (len(names) <= width + 1 or not any(names[width:]))
     ]
     if not fitting:
@@ -170,7 +185,9 @@ def _header(above: list[list[str]], rows: list[list[str]]) -> list[str] | None:
 
 
 def _decimal_mark(rows: list[list[str]], sep: str) -> str:
-    numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    numbers = [
+        cell for row in rows for cell in row if NUMBER.fullmatch(cell) and not DATE.match(cell)
+    ]
     commas = [cell for cell in numbers if cell.rfind(",") > cell.rfind(".")]
     points = [cell for cell in numbers if cell.rfind(".") > cell.rfind(",")]
     marked, mark = (commas, ",") if len(commas) > len(points) else (points, ".")
@@ -198,8 +215,9 @@ def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.D
             f"Line {line} has {width} cells where others have {usual}; check that the file is not "
             "cut short, and write NA for missing cells."
         )
-    try:
-        body = pd.read_csv(
+
+    def columns(**options: Any) -> pd.DataFrame:
+        return pd.read_csv(
             io.BytesIO(text.encode()),
             sep=sep,
             decimal=decimal,
@@ -208,26 +226,18 @@ def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.D
             keep_default_na=False,
             na_values=[*MISSING, "NA", "NaN"],
             low_memory=False,
+            float_precision="round_trip",
+            **options,
         ).set_axis(numbers)
+
+    try:
+        body = columns()
     except ValueError:
         raise DataError("The file has an unclosed quote; check that it is not cut short.") from None
+    whole = [i for i, x in body.items() if x.dtype.kind in "iu"]
+    if whole and re.search(rf'0(?<![^\n "{re.escape(sep)}]0)\d+(?![^\n "{re.escape(sep)}])', text):
+        body[whole] = columns(usecols=whole, dtype=object)  # to keep the zeros of 007
     for i, dtype in body.dtypes.items():
         if dtype.kind not in "fiu":
-            body[i] = _tidy(body[i], decimal)
+            body[i] = tidy(body[i], decimal)
     return body
-
-
-def _tidy(column: pd.Series, decimal: str) -> pd.Series:
-    """A column that the fast parser left as text: numbers if all its cells are, else labels."""
-    text = column.astype("string").str.strip()
-    text = text.mask(text.str.lower().isin(MISSING))
-    group = f"[{'.' if decimal == ',' else ','}'’ \xa0\u202f]"
-    plain = text.str.replace("−", "-")
-    grouped = plain.str.fullmatch(
-        rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?", na=False
-    )
-    plain = plain.mask(grouped, plain.str.replace(group, "", regex=True)).str.replace(decimal, ".")
-    numbers = pd.to_numeric(plain.astype(object).where(plain.notna(), None), errors="coerce")
-    if numbers.count() == text.count():
-        return numbers
-    return text.mask(numbers.notna(), plain).astype(object).where(text.notna(), None)

@@ -1,252 +1,223 @@
-"""Reading a grid from a file: a NumPy array, a long table or a matrix."""
+"""Reading a table, and telling whether it holds a grid, points or a panel."""
 
+import math
 import os
-import re
-import shlex
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
 
-from spatlat._types import Array
-from spatlat.data.files.delimited import Sheet, read_sheet
+from spatlat.data.dates import parse_times
+from spatlat.data.files import columns, panel_tables
+from spatlat.data.files.columns import find, listed
+from spatlat.data.files.delimited import Sheet, Style, read_sheet
+from spatlat.data.files.matrix import labels_matrix, read_matrix
+from spatlat.data.files.options import Options
+from spatlat.data.files.table_codes import decoded
+from spatlat.data.files.workbook import read_workbook
 from spatlat.data.grid import Grid
-from spatlat.data.long_form import even_spacing
+from spatlat.data.long_form import count_sites
+from spatlat.data.panel import Panel
+from spatlat.data.points import Points
+from spatlat.data.times import regular
 from spatlat.errors import DataError
 
-#: Column names that need no --axes, best pair first.
-_AXES = [
-    ("row", "col"),
-    ("row", "column"),
-    ("y", "x"),
-    ("northing", "easting"),
-    ("lat", "lon"),
-    ("latitude", "longitude"),
-]
-_MISSING_CODES = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?|-3276[78]|32767|65535|.*e\+[23]\d")
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_FLAGS = {"lonlat": "--lonlat or --planar", "dayfirst": "--dayfirst or --monthfirst"}
 
 
-def read_grid(
-    path: str | os.PathLike[str], value: str | None = None, axes: Sequence[str] | None = None
-) -> Grid:
-    """Read a .npy array, or a .csv, .tsv or .txt file that holds a long table or a matrix.
+@dataclass(frozen=True)
+class LongForm:
+    """What it takes to write a grid as the long table that it came from."""
 
-    `value` and `axes` name columns of a long table, in any case. They may be left out when the
-    header leaves no doubt.
-    """
-    path = Path(path)
-    suffix = path.suffix.lower()
+    style: Style
+    #: As in the file, but indexed by cell.
+    table: pd.DataFrame
+    value: str
+    #: The positions along each axis, dates as dates.
+    axes: dict[str, pd.Index]
+
+
+def read_table(path: Path, options: Options) -> Grid | Points | Panel:
+    _refuse(options, "a table", "select")
+    named = any((options.value, options.axes, options.time, options.site))
+    named |= options.coords is not None or options.kind in ("points", "panel")
+    sheet = _open(path, options.sheet, named)
+    if not named and _is_matrix(sheet, options):
+        _refuse(options, "a matrix", "lonlat")
+        return read_matrix(sheet, options)
+    if options.kind == "panel" and sheet.header and not sheet.header[0]:
+        timeless = not (options.time or columns.first_named(sheet.header, columns.TIMES))
+        sheet.header[0] = "time" if timeless else ""
+    written = columns.headed_table(sheet)
+    table = columns.plain_names(written)
+    options = _spelt(table, options)
+    kind = options.kind or _kind(table, options)
+    if kind == "panel":
+        _refuse(options, "a panel", "axes")
+        return panel_tables.read_panel(table, options)
+    if kind == "points":
+        _refuse(options, "points", "axes", "time", "site", "dayfirst")
+        return _points(table, options)
+    _refuse(options, "a grid (for points, add --kind points)", "coords", "lonlat", "time", "site")
+    return _grid(table, written, sheet.style, options)
+
+
+def read_frame(path: str | os.PathLike[str], sheet: str | None = None) -> pd.DataFrame:
+    """A table with a header. Errors name the file."""
     try:
-        path.stat()
-        if suffix not in (".npy", ".csv", ".tsv", ".txt"):
-            raise DataError("Only .npy, .csv, .tsv and .txt files can be read; save it as one.")
-        sheet = None if suffix == ".npy" else read_sheet(path.read_bytes())
-        if sheet and sheet.header and (value or axes or not _labels_matrix(sheet.header)):
-            return _long_table(sheet.body.set_axis(sheet.header, axis=1), value, axes)
-        if value or axes:
-            raise DataError("The file has no header of column names for --value and --axes to use.")
-        return _matrix(sheet) if sheet else _array(path)
+        table = columns.headed_table(_open(Path(path), sheet, True))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
+    return columns.plain_names(table).reset_index(drop=True)
 
 
-def _array(path: Path) -> Grid:
-    try:
-        values = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, OverflowError):
+def _open(path: Path, sheet: str | None, headed: bool) -> Sheet:
+    if (suffix := path.suffix.lower()) not in SUFFIXES:
+        raise DataError(f"A table's name must end in one of {listed(SUFFIXES)}; save it as one.")
+    if suffix == ".xlsx":
+        return read_workbook(path, sheet, headed)
+    if sheet is not None:
+        raise DataError("Only a workbook has sheets; leave out --sheet.")
+    return read_sheet(path.read_bytes(), suffix, headed)
+
+
+def _refuse(options: Options, what: str, *names: str) -> None:
+    for name in names:
+        given = getattr(options, name)
+        if given is not None and (name not in ("axes", "select") or given):
+            flag = _FLAGS.get(name, f"--{name}")
+            raise DataError(f"{flag} does not apply to {what}; leave it out.")
+
+
+def _is_matrix(sheet: Sheet, options: Options) -> bool:
+    if not sheet.header:
+        return True
+    timed = columns.key(sheet.header[0]) in columns.TIMES
+    timed = timed or columns.holds_dates(sheet.body.iloc[:, 0])
+    return labels_matrix(sheet.header) and (options.kind == "grid" or not timed)
+
+
+def _spelt(table: pd.DataFrame, options: Options) -> Options:
+    """With names as the table spells them. `coords` becomes a tuple of them, or a table of sites."""
+    coords = options.coords
+    coords = [coords] if isinstance(coords, str | os.PathLike) else coords
+    if isinstance(coords, list | tuple) and all(isinstance(c, str | os.PathLike) for c in coords):
+        names = list(map(str, coords))
+        is_file = len(names) == 1 and names[0] not in table and Path(names[0]).suffix
+        coords = read_frame(names[0]) if is_file else tuple(find(table, n) for n in names) or None
+    spelt = replace(
+        options,
+        value=tuple(find(table, name) for name in options.value),
+        axes=tuple(find(table, name) for name in options.axes),
+        time=options.time and find(table, options.time),
+        site=options.site and find(table, options.site),
+        coords=coords,
+    )
+    used = [*spelt.value, *spelt.axes, spelt.time, spelt.site]
+    used += coords if isinstance(coords, tuple) else ()
+    if twice := [name for name in used if isinstance(name, str) and used.count(name) > 1]:
+        raise DataError(f"Column {twice[0]!r} is named twice; each needs a column of its own.")
+    return spelt
+
+
+def _kind(table: pd.DataFrame, options: Options) -> str:
+    free = [name for name in table if name not in options.value]
+    if options.axes:
+        return "grid"
+    if options.time or options.site or not isinstance(options.coords, tuple | None):
+        return "panel"
+    if not options.coords and columns.find_pair(free, columns.INDICES):
+        return "grid"
+    coords = list(options.coords or columns.find_coords(free, options.lonlat))
+    time = panel_tables.find_time(table[[name for name in free if name not in coords]])
+    if time and not coords:
+        return "panel"
+    if not coords:
         raise DataError(
-            "The file is cut short or is not an array of numbers; write it with numpy.save."
-        ) from None
-    return Grid(values)
-
-
-def _long_table(table: pd.DataFrame, value: str | None, axes: Sequence[str] | None) -> Grid:
-    known = {name for pair in _AXES for name in pair}
-    names = [name.lower() if name.lower() in known else name for name in table.columns]
-    # A column with no name is a margin or the row numbers that R and pandas write.
-    table = table.set_axis(names, axis=1).loc[:, [bool(name) for name in names]]
-    table, names = table.dropna(how="all"), list(table.columns)
-
-    def spelt(name: str) -> str:
-        alike = [n for n in names if n.casefold().split() == name.casefold().split()]
-        return alike[0] if alike and name not in names else name
-
-    value = value and spelt(value)
-    axes = axes or next((pair for pair in _AXES if set(pair) <= set(names) - {value}), None)
-    if not axes:
+            f"Cannot tell which of the columns {listed(table)} hold the positions; add --axes ROW "
+            "COL for a grid, --coords X Y for points or --time COLUMN for a panel, or delete the "
+            "header of a matrix."
+        )
+    if time and table[time].nunique() > 1 and table.duplicated(coords).mean() > 0.25:
+        if columns.first_named(free, columns.SITES):
+            return "panel"
         raise DataError(
-            f"Cannot tell which of the columns {', '.join(names)} hold the positions; add "
+            f"The places repeat over {time!r}, and the columns are {listed(table)}; add --site "
+            f"COLUMN for a panel, --axes {time} {' '.join(coords[::-1])} for a grid, or --kind points."
+        )
+    if options.coords or len(options.value) > 1:
+        return "points"
+    return "grid" if _is_lattice(columns.with_numbers(table[coords], coords)) else "points"
+
+
+def _is_lattice(places: pd.DataFrame) -> bool:
+    """Whether the places line up in rows and columns, as those of a lattice with a slip still do."""
+    counts = [count_sites(along.to_numpy()) for _, along in places.items()]
+    cells, rows = math.prod(counts), len(places)
+    return cells <= 2 * rows or (cells <= 10 * rows and max(counts) <= 0.7 * rows)
+
+
+def _grid(table: pd.DataFrame, written: pd.DataFrame, style: Style, options: Options) -> Grid:
+    free = [name for name in table if name not in options.value]
+    pairs = columns.INDICES + columns.PLANAR + columns.DEGREES
+    if not (axes := list(options.axes or columns.find_pair(free, pairs))):
+        raise DataError(
+            f"Cannot tell which of the columns {listed(table)} hold the positions; add "
             "--axes ROW COL, or delete the header if the file is a matrix."
         )
-    axes = [spelt(name) for name in axes]
-    if not value:
-        others = [name for name in names if name not in axes]
-        numeric = [name for name in others if _as_numbers(table[[name]]).notna().any(axis=None)]
-        choices = numeric or others
-        if not choices:
-            raise DataError(f"The table has no column of values beside {', '.join(names)}.")
-        if len(set(choices)) > 1 and set(axes) <= set(names):
-            raise DataError(
-                f"Cannot tell which of the columns {', '.join(choices)} to fit; add "
-                f"--value {shlex.quote(choices[-1])}, or another of them."
-            )
-        value = choices[0]
-    return _without_codes(Grid.from_table(table, value, axes))
-
-
-def _labels_matrix(header: list[str]) -> bool:
-    """Whether the header, after its corner, numbers or letters the columns."""
-    return _is_series(header) or _is_series(header[1:])
-
-
-def _is_series(labels: list[str]) -> bool:
-    lettered = len(labels) > 1 and [s.lower() for s in labels] == [*ascii_lowercase[: len(labels)]]
-    return lettered or _label_positions(labels) is not None
-
-
-def _label_positions(labels: Sequence[object]) -> Array | None:
-    """The numbers in labels such as 1, 2, 3 or V1, V2, V3."""
-    parts = pd.Series(labels).astype(str).str.extract(r"^(\D*?)(-?\d+(?:\.\d+)?)$")
-    if len(parts) < 2 or parts[1].hasnans or parts[0].str.lower().nunique() > 1:
-        return None
-    numbers = pd.to_numeric(parts[1]).to_numpy()
-    return np.abs(numbers) if parts[0].iloc[0] else numbers
-
-
-def _matrix(sheet: Sheet) -> Grid:
-    header, body = sheet.header, sheet.body
-    numbers = _as_numbers(body)
-    values = numbers.to_numpy(dtype=float)
-    if _looks_long(values):
-        raise DataError(
-            "The first columns look like the positions of a long table; start the file with a "
-            "header such as row,col,value, or save it as .npy if it is a matrix."
-        )
-    rows = cols = None
-    top = 0
-    left = int(body.iloc[:, 0].notna().any() and np.isnan(values[:, 0]).all())
-    if header:
-        left = left or int(not _is_series(header))
-        cols = _label_positions(header[left:])
-    elif _has_label_corner(sheet, values):
-        top, left, cols = 1, 1, values[0, 1:]
-    elif _counts(values[:, left:], "row"):
-        top, cols = 1, values[0, left:]
-    if not left and _counts(values[top:].T, "column"):
-        left, cols = 1, None if cols is None else cols[1:]
-    if left:
-        rows = _label_positions(body.iloc[top:, 0].tolist())
-
-    text = (numbers.isna() & body.notna()).iloc[top:, left:]
-    if text.any(axis=None):
-        i, j = np.argwhere(text)[0] + (top, left)
-        raise DataError(
-            f"Line {body.index[i]} holds {body.iat[i, j]!r}, which is not a plain number; correct "
-            "it or write NA."
-        )
-    if not left and (empty := [n for n in sheet.empty_lines if n > body.index[top]]):
-        raise DataError(
-            f"Line {empty[0]} has only empty cells, so it could be a spacer or a row of missing "
-            "values; delete it or write NA in its cells."
-        )
-    return _without_codes(_labelled(np.ascontiguousarray(values[top:, left:]), rows, cols))
-
-
-def _labelled(values: Array, rows: Array | None, cols: Array | None) -> Grid:
-    """A matrix as written, or placed by its labels if they are shuffled or have gaps."""
-    if rows is None and cols is None:
-        return Grid(values.ravel() if 1 in values.shape else values)
-    coords = {
-        "row": np.arange(values.shape[0]) if rows is None else rows,
-        "col": np.arange(values.shape[1]) if cols is None else cols,
-    }
-    if all(map(_is_even, coords.values())):
-        return Grid(values, coords=coords)
-    table = pd.MultiIndex.from_product(list(coords.values()), names=list(coords)).to_frame(False)
-    return Grid.from_table(table.assign(value=values.ravel()), "value", list(coords))
-
-
-def _has_label_corner(sheet: Sheet, values: Array) -> bool:
-    """Whether the first cell is the corner of numeric labels, rather than a missing value."""
-    if min(values.shape) < 3 or not np.isnan(values[0, 0]):
-        return False
-    across, down = values[0, 1:], values[1:, 0]
-    if sheet.corner and pd.isna(sheet.body.iat[0, 0]):  # Written as NA.
-        return min(values.shape) > 3 and _is_even(across) and _is_even(down)
-    if np.isnan(down).all():  # The rows are named, so a corner with a name may be the first row's.
-        return not sheet.corner or (len(across) > 4 and _is_even(across))
-    gaps = np.diff(across)
-    if not ((gaps > 0).all() or (gaps < 0).all()) or not pd.Index(down).dropna().is_unique:
-        return False
-    if (len(across) > 2 and _is_even(across)) or (gaps.min() == 1 and (across % 1 == 0).all()):
-        return not np.isnan(down).any()
-    if not sheet.corner and (_is_even(down) or (np.diff(down) > 0).all()):
-        raise DataError(
-            "The first cell is empty, so the first row and column could be labels or data; write "
-            "NA there if they are data, or number them 1, 2, 3, … if they are labels."
-        )
-    return False
-
-
-def _counts(values: Array, line: str) -> bool:
-    """Whether `values[0]` numbers the cells beside it, although no corner cell says so."""
-    if min(values.shape) < 2 or len(first := values[0]) < 3 or not _is_even(first):
-        return False
-    if _is_even(values[1]):
-        return False
-    fractions = bool((values[1:] % 1 > 0).any())
-    counting = first[0] in (0, 1) and (np.diff(first) == 1).all()
-    if counting and (fractions or len(first) > 4):
-        return True
-    if counting or len(first) > 4:
-        raise DataError(
-            f"The first {line} is evenly spaced, so it could be labels or data; delete it if it "
-            "is labels, or save the matrix as .npy."
-        )
-    return False
-
-
-def _looks_long(values: Array) -> bool:
-    """Whether some leading columns repeat their values, but between them tell the rows apart."""
-    for start, stop in ((0, 2), (0, 3), (1, 3)):
-        if stop <= values.shape[1]:
-            positions = pd.DataFrame(values[:, start:stop]).dropna()
-            levels, n = positions.nunique(), len(values)
-            distinct = len(positions.drop_duplicates())
-            # A small matrix of counts can pass by chance, but seldom fills the lattice.
-            room = 4 if n > 20 or positions[0].is_monotonic_increasing else 1.5
-            repeat = levels.min() > 1 and levels.max() <= 0.7 * n and n > values.shape[1]
-            if repeat and distinct >= 0.9 * n and levels.astype(float).prod() <= room * n:
-                return True
-    return False
-
-
-def _is_even(positions: Array) -> bool:
+    if len(options.value) > 1:
+        raise DataError("A grid has one variable; give --value one column, or add --kind points.")
+    value = options.value[0] if options.value else columns.choose_value(table, axes)
+    name_in_file = dict(zip(table, written, strict=True))
+    columns.check_filled(table, axes)
+    table, written, dates = table.copy(deep=False), written.copy(deep=False), {}
+    for name in axes:
+        if columns.holds_dates(table[name]) or columns.key(name) in columns.TIMES:
+            given = parse_times(table[name], options.dayfirst)
+            if given.dtype.kind == "M":
+                dates[name], table[name] = regular(given)
+                written[name_in_file[name]] = given
+    if not dates:
+        _refuse(options, "a grid with no axis of dates", "dayfirst")
+    table = decoded(columns.with_numbers(table, [value, *axes]), options.missing, axes, dates)
     try:
-        even_spacing("", positions)
-    except DataError:
-        return False
-    return True
-
-
-def _as_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    return table.apply(pd.to_numeric, errors="coerce")
-
-
-def _without_codes(grid: Grid) -> Grid:
-    """Refuse a grid whose extreme is a customary missing-value code, far from the other values."""
-    observed = grid.values[np.isfinite(grid.values)]
-    for code in (observed.min(), observed.max()) if observed.size else ():
-        if not _MISSING_CODES.fullmatch(f"{code:.10g}"):
-            continue
-        rest = observed[observed != code]
-        if rest.size and (np.abs(rest - code).min() > np.ptp(rest) or code < 0 <= rest.min()):
-            raise DataError(
-                f"The value {code:.10g} is far from all others and looks like a code for missing; "
-                "replace it with NA, or save the grid as .npy if it is real."
-            )
+        grid = Grid.from_table(table, value, axes)
+    except DataError as error:
+        if options.axes or options.kind or columns.find_pair(axes, columns.INDICES):
+            raise
+        raise DataError(f"{str(error)[:-1]} (for scattered points, add --kind points).") from None
+    assert grid._table is not None
+    along = {
+        name_in_file[name]: dates[name].index[at.astype(np.intp)] if name in dates else pd.Index(at)
+        for name, at in grid.coords.items()
+    }
+    rows = written.loc[table.index].set_axis(grid._table.index)
+    grid._source = LongForm(style, rows, name_in_file[value], along)
     return grid
+
+
+def _points(table: pd.DataFrame, options: Options) -> Points:
+    if not isinstance(options.coords, tuple | None):
+        raise DataError("The coordinates of points must be columns; name them with --coords X Y.")
+    free = [name for name in table if name not in options.value]
+    coords = list(options.coords or columns.find_coords(free, options.lonlat))
+    if not (coords := coords or columns.find_pair(free, columns.INDICES)):
+        raise DataError(
+            f"Cannot tell which of the columns {listed(table)} are coordinates; add --coords X Y."
+        )
+    coords, lonlat = columns.oriented(coords, options.lonlat)
+    free = [name for name in free if name not in coords]
+    names = [name for name in free if columns.key(name) in columns.SITES]
+    names += [n for n in free if table[n].dtype.kind == "O" and not columns.holds_dates(table[n])]
+    label = next((n for n in names if table[n].is_unique and not table[n].hasnans), None)
+    spare = columns.find_pair(free, columns.DEGREES + columns.PLANAR)
+    site = columns.first_named(free, columns.SITES)
+    values = list(options.value) or [columns.choose_value(table, [*coords, *spare, site])]
+    table = decoded(columns.with_numbers(table, values + coords), options.missing, coords, [site])
+    columns.check_filled(table, coords)
+    index = pd.Index(table[label]) if label and label not in values else pd.RangeIndex(len(table))
+    return Points.from_table(table.set_axis(index), values, coords, lonlat)

@@ -1,0 +1,150 @@
+"""Telling what the columns of a headed table are for."""
+
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from spatlat.data.files.delimited import Sheet
+from spatlat.data.files.text import DATE, NUMBER, to_numbers
+from spatlat.errors import DataError
+
+# Names that need no flag, best first. A pair is in the order of a grid's axes.
+INDICES = [("row", "col"), ("row", "column")]
+PLANAR = [("y", "x"), ("northing", "easting"), ("north", "east")]
+DEGREES = [(a, b) for a in ("lat", "latitude") for b in ("lon", "long", "lng", "longitude")]
+TIMES = ("date", "datetime", "timestamp", "time", "year", "month", "week", "day")
+SITES = ("site", "station", "site_id", "station_id", "id", "code")
+_KNOWN = {name for pair in INDICES + PLANAR + DEGREES for name in pair}
+_LAYOUT = ("plot", "block", "rep", "replicate", *SITES, *TIMES)
+
+
+def headed_table(sheet: Sheet) -> pd.DataFrame:
+    """The named columns, indexed by line. Others are margins, or the row numbers of R and pandas."""
+    names, first = list(sheet.header or ()), sheet.body.iloc[:, 0]
+    if not names:
+        raise DataError("The file has no header of column names; add one as its first line.")
+    if not names[0] and first.dtype.kind not in "fiu":
+        name = "time" if holds_dates(first) else "id"
+        names[0] = "" if name in map(key, names) else name
+    table = sheet.body.set_axis(names, axis=1).loc[:, [bool(name) for name in names]]
+    if table.columns.has_duplicates:
+        twin = table.columns[table.columns.duplicated()][0]
+        raise DataError(f"The table has more than one column {twin!r}; rename or delete one.")
+    return table.dropna(how="all")
+
+
+def plain_names(table: pd.DataFrame) -> pd.DataFrame:
+    """With `Row` or `LON` in lower case, as formulas know them."""
+    lower = [name.lower() for name in table]
+    plain = _KNOWN - {name for name in lower if lower.count(name) > 1} if len(lower) < 999 else ()
+    return table.rename(columns=lambda name: name.lower() if name.lower() in plain else name)
+
+
+def key(name: Any) -> str:
+    """A name without its case, padding and units."""
+    return "_".join(re.sub(r"(?<=.)[(\[].*[)\]]$", "", str(name).strip()).casefold().split())
+
+
+def listed(names: Iterable[Any]) -> str:
+    shown = list(map(str, names))
+    return ", ".join(shown if len(shown) <= 30 else [*shown[:25], "…", shown[-1]])
+
+
+def find(table: pd.DataFrame, name: str) -> str:
+    """The column that a caller means."""
+    if name in table:
+        return name
+    alike = [n for n in table if n.casefold().split() == name.casefold().split()]
+    alike = alike or [n for n in table if key(n) == "_".join(name.casefold().split())]
+    if len(alike) != 1:
+        raise DataError(f"The table has no column {name!r}; its columns are {listed(table)}.")
+    return str(alike[0])
+
+
+def first_named(names: Iterable[str], keys: Iterable[str]) -> str | None:
+    names = list(names)
+    known = {key(name): name for name in reversed(names)} | {name: name for name in names}
+    return next((known[k] for k in keys if k in known), None)
+
+
+def find_pair(names: Iterable[str], pairs: Sequence[tuple[str, str]]) -> list[str]:
+    names = list(names)
+    known = {key(name): name for name in reversed(names)} | {name: name for name in names}
+    return next(([known[a], known[b]] for a, b in pairs if a in known and b in known), [])
+
+
+def find_coords(names: Iterable[str], lonlat: bool | None) -> list[str]:
+    """East, then north. Planar coordinates come before degrees, unless those are asked for."""
+    return find_pair(names, DEGREES + PLANAR if lonlat else PLANAR + DEGREES)[::-1]
+
+
+def oriented(coords: list[str], lonlat: bool | None) -> tuple[list[str], bool]:
+    """The coordinates with longitude first, and whether they are degrees."""
+    degrees = find_pair(coords, DEGREES)[::-1]
+    if degrees and len(coords) > 2 and lonlat is None:
+        raise DataError(
+            f"The coordinates {listed(coords)} mix degrees with another unit; name two with "
+            "--coords, or add --planar."
+        )
+    lonlat = bool(degrees) if lonlat is None else lonlat
+    return degrees if lonlat and degrees and len(coords) == 2 else coords, lonlat
+
+
+def holds_dates(column: pd.Series) -> bool:
+    if column.dtype.kind in "fiuM":
+        return bool(column.dtype.kind == "M")
+    start = column.iloc[:100].dropna()
+    return 2 * sum(DATE.match(str(cell)) is not None for cell in start) > len(start)
+
+
+def choose_value(table: pd.DataFrame, taken: Iterable[str | None]) -> str:
+    """The one column of measurements among those not `taken`."""
+    others = table.drop(columns=[name for name in taken if name]).columns
+    if others.empty:
+        raise DataError(f"The table has no column of values beside {listed(table)}.")
+    choices = [name for name in others if _is_measured(table[name])]
+    if all(key(name) in _LAYOUT for name in choices):  # The values may be there, but as text.
+        choices = list(others)
+    if len(choices) > 1:
+        raise DataError(
+            f"Cannot tell which of the columns {listed(choices)} to fit; add "
+            f"--value {shlex.quote(choices[-1])}, or another of them."
+        )
+    return str(choices[0])
+
+
+def _is_measured(column: pd.Series) -> bool:
+    """Numbers, even if some are mistyped, but not names such as 007."""
+    cells = column.dropna()
+    if cells.dtype.kind in "fiuM":
+        return len(cells) > 0 and cells.dtype.kind != "M"
+    distinct = [str(cell) for cell in cells.unique()[:1000]]
+    named = holds_dates(cells) or any(re.fullmatch(r"0\d+", cell) for cell in distinct)
+    return not named and any(NUMBER.fullmatch(cell.split(" ")[0]) for cell in distinct)
+
+
+def with_numbers(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """With those columns as numbers."""
+    table = table.copy(deep=False)
+    for name in names:
+        column = table[name]
+        if column.dtype.kind in "fiu":
+            continue
+        table[name] = numbers = to_numbers(column)
+        if (text := numbers.isna() & column.notna()).any():
+            raise DataError(
+                f"Column {name!r} holds {str(column[text].iloc[0])!r} on line {text.idxmax()}, "
+                "which is not a plain number; correct it or write NA."
+            )
+    return table
+
+
+def check_filled(table: pd.DataFrame, names: Iterable[str]) -> None:
+    for name in names:
+        if (empty := table[name].isna()).any():
+            raise DataError(
+                f"Column {name!r} is missing on line {empty.idxmax()}; fill it in or drop the row."
+            )
