@@ -19,6 +19,8 @@ _HEADS = re.compile(
     r"(date|time|datetime|timestamp|year|month|week|day)\t|"
     r"([^\t]*\t){0,3}((x|y|lon\w*|lat\w*|easting|northing|row|col|column)\t){2}"
 )
+#: Before 3.1, pandas could be wrong in the last digit unless asked.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "means", "average")
 
 
@@ -226,7 +228,7 @@ def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.D
             keep_default_na=False,
             na_values=[*MISSING, "NA", "NaN"],
             low_memory=False,
-            float_precision="round_trip",
+            **_EXACT,
             **options,
         ).set_axis(numbers)
 
