@@ -4,13 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from scipy.special import ndtri
 
 from spatlat._types import Array
 from spatlat.data.transform import Transform
 from spatlat.errors import ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from spatlat.plots.charts import Chart
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +41,17 @@ class Prediction:
         """The lower and upper limits that hold a new value with chance 1 − alpha."""
         _check_chance("alpha", alpha)
         return self.quantile(alpha / 2), self.quantile(1 - alpha / 2)
+
+    def plot(self) -> "Figure":
+        """Maps of `mean` and `std`; for a panel, the first few series with their 95% bands."""
+        from spatlat.plots.charts import figure
+
+        return figure(self._charts(), columns=2)
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.prediction import prediction_charts
+
+        return prediction_charts(self.mean, self.std, self.coords, self.conf_int)
 
     def __repr__(self) -> str:
         shape = getattr(self.mean, "shape", None) or tuple(map(len, self.coords.values()))

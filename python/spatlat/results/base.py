@@ -4,17 +4,26 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from spatlat._types import Array, Seed
+from spatlat.data.files.writing import check_destination
 from spatlat.errors import ModelError
 from spatlat.estimators.solution import Solution
 from spatlat.inference.hypotheses import HypothesisTest, wald
 from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model
+from spatlat.prediction.base import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from spatlat.plots.charts import Chart
 
 _index = lru_cache(maxsize=16)(pd.Index)  # building one is a tenth of the cost of a small fit
 
@@ -113,6 +122,33 @@ class Results(ABC):
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
         return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self.warnings)
 
+    def plot(self) -> "Figure":
+        """The data, their correlation and spectrum against the model's, and the innovations."""
+        from spatlat.plots.charts import figure
+
+        return figure(self._charts())
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        prediction: Prediction | None = None,
+        *,
+        title: str | None = None,
+    ) -> None:
+        """Write one HTML page with the warnings, the table, the plots and any prediction."""
+        from spatlat.results.report import write_report
+
+        if not isinstance(prediction, Prediction | None):
+            raise ModelError("prediction must be what predict() or fill() returns.")
+        check_destination(Path(path))
+        sections, warnings = {"Does the model fit?": self._charts()}, self.warnings
+        if prediction is not None:
+            sections["Prediction"] = prediction._charts()
+            warnings = list(dict.fromkeys(warnings + prediction.warnings))
+        labels = self.model.labels, self._solution.labels[len(self.model.labels) :]
+        title = "A spatial fit" if title is None else str(title)
+        write_report(path, title, self.summary(), labels, warnings, sections)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its estimates as JSON, without the data. `load` reads them."""
         from spatlat.results.saving import save  # it knows every subclass
@@ -138,3 +174,7 @@ class Results(ABC):
     @abstractmethod
     def _facts(self) -> dict[str, str]:
         """The lines of the summary that describe the data."""
+
+    @abstractmethod
+    def _charts(self) -> "list[Chart]":
+        """What `plot` and `report` show. Import them late, since they load matplotlib."""

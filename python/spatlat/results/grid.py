@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from spatlat.models.rational import RationalModel
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.kriging import Kriging, Pad
 from spatlat.results.base import Results
+
+if TYPE_CHECKING:
+    from spatlat.plots.charts import Chart
 
 
 class GridResults(Results):
@@ -158,6 +161,11 @@ class GridResults(Results):
         for i in range(len(self.model.labels)):
             wald[i] = profile_interval(self._fit, i, alpha)
         return wald
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.grid import grid_charts
+
+        return grid_charts(self._fit, self._data, self._transform.name)
 
     def _facts(self) -> dict[str, str]:
         grid, observed = self._fit.problem.grid, int(self._fit.estimator.cells.count)

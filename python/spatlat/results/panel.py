@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from spatlat.models.base import as_numbers
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.forecast import Forecaster
 from spatlat.results.base import Results
+
+if TYPE_CHECKING:
+    from spatlat.plots.charts import Chart
 
 
 class PanelResults(Results):
@@ -166,6 +169,11 @@ class PanelResults(Results):
             raise ModelError(f"For a panel, method must be 'wald' or 'bootstrap', not {method!r}.")
         replicas = inference.panel_replicas(self._fit, seed)
         return bootstrap_intervals(self._solution, replicas, alpha, draws)
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.panel import panel_charts
+
+        return panel_charts(self._fit, self.resid.to_numpy(), self.innovations.to_numpy())
 
     def _facts(self) -> dict[str, str]:
         problem, panel = self._problem, self._problem.panel

@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from spatlat.prediction.gibbs import gibbs
 from spatlat.prediction.targets import Targets
 from spatlat.prediction.validation import LeaveOneOut, leave_one_out
 from spatlat.results.base import Results
+
+if TYPE_CHECKING:
+    from spatlat.plots.charts import Chart
 
 
 class PointResults(Results):
@@ -177,6 +180,11 @@ class PointResults(Results):
         for i in range(len(self.model.labels)):
             wald[i] = inference.point_profile(self._fit, i, alpha)
         return wald
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.points import point_charts
+
+        return point_charts(self._fit, self.resid.to_numpy(), self.innovations.to_numpy())
 
     def _facts(self) -> dict[str, str]:
         problem, points = self._problem, self._problem.points

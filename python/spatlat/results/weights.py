@@ -1,6 +1,7 @@
 """The results of a spatial lag or error fit."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ from spatlat._types import Array, Seed
 from spatlat.estimators.weights import WeightsFit
 from spatlat.models.weights_filter import Factor
 from spatlat.results.base import Results
+
+if TYPE_CHECKING:
+    from spatlat.plots.charts import Chart
 
 
 class WeightsResults(Results):
@@ -74,6 +78,11 @@ class WeightsResults(Results):
         array = np.full(self._observed.shape, np.nan)
         array[self._observed] = values
         return array
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.weights import weights_charts
+
+        return weights_charts(self._fit, np.asarray(self.innovations))
 
     def _facts(self) -> dict[str, str]:
         W = self._fit.model._filter.W

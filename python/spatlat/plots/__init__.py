@@ -1,0 +1,1 @@
+"""Pictures of fits and predictions. Import this package late: it loads matplotlib."""

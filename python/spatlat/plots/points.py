@@ -1,0 +1,119 @@
+"""The charts of a fit to scattered points."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spatlat._types import Array
+from spatlat.data.places import positions
+from spatlat.estimators.points.problem import PointFit
+from spatlat.plots.charts import Chart, Curve, comparison, quantiles
+from spatlat.plots.curves import CORRELATION_ADVICE
+from spatlat.plots.maps import point_map
+
+_VARIABLES = 4  # their six pairs fill a chart
+_ROWS, _BINS, _FEWEST_PAIRS = 1000, 20, 10
+
+_CROSS_ADVICE = (
+    "How alike two different variables are, at one place and further apart. Where this is strong, "
+    "one variable helps to predict the other."
+)
+_VARIOGRAM_ADVICE = (
+    "How much two values differ, by how far apart they lie, with short distances magnified. These "
+    "matter most for prediction. A level stretch on the left is measurement noise."
+)
+
+
+def point_charts(fit: PointFit, residuals: Array, innovations: Array) -> list[Chart]:
+    """The arrays are [rows, variables]."""
+    points, transform = fit.problem.points, fit.problem.transform.name
+    names, coords = (
+        points.columns[:_VARIABLES],
+        dict(zip(points.axes, points.coords.T, strict=True)),
+    )
+    suffix = f", {transform} scale" if transform else ""
+    some = suffix + f", first {len(names)} of {points.nvars} variables" * (
+        len(names) < points.nvars
+    )
+    pairs, distance = _Pairs(fit, residuals), "distance" + ", in km" * points.lonlat
+    own = {name: pairs.correlation(i, i) for i, name in enumerate(names)}
+    cross = {
+        f"{a} and {b}": pairs.correlation(i, j)
+        for (i, a), (j, b) in itertools.combinations(enumerate(names), 2)
+    }
+    variograms = {name: pairs.variogram(i) for i, name in enumerate(names)}
+    labels, unit = (distance, "correlation"), "semivariance / variance of the residuals"
+
+    def maps(title: str, role: str, table: Array) -> list[Chart]:
+        return [
+            point_map(f"{title}: {name}", role, column, coords, points.lonlat)
+            for name, column in zip(names, table.T, strict=False)
+        ]
+
+    return [
+        *maps("Data", "data", points.values),
+        comparison(f"Correlation{some}", CORRELATION_ADVICE, own, labels),
+        *[comparison(f"Cross-correlation{some}", _CROSS_ADVICE, cross, labels)] * bool(cross),
+        comparison(f"Variogram{some}", _VARIOGRAM_ADVICE, variograms, (distance, unit), log=True),
+        *maps("Innovations", "innovations", innovations),
+        quantiles(dict(zip(names, innovations.T, strict=False)), some),
+    ]
+
+
+class _Pairs:
+    """Pairs of rows, in bins of distance. Bin 0 pairs each row with itself.
+
+    The model is averaged over the pairs that the data are, so anisotropy needs no special care.
+    """
+
+    def __init__(self, fit: PointFit, residuals: Array) -> None:
+        points, field = fit.problem.points, fit.problem.field
+        self._residuals, self._fit = residuals, fit
+        self._variance = np.nanmean(residuals**2, axis=0)
+        self._variance[self._variance == 0] = np.nan
+        self._sill = field.variance(fit.theta).diagonal()
+        self._places = positions(points.coords, points.lonlat)[
+            :, : 3 if points.lonlat else points.ndim
+        ]
+
+    def correlation(self, i: int, j: int) -> Curve:
+        x, products, _, covariance = self._binned(i, j)
+        spread, sill = (np.sqrt(v[i] * v[j]) or np.nan for v in (self._variance, self._sill))
+        return Curve(x, products / spread, covariance / sill)
+
+    def variogram(self, i: int) -> Curve:
+        x, _, squares, covariance = (part[1:] for part in self._binned(i, i))
+        return Curve(
+            x, squares / self._variance[i], (self._sill[i] - covariance) / self._variance[i]
+        )
+
+    def _binned(self, i: int, j: int) -> Array:
+        """Rows of: mean distance, mean product, semivariance, and the model's covariance."""
+        a, b = self._rows(i, j)
+        lags = self._places[a] - self._places[b]
+        distance = np.linalg.norm(lags, axis=1)
+        edges = np.median(distance) * np.linspace(0, 1, _BINS + 1) ** 2
+        bins = np.where(a == b, 0, np.where(distance > 0, np.searchsorted(edges, distance), -1))
+        u, v = self._residuals[a, i], self._residuals[b, j]
+        found = []
+        for k in range(_BINS + 1):
+            own = np.flatnonzero(bins == k)
+            if len(own) >= (_FEWEST_PAIRS if k else 1):
+                few = lags[own[:: 1 + len(own) // 1000]]
+                model = self._fit.problem.field.covariance(self._fit.theta, few)[:, i, j]
+                terms = distance[own], u[own] * v[own], (u[own] - v[own]) ** 2 / 2, model
+                found.append([term.mean() for term in terms])
+        return np.reshape(found, (-1, 4)).T
+
+    def _rows(self, i: int, j: int) -> tuple[Array, Array]:
+        """Every pair; or those of a sample, and near neighbours, of which a sample has too few."""
+        rng, n = np.random.default_rng(0), len(self._places)
+        left, right = (np.flatnonzero(~np.isnan(self._residuals[:, k])) for k in (i, j))
+        keys = np.add.outer(n * rng.permutation(left)[:_ROWS], rng.permutation(right)[:_ROWS])
+        if max(len(left), len(right)) > _ROWS:
+            anchors, ranks = rng.permutation(left)[:20_000], range(1, min(len(right), 9) + 1)
+            near = KDTree(self._places[right]).query(self._places[anchors], list(ranks))[1]
+            keys = np.union1d(keys, n * anchors[:, None] + right[near])
+        a, b = np.divmod(keys.ravel(), n)
+        return (a[a <= b], b[a <= b]) if i == j else (a, b)
