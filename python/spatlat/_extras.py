@@ -4,6 +4,8 @@ import importlib
 import warnings
 from typing import Any
 
+from spatlat.errors import MissingExtra
+
 
 def require(module: str, extra: str) -> Any:
     try:
@@ -11,6 +13,6 @@ def require(module: str, extra: str) -> Any:
             warnings.simplefilter("ignore", FutureWarning)  # notices that are not about our calls
             return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingExtra(
             f'This needs {module}; in the spatlat checkout, run: pip install ".[{extra}]"'
         ) from error

@@ -16,6 +16,10 @@ class ModelError(ValueError):
     """The model, its parameters or the options do not make sense, or do not suit the data."""
 
 
+class MissingExtra(ImportError):
+    """An optional dependency is not installed."""
+
+
 class FitWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
 

@@ -58,3 +58,18 @@ sl.fit(sl.SAR(), x)
             child.kill()
     assert b"_core.gram" in errors
     assert b"KeyboardInterrupt" in errors
+
+
+def test_help_loads_no_numerics_and_a_fit_no_plots_or_file_formats():
+    code = """
+import contextlib, io, sys
+from spatlat.cli import main
+with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
+    main(["fit", "--help"])
+print("numpy" in sys.modules)
+from spatlat import *
+fit(SAR(), datasets.wheat()).summary()
+heavy = "matplotlib xarray rasterio openpyxl h5py h5netcdf zarr dask formulaic".split()
+print(*(name for name in heavy if name in sys.modules))
+"""
+    assert run(code).split() == [b"False"]

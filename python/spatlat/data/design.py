@@ -34,6 +34,7 @@ class Design:
 
     def __init__(self, data: Observations, exog: Any, formula: str | None, mean: bool) -> None:
         self.exog, self._mean = checked_exog(exog, data._covariate_shape), mean
+        self.formula = formula
         self._spec: Any = None
         self._plain, self.variables = list(self.exog), list(self.exog)
         cells = data._observed()
@@ -46,6 +47,8 @@ class Design:
         frame = _variables(data, self.exog, cells, self.variables)
         self._refuse_missing(frame)
         self.matrix = self._evaluate(frame)
+        #: The length of each column.
+        self.sizes = np.linalg.norm(self.matrix, axis=0)
         spec: Any = self._spec
         categorical = (
             {v for f in spec.factor_contrasts for v in spec.factor_variables[f]} if spec else set()
@@ -53,6 +56,11 @@ class Design:
         #: The values that the observed cells give to each variable of a categorical term.
         self._levels = {name: frame[name].unique() for name in frame if name in categorical}
         self._check_rank(any(dtype == np.float32 for dtype in frame.dtypes))
+
+    @property
+    def learns(self) -> bool:
+        """Whether a term, such as `center(x)`, takes constants from the data."""
+        return bool(self._spec and self._spec.transform_state)
 
     def at(self, data: Observations, exog: Mapping[str, Array], cells: Array) -> Array:
         """The rows for those cells of such data; NaN where a covariate is not known."""
@@ -129,9 +137,7 @@ class Design:
             raise DataError(f"{rows} observed cells are too few for {columns} terms in the mean.")
         left = np.abs(np.diag(np.linalg.qr(self.matrix, mode="r")))
         # Rounding to single precision hides a dependence down to about 1e-7.
-        if (
-            lost := left <= (3e-7 if single else 1e-11) * np.linalg.norm(self.matrix, axis=0)
-        ).any():
+        if (lost := left <= (3e-7 if single else 1e-11) * self.sizes).any():
             raise DataError(
                 f"The covariates are collinear: over the observed cells, "
                 f"{self.labels[lost.argmax()]!r} is a linear function of the terms before it "

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from spatlat._types import Array
 from spatlat.data.grid import observed_box
+from spatlat.data.neighbours import minus
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.conditioning import Cells
@@ -20,6 +22,17 @@ def solve(problem: Problem) -> Fit:
     fit = _with_constant(problem) if problem.design is None else _with_covariates(problem)
     review(fit.estimator, fit.estimate)
     return replace(fit, problem=replace(fit.problem, method=fit.estimator.name))
+
+
+def restored(problem: Problem, estimate: Estimate, beta: Array, beta_cov: Array) -> Fit:
+    """The fit that has these estimates; there is no search."""
+    if problem.design is None:
+        estimator = problem.estimator(problem.fixed.get("const") if problem.mean else 0.0)
+    else:
+        estimator = problem.estimator(0.0, minus(problem.grid.values, problem.trend(beta)))
+        if isinstance(estimator, JointLikelihood):
+            estimator.regress(orthonormal(problem.design.matrix[:, problem.known_beta()[1]])[0])
+    return Fit(problem, estimator, estimate, beta, beta_cov)
 
 
 def _with_constant(problem: Problem) -> Fit:

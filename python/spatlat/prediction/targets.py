@@ -73,7 +73,9 @@ class Targets:
             k: x.reshape(self._shape) for k, x in zip(self._data.columns, values.T, strict=True)
         }
         if isinstance(self._grid, Grid) and self._grid._labels:
-            return {k: self._grid._wrap(x).rename(k).drop_attrs(deep=False) for k, x in maps.items()}
+            return {
+                k: self._grid._wrap(x).rename(k).drop_attrs(deep=False) for k, x in maps.items()
+            }
         return maps
 
     def _read(self, coords: Any) -> Array:

@@ -1,0 +1,57 @@
+"""The public names. `spatlat` loads them all when the first one is used."""
+
+from spatlat import datasets
+from spatlat.data.files.reading import read
+from spatlat.data.grid import Grid
+from spatlat.data.panel import Panel
+from spatlat.data.points import Points
+from spatlat.errors import DataError, FitWarning, ModelError
+from spatlat.filling import Filled, fill
+from spatlat.fitting import compare, fit, independence_test, loglike, sample
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.loading import load
+from spatlat.models.arma import ARMA
+from spatlat.models.autoregression import CAR, SAR
+from spatlat.models.matern import Matern
+from spatlat.models.points.model import CARMA
+from spatlat.models.sites.model import SiteAR
+from spatlat.models.spectral import SpectralModel
+from spatlat.models.stencil import Stencil
+from spatlat.models.sums import Nugget
+from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
+from spatlat.prediction.base import Prediction
+from spatlat.results.base import Results
+
+__all__ = [
+    "ARMA",
+    "CAR",
+    "CARMA",
+    "SAR",
+    "DataError",
+    "Filled",
+    "FitWarning",
+    "Grid",
+    "HypothesisTest",
+    "Matern",
+    "ModelError",
+    "Nugget",
+    "Panel",
+    "Points",
+    "Prediction",
+    "Results",
+    "SiteAR",
+    "SpatialError",
+    "SpatialLag",
+    "SpectralModel",
+    "Stencil",
+    "compare",
+    "datasets",
+    "fill",
+    "fit",
+    "independence_test",
+    "lattice_weights",
+    "load",
+    "loglike",
+    "read",
+    "sample",
+]

@@ -1,0 +1,164 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+import spatlat
+
+MODELS = ("sar", "car", "ma", "arma", "matern", "carma", "sitear")
+
+_COMMANDS = {
+    "demo": ("fit the Mercer and Hall wheat trial", ["--report wheat.html"]),
+    "fit": (
+        "fit a model, and print its estimates with standard errors",
+        [
+            'trial.xlsx --value yield --formula "C(variety)" --report trial.html',
+            "image.tif --model car --stencil queen --json",
+            "soil.csv --value Cd Ni Zn --coords x y --model carma --save fit.json",
+            "wind.csv --coords stations.csv --order 2 --neighbors 3",
+        ],
+    ),
+    "fill": (
+        "fill the gaps, map points or forecast sites, with standard deviations",
+        [
+            "cloudy.tif -o filled.tif --report filled.html",
+            "soil.csv --value Cd --coords x y --cells 200 -o map.tif",
+            "wind.csv --steps 7 -o forecast.csv",
+        ],
+    ),
+    "compare": (
+        "rank several models by AIC",
+        ["trial.csv", "image.npy --models sar:rook sar:queen car:rook:2 matern"],
+    ),
+    "simulate": (
+        "draw from a model with given parameters, or from one fitted to a file",
+        [
+            "--params ar[1,0]=0.2 ar[0,1]=0.1 sigma2=1 --shape 100 100 --seed 1 -o field.npy",
+            "cloudy.tif --load fit.json --conditional -o draw.tif",
+        ],
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"spatlat: {message}; see {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    def style(examples: list[str]) -> dict[str, Any]:
+        return {
+            "epilog": "examples:\n" + "\n".join(f"  spatlat {line}" for line in examples),
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+            "allow_abbrev": False,
+        }
+
+    top = _Parser(
+        prog="spatlat",
+        description="Spatial correlation on grids, at scattered points and at fixed sites in time.",
+        **style([f"{name} {examples[0]}" for name, (_, examples) in _COMMANDS.items()]),
+    )
+    top.add_argument("--version", action="version", version=f"spatlat {spatlat.__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, (summary, examples) in _COMMANDS.items():
+        lines = [f"{name} {example}" for example in examples]
+        command = commands.add_parser(name, help=summary, description=summary, **style(lines))
+        if name != "demo":
+            _add_input(command, optional=name == "simulate")
+            _add_model(command, name)
+        if name in ("fill", "simulate"):
+            _add_targets(command, name)
+        _add_output(command, name)
+    return top
+
+
+def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
+    command.add_argument(
+        "file",
+        metavar="FILE",
+        type=Path,
+        nargs="?" if optional else None,
+        help=".csv, .tsv, .txt, .xlsx, .npy, .npz, .tif, .nc or .zarr",
+    )
+    add = command.add_argument_group(
+        "reading (needed only where the file leaves doubt)"
+    ).add_argument
+    add("--value", metavar="COL", nargs="+", help="the column, variable or band to use")
+    add("--axes", metavar="COL", nargs="+", help="the columns of a cell's position in a grid")
+    add("--kind", choices=["grid", "points", "panel"], help="what a table holds")
+    add("--coords", metavar="COL", nargs="+", help="columns of coordinates, or a file of sites")
+    add("--time", metavar="COL", help="the column of a panel's times")
+    add("--site", metavar="COL", help="the column of a long panel's sites")
+    for name, yes, no, meaning in (
+        ("lonlat", "--lonlat", "--planar", ("coordinates are degrees", "they are not")),
+        ("dayfirst", "--dayfirst", "--monthfirst", ("01/02 is 1 February", "it is 2 January")),
+    ):
+        add(yes, dest=name, action="store_const", const=True, help=meaning[0])
+        add(no, dest=name, action="store_const", const=False, help=meaning[1])
+    add("--missing", metavar="CODE", nargs="+", help="codes for missing, such as -9999; or none")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--select", metavar="DIM=AT", nargs="+", help="a slice: time=0, or time=1999-07-31")
+
+
+def _add_model(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("model").add_argument
+    if name == "compare":
+        add(
+            "--models",
+            metavar="NAME[:STENCIL][:ORDER]",
+            nargs="+",
+            help=f"from {', '.join(MODELS)}; by default, the usual ones for the data",
+        )
+    else:
+        usual = "chosen by AIC" if name == "fill" else "sar"
+        add(
+            "--model",
+            type=str.lower,
+            choices=MODELS,
+            help=f"default: {usual} for a grid, matern for points, sitear for a panel",
+        )
+        add("--stencil", help="rook (default), queen, quadrant, half_space or space_time")
+        add("--order", type=int, help="the stencil's reach, or p of carma (2) or sitear (1)")
+        add("--load", metavar="FIT.json", type=Path, help="use a saved fit in place of fitting")
+    add("--tie", help="neighbours that share a coefficient: pairs, all or none")
+    add("--nu", type=float, help="the smoothness of matern; by default it is estimated")
+    add("--anisotropic", action="store_const", const=True, help="matern's range has a direction")
+    add(
+        "--nugget",
+        action=argparse.BooleanOptionalAction,
+        help="add independent noise; matern and carma have it by default",
+    )
+    add("--neighbors", type=int, metavar="K", help="of each site, in sitear; by default, all")
+    add("--lag-neighbors", type=int, metavar="K", help="whose past enters; default: --neighbors")
+    add("--method", help="the estimator (default: auto)")
+    add("--formula", help="the mean, over the axes and other columns; it is run as Python code")
+    add("--transform", choices=["sqrt", "log"], help="model this function of skewed data")
+    add("--cov-type", help="of standard errors: gaussian (default), robust, hessian or cluster")
+
+
+def _add_targets(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("where").add_argument
+    add("--at", metavar="FILE", type=Path, help="for points: a table of places, or an image's grid")
+    add("--cells", type=int, metavar="N", help="for points: a grid over them, N cells long")
+    add("--steps", type=int, metavar="N", help="for a panel: the next N times")
+    if name == "simulate":
+        add("--shape", type=int, nargs="+", metavar="N", help="without FILE: the size to draw")
+        add("--params", nargs="+", metavar="LABEL=VALUE", help="without FILE: the parameters")
+        add("--conditional", action="store_true", help="agree with the data in FILE")
+        add("--seed", type=int, help="makes the draw repeatable")
+
+
+def _add_output(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument_group("output").add_argument
+    if name in ("fill", "simulate"):
+        add("-o", "--output", metavar="OUT", type=Path, required=True, help="in any format read")
+    if name == "fill":
+        add("--std", metavar="OUT", type=Path, help="a separate file of standard deviations")
+    if name != "simulate":
+        add("--json", action="store_true", help="print JSON in place of the table")
+    if name in ("demo", "fit", "fill"):
+        add("--report", metavar="OUT.html", type=Path, help="write a page with the table and plots")
+        add("--save", metavar="FIT.json", type=Path, help="write the fit, for --load or sl.load")
+    if name != "compare":
+        add("--force", action="store_true", help="replace files that exist")

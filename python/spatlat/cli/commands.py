@@ -1,0 +1,137 @@
+"""A function for each command."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import spatlat as sl
+from spatlat.cli import choices, outputs, places
+from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
+from spatlat.data.files import tables
+from spatlat.data.transform import named_transform
+from spatlat.errors import ModelError, whole_number
+from spatlat.models.base import GridModel, as_numbers
+from spatlat.models.points.model import as_point_model
+
+
+def demo(args: Namespace) -> None:
+    outputs.check_outputs(args)
+    if not args.json:
+        print("Grain yields of 500 wheat plots at Rothamsted (Mercer and Hall 1911)\n")
+    outputs.conclude(args, sl.fit(sl.SAR("rook"), sl.datasets.wheat()))
+
+
+def fit(args: Namespace) -> None:
+    outputs.check_outputs(args)
+    outputs.conclude(args, choices.fitted(args, choices.read_data(args)))
+
+
+def compare(args: Namespace) -> None:
+    data = choices.read_data(args)
+    table = sl.compare(choices.several_models(args, data), data, **given(args, FIT_FLAGS))
+    if args.json:
+        outputs.print_json({"models": table.reset_index().to_dict("records")})
+    else:
+        print(table.to_string(float_format="{:.2f}".format))
+
+
+def fill(args: Namespace) -> None:
+    outputs.check_outputs(args)
+    data = choices.read_data(args)
+    at = _targets(args, data)
+    if isinstance(data, sl.Grid) and not given(args, ["load", *MODEL_FLAGS, *FIT_FLAGS]):
+        filled = sl.fill(data)
+        outputs.write_grid(args, data, filled.mean, filled.std)
+        outputs.conclude(args, filled.results, filled)
+        return
+    if isinstance(data, sl.Grid) and not given(args, ["load", "model", "stencil", "order", "tie"]):
+        args.model = "matern"
+    results = choices.fitted(args, data)
+    found = results.predict(**_where(args, data, at))
+    mean, std = found.mean, found.std
+    if isinstance(data, sl.Points) and at is None:
+        gaps = np.isnan(data.values)
+        mean, std = mean.where(gaps, data.values), std.where(gaps, 0.0)
+    _write(args, data, at, mean, std)
+    outputs.conclude(args, results, found)
+
+
+def simulate(args: Namespace) -> None:
+    outputs.check_outputs(args)
+    if args.seed is not None:
+        whole_number("--seed", args.seed, 0, 2**128)
+    if args.file is None:
+        _simulate_model(args)
+        return
+    refuse(args, ["shape", "params"], "with FILE, which gives the size and the parameters")
+    data = choices.read_data(args)
+    at = _targets(args, data)
+    results = choices.fitted(args, data)
+    draw = results.simulate(seed=args.seed, conditional=args.conditional, **_where(args, data, at))
+    if args.conditional and isinstance(data, sl.Points) and at is None:
+        draw = draw.where(np.isnan(data.values), data.values)
+    _write(args, data, at, draw)
+
+
+def _where(args: Namespace, data: Any, at: Any) -> dict[str, Any]:
+    return {sl.Points: {"coords": at}, sl.Panel: {"steps": args.steps}}.get(type(data), {})
+
+
+def _targets(args: Namespace, data: Any) -> Any:
+    if isinstance(data, sl.Points):
+        refuse(args, ["steps"], "to points")
+        return places.point_targets(args, data)
+    if isinstance(data, sl.Panel):
+        refuse(args, ["at", "cells"], "to a panel")
+        outputs.check_tabular(args)
+    else:
+        refuse(args, ["at", "cells", "steps"], "to a grid")
+    return None
+
+
+def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> None:
+    if isinstance(data, sl.Grid):
+        outputs.write_grid(args, data, mean, std)
+    elif isinstance(data, sl.Panel):
+        outputs.write_columns(args, places.time_labels(mean), mean, std)
+    elif isinstance(at, sl.Grid):
+        outputs.write_maps(args, at, mean, std)
+    else:
+        outputs.write_columns(args, places.point_labels(data) if at is None else at, mean, std)
+
+
+def _simulate_model(args: Namespace) -> None:
+    """From given or saved parameters, with no data."""
+    args.conditional = args.conditional or None
+    reading = [flag for flag in READ_FLAGS if flag != "lonlat" or not args.at]
+    refuse(args, [*reading, *FIT_FLAGS, "cells", "steps", "conditional"], "without FILE")
+    if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
+        raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")
+    if args.load:
+        refuse(args, MODEL_FLAGS, "to a saved fit")
+        saved = sl.load(args.load)
+        call, layout = saved._document["call"], saved._document["data"]
+        if layout["kind"] != "grid" or call["formula"] or call["exog"] or args.at:
+            raise ModelError("This saved fit needs its data; give them as FILE.")
+        model, params, scale = saved.model, saved.params, named_transform(call["transform"])
+    else:
+        params = as_numbers(choices.pairs(args.params, "--params"), "--params")
+        model = choices.one_model(args, "matern" if args.at else "sar", len(args.shape or "xy"))
+        scale = named_transform(None)
+    if args.at:
+        outputs.check_tabular(args)
+        table = tables.read_frame(args.at)
+        values = as_point_model(model).simulate(params, table, args.seed, lonlat=bool(args.lonlat))
+        names = [f"value{i + 1}" for i in range(values.shape[1])]
+        outputs.write_columns(args, table, pd.DataFrame(values, None, names))
+    elif isinstance(model, GridModel):
+        field = scale.back(model.simulate(params, args.shape, args.seed))
+        outputs.write_grid(args, sl.Grid(field, layout["spacing"] if args.load else None), field)
+    elif isinstance(model, sl.SiteAR):
+        outputs.check_tabular(args)
+        frame = pd.DataFrame(model.simulate(params, args.shape, args.seed)).add_prefix("site")
+        outputs.write_columns(args, places.time_labels(frame), frame)
+    else:
+        raise ModelError(f"{model} is a model of points; give their places with --at FILE.")

@@ -1,0 +1,52 @@
+"""Where a fit to points predicts, and how the rows of a written table are labelled."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import spatlat as sl
+from spatlat.cli.outputs import check_tabular
+from spatlat.data.files import tables
+from spatlat.errors import DataError, ModelError, whole_number
+
+
+def point_targets(args: Namespace, points: sl.Points) -> Any:
+    """A grid, a table of places, or None for the data's own."""
+    if args.at and args.cells is not None:
+        raise ModelError("Give either --at or --cells, not both.")
+    if args.cells is None and (not args.at or args.at.suffix.lower() in tables.SUFFIXES):
+        check_tabular(args, ", or add --cells N for a map")
+        return args.at and tables.read_frame(args.at)
+    if points.nvars > 1:
+        check_tabular(args, ", since an image holds one variable")
+    return sl.read(args.at) if args.at else _covering(points, args.cells)
+
+
+def point_labels(points: sl.Points) -> pd.DataFrame:
+    """The table that was read, without its values."""
+    table = points._table if len(points._table) else points.to_frame()[list(points.axes)]
+    table = table.reset_index(drop=True)
+    index = points._index
+    if index is not None and index.name is not None and index.name not in table:
+        table.insert(0, index.name, index)
+    return table
+
+
+def time_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.index.to_frame(index=False, name=frame.index.name or "time")
+
+
+def _covering(points: sl.Points, cells: int) -> sl.Grid:
+    """Square cells over the points' bounding box; in the plane, with north at the top."""
+    low, spans = points.coords.min(axis=0), np.ptp(points.coords, axis=0)
+    step = spans.max() / (whole_number("--cells", cells, 2, 100_000) - 1)
+    counts = np.ceil(spans / step - 1e-9).astype(int) + 1
+    if counts.prod(dtype=float) > 1e8:
+        raise DataError("The map would have over 100 million cells; give fewer --cells.")
+    axes = [start + step * np.arange(n) for start, n in zip(low, counts, strict=True)]
+    if points.ndim == 2:
+        axes[1] = axes[1][::-1]
+    coords = dict(zip(points.axes[::-1], axes[::-1], strict=True))
+    return sl.Grid(np.broadcast_to(np.nan, counts[::-1]), coords=coords)
