@@ -47,6 +47,9 @@ SAVED = {
     "dashes for units": lambda t: t.replace("grain\n", "grain\n-,-,,-\n"),
     "dot": lambda t: t.replace("NA", "."),
     "blank": lambda t: t.replace("NA", ""),
+    "decomposed accents": lambda t: t.replace("ä", "a\u0308", 1),
+    "one stray byte": lambda t: t.encode().replace("ä".encode(), b"\xe4", 1),
+    "separator hint": lambda t: "sep=;\n" + t.replace(",", ";"),
     "minus sign": lambda t: t.replace("-", "−"),
 }
 
@@ -121,8 +124,8 @@ def test_named_columns_in_any_case_and_rows_in_any_order(read):
         (LONG.replace("4.25", "4.2S"), "'4.2S'"),
         (MATRIX.replace("4.75", "4.7S"), "Line 2 holds '4.7S'"),
         (MATRIX.replace("3.5", "3.S"), "Line 1 holds '3.S'"),
-        (LONG.replace("NA", "-9999"), "-9999 .* code for missing"),
-        (MATRIX.replace("NA", "-9999"), "-9999 .* code for missing"),
+        (LONG.replace("NA", "-9999"), "-9999, .* code for missing"),
+        (MATRIX.replace("NA", "-9999"), "-9999, .* code for missing"),
         (MATRIX.replace("\n", "\n,,\n", 1), "Line 2 has only empty cells"),
         ("1,1,3.5\n1,2,2.5\n2,1,4.5\n2,2,1.5\n", "positions of a long table"),
         ("1,2,3\n7,4,9\n5,8,2\n", "labels or data"),

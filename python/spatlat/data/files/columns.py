@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ _LAYOUT = ("plot", "block", "rep", "replicate", *SITES, *TIMES)
 
 
 def headed_table(sheet: Sheet) -> pd.DataFrame:
-    """The named columns, indexed by line. Others are margins, or the row numbers of R and pandas."""
+    """The named columns, indexed by line. Others are margins, or R's and pandas' row numbers."""
     names, first = list(sheet.header or ()), sheet.body.iloc[:, 0]
     if not names:
         raise DataError("The file has no header of column names; add one as its first line.")
@@ -38,8 +39,8 @@ def headed_table(sheet: Sheet) -> pd.DataFrame:
 
 def plain_names(table: pd.DataFrame) -> pd.DataFrame:
     """With `Row` or `LON` in lower case, as formulas know them."""
-    lower = [name.lower() for name in table]
-    plain = _KNOWN - {name for name in lower if lower.count(name) > 1} if len(lower) < 999 else ()
+    counts = Counter(name.lower() for name in table)
+    plain = {name for name in _KNOWN if counts[name] == 1}
     return table.rename(columns=lambda name: name.lower() if name.lower() in plain else name)
 
 
@@ -117,12 +118,12 @@ def choose_value(table: pd.DataFrame, taken: Iterable[str | None]) -> str:
 
 
 def _is_measured(column: pd.Series) -> bool:
-    """Numbers, even if some are mistyped, but not names such as 007."""
+    """Numbers, even if some are mistyped, but not dates or the names of sites."""
     cells = column.dropna()
     if cells.dtype.kind in "fiuM":
         return len(cells) > 0 and cells.dtype.kind != "M"
     distinct = [str(cell) for cell in cells.unique()[:1000]]
-    named = holds_dates(cells) or any(re.fullmatch(r"0\d+", cell) for cell in distinct)
+    named = holds_dates(cells) or key(column.name) in SITES
     return not named and any(NUMBER.fullmatch(cell.split(" ")[0]) for cell in distinct)
 
 

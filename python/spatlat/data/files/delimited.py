@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from spatlat.data.files.text import DATE, MISSING, NUMBER, decode, tidy, unprotected
+from spatlat.data.files.text import DATE, MISSING, NUMBER, as_label, decode, tidy
 from spatlat.errors import DataError
 
 #: The layout of a file is judged from this many lines at its start.
@@ -21,7 +21,7 @@ _HEADS = re.compile(
 )
 #: Before 3.1, pandas could be wrong in the last digit unless asked.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
-_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "means", "average")
+SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "means", "average")
 
 
 class Style(NamedTuple):
@@ -75,7 +75,7 @@ def parse_lines(every_line: dict[int, str], suffix: str, given: str | None, head
     start = _first_data_row(sample)
     while _is_note(last := cells(lines[numbers[-1]]), len(sample[start])):
         numbers.pop()
-    if (first := next(filter(None, last), "")).lower().rstrip(":") in _SUMMARIES:
+    if (first := next(filter(None, last), "")).lower().rstrip(":") in SUMMARIES:
         raise DataError(f"Line {numbers[-1]} starts with {first!r}, so it is no data; delete it.")
     above = [
         names
@@ -89,7 +89,7 @@ def parse_lines(every_line: dict[int, str], suffix: str, given: str | None, head
     decimal = _decimal_mark(sample + spread, sep)
     body = _parse([lines[n] for n in numbers], numbers, sep, decimal)
 
-    name_of = dict(enumerate(map(unprotected, header or [])))
+    name_of = dict(enumerate(map(as_label, header or [])))
     used = [i for i, filled in enumerate(body.notna().any()) if filled or name_of.get(i)]
     if not used:
         raise DataError("Every cell in the file is missing.")
@@ -136,7 +136,9 @@ def _count(row: list[str]) -> tuple[int, int]:
 def _is_note(row: list[str], width: int) -> bool:
     """Words under the table. A date at which nothing was observed is a row of it."""
     numbers, words = _count(row)
-    return numbers == 0 and words > 0 and not (len(row) == width and any(map(DATE.match, row)))
+    dated = len(row) == width and any(map(DATE.match, row))
+    cut = re.fullmatch(r"\d[-/:T\d ]*", row[0])
+    return numbers == 0 and words > 0 and not dated and not cut
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -153,14 +155,28 @@ def _first_data_row(rows: list[list[str]]) -> int:
         usual_words = median_low(counts[i][1] for i in data)
         width = mode(len(rows[i]) for i in reversed(data))
         for i, (numbers, words) in enumerate(counts):
-            if _HEADS.match("\t".join(rows[i]).lower().lstrip("\t")):
-                continue
-            if words == 0 or numbers > words:
-                return i
-            filled = numbers or (i > 0 and DATE.match(rows[i][0]) and all(rows[i - 1][1:]))
-            if filled and len(rows[i]) >= width and words <= usual_words + (numbers > 1):
-                return i
+            fits = numbers and len(rows[i]) >= width and words <= usual_words + (numbers > 1)
+            if (words == 0 or numbers > words or fits) and not _is_head(rows, i):
+                return _below_header(rows, i)
     raise DataError("The file has no rows of numbers; it must hold a matrix or a long table.")
+
+
+def _is_head(rows: list[list[str]], i: int) -> bool:
+    """Under a full row of names, `day` or `x` is a value."""
+    named = any(_count(row)[1] >= sum(map(bool, rows[i])) for row in rows[:i])
+    return not named and _HEADS.match("\t".join(rows[i]).lower().lstrip("\t")) is not None
+
+
+def _below_header(rows: list[list[str]], start: int) -> int:
+    """Rows with a date or a number between the header and `start` are data with words in them."""
+    width = len(rows[start])
+    for i in reversed(range(start)):
+        numbers, words = _count(rows[i])
+        if _is_head(rows, i) or not (numbers or any(map(DATE.match, rows[i]))):
+            return i + 1 if numbers + words > max(1, sum(map(bool, rows[start])) / 2) else start
+        if len(rows[i]) != width:
+            break
+    return start
 
 
 def _header(above: list[list[str]], rows: list[list[str]], headed: bool) -> list[str] | None:
@@ -236,8 +252,10 @@ def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.D
         body = columns()
     except ValueError:
         raise DataError("The file has an unclosed quote; check that it is not cut short.") from None
-    whole = [i for i, x in body.items() if x.dtype.kind in "iu"]
-    if whole and re.search(rf'0(?<![^\n "{re.escape(sep)}]0)\d+(?![^\n "{re.escape(sep)}])', text):
+    whole = [i for i, x in body.items() if x.dtype.kind in "fiu" and not (x % 1 > 0).any()]
+    if whole and re.search(
+        rf'0(?<![^\n "{re.escape(sep)}]0)\d\d+(?![^\n "{re.escape(sep)}])', text
+    ):
         body[whole] = columns(usecols=whole, dtype=object)  # to keep the zeros of 007
     for i, dtype in body.dtypes.items():
         if dtype.kind not in "fiu":

@@ -1,5 +1,7 @@
 """A table of times and sites: wide, with a column for each site, or long."""
 
+import re
+import unicodedata
 from typing import Any
 
 import pandas as pd
@@ -7,6 +9,7 @@ import pandas as pd
 from spatlat.data.dates import parse_times
 from spatlat.data.files import columns
 from spatlat.data.files.columns import key, listed
+from spatlat.data.files.delimited import SUMMARIES
 from spatlat.data.files.options import Options
 from spatlat.data.files.table_codes import decoded
 from spatlat.data.panel import Panel
@@ -50,10 +53,36 @@ def read_panel(table: pd.DataFrame, options: Options) -> Panel:
             "A table with a column for each site has no columns of coordinates; give --coords a "
             "file that lists the sites, or add --site COLUMN."
         )
-    sites = list(options.value) or [n for n in free if key(n) not in (*columns.TIMES, *_CALENDAR)]
+    sites = list(options.value) or _site_columns(table[free])
     values = decoded(columns.with_numbers(table[sites], sites), options.missing)
     coords, lonlat = _site_table(options.coords, sites, options)
     return Panel(values.set_axis(times.rename(time)), coords, lonlat, dayfirst=options.dayfirst)
+
+
+def _site_columns(table: pd.DataFrame) -> list[str]:
+    """All but remarks and parts of the date."""
+    sites = []
+    for name, column in table.items():
+        if key(name) in SUMMARIES:
+            raise DataError(
+                f"{name!r} looks like no site; delete it, or list the sites with --value."
+            )
+        words = column.dtype.kind == "O" and not re.search(r"\d", "".join(column.dropna()))
+        if not words and key(name) not in (*columns.TIMES, *_CALENDAR):
+            sites.append(name)
+    if not sites:
+        raise DataError("The table has no column of values beside its times.")
+    return sites
+
+
+def _check_spelling(table: pd.DataFrame, time: str, site: str) -> None:
+    """Names that differ only in case or punctuation, and share no time, are likely one site."""
+    seen: dict[str, Any] = {}
+    for name in table[site].unique() if table[site].dtype.kind == "O" else ():
+        plain = unicodedata.normalize("NFKC", name).casefold().replace(" ", "").rstrip(".")
+        other = seen.setdefault(plain, name)
+        if other != name and table.loc[table[site].isin([name, other]), time].is_unique:
+            raise DataError(f"The sites {other!r} and {name!r} look like one; spell them alike.")
 
 
 def _times(
@@ -86,6 +115,7 @@ def _long(table: pd.DataFrame, time: str, parts: list[str], site: str, options: 
     taken = [*parts, site, *named, *found]
     value = options.value[0] if options.value else columns.choose_value(table, taken)
     columns.check_filled(table, [site])
+    _check_spelling(table, time, site)
     table = columns.with_numbers(table, [value, *named])
     table = decoded(table, options.missing, named, [time, site])
     coords: Any

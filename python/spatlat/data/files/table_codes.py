@@ -21,7 +21,7 @@ def without_codes(values: Array, missing: Sequence[float] | None, where: str) ->
         codes = [repr(code).removesuffix(".0") for code in suspects]
         raise DataError(
             f"{where} holds {codes[0]}, which is far from the other values and looks like a code "
-            f"for missing; add --missing {' '.join(codes)} if it is, or --missing none if it is real."
+            f"for missing; add --missing {' '.join(codes)} if so, or --missing none if it is real."
         )
     return values
 

@@ -25,7 +25,7 @@ def write_frame(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
 
 
 def write_grid_table(path: str | os.PathLike[str], grid: Grid, mean: Any, std: Any) -> bool:
-    """Write values over a grid, and say whether that was all: a matrix as text has no room for std."""
+    """Write values over a grid. False says that `std` is left out, as from a matrix in text."""
     path, form = Path(path), grid._source
     layers = {
         name: np.asarray(x, dtype=float).reshape(grid.shape)

@@ -102,7 +102,7 @@ def _is_matrix(sheet: Sheet, options: Options) -> bool:
 
 
 def _spelt(table: pd.DataFrame, options: Options) -> Options:
-    """With names as the table spells them. `coords` becomes a tuple of them, or a table of sites."""
+    """With names as the table spells them. `coords` becomes a tuple of them, or a table."""
     coords = options.coords
     coords = [coords] if isinstance(coords, str | os.PathLike) else coords
     if isinstance(coords, list | tuple) and all(isinstance(c, str | os.PathLike) for c in coords):
@@ -147,7 +147,8 @@ def _kind(table: pd.DataFrame, options: Options) -> str:
             return "panel"
         raise DataError(
             f"The places repeat over {time!r}, and the columns are {listed(table)}; add --site "
-            f"COLUMN for a panel, --axes {time} {' '.join(coords[::-1])} for a grid, or --kind points."
+            f"COLUMN for a panel, --axes {time} {' '.join(coords[::-1])} for a grid, or "
+            "--kind points."
         )
     if options.coords or len(options.value) > 1:
         return "points"
@@ -155,7 +156,7 @@ def _kind(table: pd.DataFrame, options: Options) -> str:
 
 
 def _is_lattice(places: pd.DataFrame) -> bool:
-    """Whether the places line up in rows and columns, as those of a lattice with a slip still do."""
+    """Whether the places line up in rows and columns, as a lattice with a slip still does."""
     counts = [count_sites(along.to_numpy()) for _, along in places.items()]
     cells, rows = math.prod(counts), len(places)
     return cells <= 2 * rows or (cells <= 10 * rows and max(counts) <= 0.7 * rows)

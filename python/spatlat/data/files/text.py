@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 
 import pandas as pd
 
@@ -18,6 +19,8 @@ DATE = re.compile(
     re.IGNORECASE,
 )
 _FORMULA = re.compile(r"'*\s*[-=+@]")
+#: From the stand-ins for bytes that are not UTF-8.
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,7 +40,7 @@ def decode(raw: bytes) -> str:
         if encoding != "utf-8":
             raise DataError("The file is binary or cut short; save it again as CSV.") from None
         # Every code page agrees on digits and delimiters, so a wrong guess only misspells labels.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = raw.decode("utf-8", "surrogateescape").translate(_WINDOWS)
     if "\0" in text or re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
         raise DataError("The file is binary, not text; save the table as CSV.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -49,7 +52,9 @@ def protected(cell: str) -> str:
     return f"'{cell}" if formula else cell
 
 
-def unprotected(cell: str) -> str:
+def as_label(cell: str) -> str:
+    """Without that apostrophe, and with one way of writing each accent."""
+    cell = unicodedata.normalize("NFC", cell)
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
@@ -75,7 +80,7 @@ def tidy(column: pd.Series, decimal: str) -> pd.Series:
     )
     plain = plain.mask(grouped, plain.str.replace(group, "", regex=True)).str.replace(decimal, ".")
     cells = to_numbers(plain)
-    if cells.count() < text.count() or text.str.fullmatch(r"0\d+").any():  # 007 is a name
-        labels = text.mask(cells.notna(), plain).map(unprotected, na_action="ignore")
+    if cells.count() < text.count() or text.str.fullmatch(r"0\d\d+").any():  # 007 is a name
+        labels = text.mask(cells.notna(), plain).map(as_label, na_action="ignore")
         cells = labels.astype(object).where(text.notna(), None)
     return cells.take(codes).set_axis(column.index)

@@ -15,6 +15,7 @@ import pandas as pd
 
 from spatlat._extras import require
 from spatlat.data.files.delimited import Sheet, parse_lines
+from spatlat.data.files.text import protected
 from spatlat.errors import DataError
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384  # Excel's own
@@ -99,7 +100,7 @@ def _choose(sheets: list[Any], name: str | None) -> Any:
 
 
 def _walk(sheet: Any) -> Iterator[tuple[int, int, Any]]:
-    """Each stored cell with its line and column. The size that the sheet declares is not trusted."""
+    """Each stored cell with its line and column. The sheet's declared size is not trusted."""
     sheet.reset_dimensions()
     blank, seen = require("openpyxl.cell.read_only", "io").EMPTY_CELL, 0
     for n, row in enumerate(sheet.iter_rows(), 1):
@@ -112,7 +113,7 @@ def _walk(sheet: Any) -> Iterator[tuple[int, int, Any]]:
 def _as_text(value: Any) -> str:
     if not isinstance(value, str):
         return "" if value is None else str(value)
-    text = re.sub(r"[\t\r\n]+", " ", value)
+    text = re.sub(r"[\t\r\n]+", " ", protected(value) if value[:1] == "'" else value)
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 
