@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatlat._types import Array
 from spatlat.errors import DataError
@@ -49,8 +50,11 @@ class Labels:
     def values(self, array: Any) -> Any:
         """An array that was opened without decoding is decoded here."""
         values, attrs = array.data.reshape([array.sizes[dim] for dim in self.dims]), array.attrs
-        for code in (c for name in _CODES for c in np.ravel(attrs.get(name, []))):
-            values = np.where(values == code, np.nan, values)
+        codes = [values == code for name in _CODES for code in np.ravel(attrs.get(name, []))]
+        if values.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+            values = values.view(values.dtype.str.replace("i", "u"))
+        for found in codes:
+            values = np.where(found, np.nan, values)
         scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
         return values if (scale, offset) == (1, 0) else values * float(scale) + float(offset)
 
@@ -70,8 +74,10 @@ class Labels:
             old = self._blank[dim]
             if old.dtype.kind in "fiu" and dim in along:
                 blank[dim] = dim, coords[str(dim)], old.attrs
-            elif old.dtype.kind == "M" and len(old) > 2 and (step := old.to_index().inferred_freq):
-                times = old.to_index()
+            elif old.dtype.kind == "M" and len(old) > 2:
+                times = pd.DatetimeIndex(old.to_numpy(), freq="infer")
+                if (step := times.freq) is None:
+                    continue
                 earlier = times[:1].append([times[:1].shift(-i - 1, step) for i in range(before)])
                 later = [times[-1:].shift(i + 1, step) for i in range(after)]
                 blank[dim] = earlier[:0:-1].append([times, *later]).to_numpy()

@@ -20,7 +20,7 @@ _AXES = ("time", "t", "date", "depth", "level", "z", *NORTHWARD, "row", *EASTWAR
 
 def read_npy(path: Path, options: Options) -> Grid:
     with layers.reading("an array of numbers written by numpy.save"):
-        mapped: Any = npy.open_memmap(path, mode="r")  # type: ignore[no-untyped-call]
+        mapped: Any = npy.open_memmap(path, mode="r")
     values, source, _ = _selected(mapped, dict.fromkeys(layers.axis_names(mapped.ndim)), options)
     if options.missing or values.dtype not in (np.float32, np.float64):
         layers.check_size(values.shape, values.dtype, "save it as floats, with NaN for missing")

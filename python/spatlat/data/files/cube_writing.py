@@ -11,7 +11,6 @@ import numpy as np
 from spatlat._extras import require
 from spatlat._types import Array
 from spatlat.data.files.layers import Source
-from spatlat.data.labelled import STORAGE
 from spatlat.errors import DataError
 
 
@@ -40,8 +39,7 @@ def write_zarr(path: Path, source: Source, found: dict[str, Array]) -> None:
 
 
 def _dataset(source: Source, found: dict[str, Array]) -> Any:
-    # Tags that GDAL copied from a packed NetCDF file would have the values unpacked again.
-    attrs = {key: value for key, value in source.attrs.items() if key not in STORAGE}
+    attrs = dict(source.attrs)
     dataset = _frame(source) if source.frame is None else source.frame.copy(deep=True)
     if source.frame is None and source.crs:
         attrs["grid_mapping"] = "spatial_ref"

@@ -81,19 +81,14 @@ def decoded(stored: Array, attrs: Mapping[str, Any], missing: Sequence[float] | 
         hidden |= is_code(stored, code)
     lows = numbers("valid_range")[:1] + numbers("valid_min")
     highs = numbers("valid_range")[1:] + numbers("valid_max")
-    for limits, beyond in ((lows, np.less), (highs, np.greater)):
-        for limit in limits:
-            if stored.dtype.kind == "f":
-                hidden |= beyond(stored, limit) & ~is_code(stored, limit)
-            elif limit.dtype.kind == "f" and (scale, offset) != (1, 0):
-                # Against the rules but common: limits on packed integers in unpacked units.
-                hidden |= beyond(
-                    (stored - np.sign(scale) * (0.5 if beyond is np.greater else -0.5)) * scale
-                    + offset,
-                    limit,
-                )
-            else:
-                hidden |= beyond(stored, limit)
+    for limit, upper in [(x, False) for x in lows] + [(x, True) for x in highs]:
+        if stored.dtype.kind == "f":
+            hidden |= (stored > limit if upper else stored < limit) & ~is_code(stored, limit)
+            continue
+        if limit.dtype.kind == "f" and (scale, offset) != (1, 0):
+            # Against the rules but common: limits on packed integers in unpacked units.
+            limit, upper = np.rint((float(limit) - offset) / scale), upper == (scale > 0)
+        hidden |= stored > limit if upper else stored < limit
     return layers.unpacked(stored, missing, hidden, scale, offset)
 
 

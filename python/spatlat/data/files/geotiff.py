@@ -2,6 +2,7 @@
 
 import glob
 import math
+import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,14 +18,18 @@ from spatlat.data.files.codes import is_code
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid, describe
+from spatlat.data.labelled import STORAGE
 from spatlat.data.long_form import even_spacing
 from spatlat.errors import DataError
 
 _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+#: The bytes in one item of a tag, by TIFF's number for its type.
+_WIDTHS = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}
 
 
 def read_geotiff(path: Path, options: Options) -> Grid:
     with layers.reading("a GeoTIFF"), _opened(path, "r") as image:
+        _check_tags(path)
         _refuse_other_formats(path, image)
         band = _band(image, options)
         i, dtype = band - 1, image.dtypes[band - 1]
@@ -35,7 +40,8 @@ def read_geotiff(path: Path, options: Options) -> Grid:
         if image.nodatavals[i] is not None:  # GDAL forgets nodata where there is a mask too
             hidden |= is_code(stored, image.nodatavals[i])
         values = layers.unpacked(stored, options.missing, hidden, image.scales[i], image.offsets[i])
-        attrs = {k: v for k, v in image.tags(band).items() if not k.startswith("STATISTICS_")}
+        tags = image.tags(band).items()
+        attrs = {k: v for k, v in tags if k not in STORAGE and not k.startswith("STATISTICS_")}
         gcps, gcp_crs = image.gcps
         placement = {"gcps": gcps, "crs": gcp_crs} if gcps else {"crs": image.crs}
         if not image.transform.is_identity:
@@ -68,6 +74,12 @@ def write_geotiff(path: Path, source: Source, found: dict[str, Array]) -> None:
             image.update_tags(band, **{k: v for k, v in tags.items() if k not in ("bidx", "ns")})
 
 
+def drop_sidecars(path: Path) -> None:
+    """As GDAL does: the mask, scale and overviews of a replaced image would spoil the new one."""
+    for ending in (".aux.xml", ".msk", ".ovr"):
+        path.with_name(path.name + ending).unlink(missing_ok=True)
+
+
 @contextmanager
 def _opened(path: Path, mode: str, **profile: Any) -> Iterator[Any]:
     """An absolute path and one driver keep GDAL from taking the name or the content for a link."""
@@ -76,6 +88,26 @@ def _opened(path: Path, mode: str, **profile: Any) -> Iterator[Any]:
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path.absolute(), mode, driver="GTiff", **profile) as image:
             yield image
+
+
+def _check_tags(path: Path) -> None:
+    """GDAL passes over tags that the end of a file has lost, be they nodata, scale or transform."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+
+        def take(layout: str) -> tuple[int, ...]:
+            return struct.unpack(order + layout, file.read(struct.calcsize(order + layout)))
+
+        order = "<" if file.read(2) == b"II" else ">"
+        big = take("H") == (43,)
+        word, count, inline = ("Q", "Q", 8) if big else ("I", "H", 4)
+        file.seek(inline)
+        file.seek(*take(word))
+        for _ in range(*take(count)):
+            _, kind, items, start = take("HH" + 2 * word)
+            length = items * _WIDTHS.get(kind, 1)
+            if length > inline and start + length > size:
+                raise DataError("The file is cut short; copy or save it again.")
 
 
 def _refuse_other_formats(path: Path, image: Any) -> None:
@@ -120,7 +152,7 @@ def _placed(bands: Array, source: Source) -> tuple[Array, dict[str, Any]]:
     shape = tuple(n for n in source.shape if n > 1)
     if len(axes) != 2:
         raise DataError(
-            f"A GeoTIFF holds a plane, not {describe(source.shape)} cells; write .nc, .zarr or .npz."
+            f"A GeoTIFF holds a plane, not {describe(source.shape)} cells; write .nc or .npz."
         )
     bands = bands.reshape(-1, *shape)
     if axes[0][0].lower() in EASTWARD and axes[1][0].lower() in NORTHWARD:

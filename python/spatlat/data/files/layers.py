@@ -154,11 +154,12 @@ def unpacked(
     # CF: the type of the scale and offset is the type of the result.
     types = [np.asarray(x).dtype for x, idle in ((scale, 1), (offset, 0)) if x != idle]
     with np.errstate(invalid="ignore"):  # signalling NaNs
-        values = np.require(stored, np.result_type(stored.dtype, np.float32, *types), "W")
+        values = np.require(stored, np.result_type(stored.dtype, np.float32), "W")
         if hidden is not None:
             values[hidden] = np.nan
         values = without_codes(values, missing)
         if scaled:
+            values = values.astype(np.result_type(values.dtype, *types), copy=False)
             values *= scale
             values += offset
             for code in missing or ():

@@ -12,10 +12,11 @@ from spatlat.data.files.writing import drafted
 from spatlat.data.grid import Grid, describe
 from spatlat.errors import DataError
 
+_TIFF = (".tif", ".tiff")
 _FORMATS = {
     ".npy": (arrays.read_npy, arrays.write_npy),
     ".npz": (arrays.read_npz, arrays.write_npz),
-    **dict.fromkeys((".tif", ".tiff"), (geotiff.read_geotiff, geotiff.write_geotiff)),
+    **dict.fromkeys(_TIFF, (geotiff.read_geotiff, geotiff.write_geotiff)),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), (cubes.read_cube, cube_writing.write_netcdf)),
     ".zarr": (cubes.read_cube, cube_writing.write_zarr),
 }
@@ -48,11 +49,14 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
         if values is not None:
             if np.shape(values) != grid.shape:
                 raise DataError(
-                    f"Cannot write {path}: the grid has {describe(grid.shape)} cells, and the values another shape."
+                    f"The values to write must have the grid's {describe(grid.shape)} cells."
                 )
             found[name] = np.asarray(values).reshape(source.shape)
+    replaced = path.exists()
     with drafted(path) as draft:
         _FORMATS[suffix][1](draft, source, found)
+    if replaced and suffix in _TIFF:
+        geotiff.drop_sidecars(path)
     return std is None or suffix != ".npy"
 
 
@@ -61,7 +65,7 @@ def _check_options(suffix: str, options: Options) -> None:
     unused = [name for name in tabular if getattr(options, name) is not None]
     unused += ["axes"] * bool(options.axes) + ["kind"] * (options.kind not in (None, "grid"))
     unused += ["value"] * (bool(options.value) and suffix == ".npy")
-    unused += ["select"] * (bool(options.select) and suffix in (".tif", ".tiff"))
+    unused += ["select"] * (bool(options.select) and suffix in _TIFF)
     if unused:
         raise DataError(
             f"--{unused[0]} does not apply to the grid in a {suffix} file; leave it out."
