@@ -137,7 +137,8 @@ def test_rotated_images_keep_their_transform_and_sheared_ones_are_refused(tmp_pa
 def test_a_mask_beside_the_image_is_used_and_goes_with_it(tmp_path):
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
         path = tiff(tmp_path / "a.tif", FIELD, mask=COUNTS > 2)
-    assert np.isnan(grid := read(path)).sum() == 3
+    grid = read(path)
+    assert np.isnan(grid).sum() == 3
     write_raster(path, grid, FIELD, None)
     assert_array_equal(read(path), FIELD)
     (tmp_path / "a.tif.msk").write_text("<VRTDataset/>")
@@ -254,8 +255,17 @@ def test_an_undeclared_code_is_refused_until_it_is_explained(tmp_path, code):
 
 @pytest.mark.parametrize(
     "option",
-    [{"axes": "x"}, {"coords": "x"}, {"time": "t"}, {"site": "s"}, {"sheet": "1"}, {"value": "v"}]
-    + [{"kind": "points"}, {"lonlat": False}, {"dayfirst": True}],
+    [
+        {"axes": "x"},
+        {"coords": "x"},
+        {"time": "t"},
+        {"site": "s"},
+        {"sheet": "1"},
+        {"value": "v"},
+        {"kind": "points"},
+        {"lonlat": False},
+        {"dayfirst": True},
+    ],
 )
 def test_options_for_tables_are_refused(tmp_path, option):
     np.save(tmp_path / "a.npy", FIELD)
@@ -275,6 +285,26 @@ def test_files_cut_short_are_refused(tmp_path, name):
     for length in (0, 3, 40, len(whole) // 2, len(whole) * 4 // 5, len(whole) - 8):
         path.write_bytes(whole[:length])
         refused(path, "cut short" if length else "empty")
+
+
+@pytest.mark.parametrize(("kind", "name"), [("2.zarr", "0.0.0.0"), ("3.zarr", "c/0/0/0/0")])
+def test_a_zarr_chunk_cut_short_is_refused(tmp_path, kind, name):
+    chunk = save(cube(), tmp_path / kind) / "t" / name
+    chunk.write_bytes(chunk.read_bytes()[:-9])
+    refused(tmp_path / kind, "cut short")
+
+
+def test_one_code_does_not_hide_another(tmp_path):
+    np.savez(tmp_path / "a.npz", np.select([COUNTS == 1, COUNTS == 2], [-999, -999.9], FIELD))
+    refused(tmp_path / "a.npz", "--missing -999.9")
+
+
+def test_a_table_becomes_a_cube_under_its_own_name(tmp_path):
+    (tmp_path / "a.csv").write_text("row,col,grain\n1,1,4\n1,3,5\n2,1,6\n2,3,7\n")
+    grid = read(tmp_path / "a.csv")
+    write_raster(tmp_path / "a.nc", grid, grid.values, None)
+    with xr.open_dataset(tmp_path / "a.nc") as back:
+        assert back.grain.sel(row=2, col=1) == 6
 
 
 def test_small_files_that_declare_huge_arrays_are_refused(tmp_path):

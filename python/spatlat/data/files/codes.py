@@ -30,12 +30,19 @@ def is_code(values: Array, code: float) -> Array:
 
 
 def _refuse_codes(values: Array) -> None:
-    finite = np.isfinite(values)
-    for code in _extremes(values, finite) if finite.any() else ():
-        text = str(code).removesuffix(".0")  # the fewest digits that give this very number
-        if not _CUSTOMARY.fullmatch(text):
-            continue
-        low, high = map(float, _extremes(values, finite & (values != code)))
+    """Customary codes are set aside from both ends, lest one should hide another beside it."""
+    rest, suspects = np.isfinite(values), dict[str, float]()
+    for _ in range(3):
+        # str gives the fewest digits that make this very number.
+        ends = {str(end).removesuffix(".0"): end for end in _extremes(values, rest)}
+        codes = {text: end for text, end in ends.items() if _CUSTOMARY.fullmatch(text)}
+        if not codes:
+            break
+        suspects.update(codes)
+        for code in codes.values():
+            rest &= values != code
+    for text, code in suspects.items():
+        low, high = map(float, _extremes(values, rest))
         gap = max(low - float(code), float(code) - high)
         if low <= high and (gap > high - low or code < 0 <= low):
             flag = f"--missing{'=' if 'e' in text else ' '}{text}"

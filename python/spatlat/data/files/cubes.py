@@ -48,9 +48,8 @@ def open_variable(path: Path, options: Options, chunks: Any = None) -> Iterator[
             array = dataset[name]
             linked = {x for v in (array, *array.coords.values()) for x in _linked(v)}
             part = dataset[[name, *(x for x in dataset.variables if x in linked - {name})]]
-            for variable in part.variables.values():
-                layers.check_size(variable.encoding.get("chunks") or (), "u1", "rechunk it")
-                layers.check_size(variable.encoding.get("chunksizes") or (), "u1", "rechunk it")
+            for other, variable in part.variables.items():
+                _check_chunks(path / group / other, variable.encoding)
             layers.check_axes(options.select, array.dims)
             for dim, wanted in options.select.items():
                 index = layers.locate(dim, wanted, part.sizes[dim], _labels(part, dim))
@@ -116,6 +115,8 @@ def _open(path: Path, group: str | None) -> tuple[Any, str]:
 def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
     xarray, zarr = require("xarray", "io"), require("zarr", "io")
     store = zarr.storage.LocalStore(path, read_only=True)
+    if group and not (path / group).is_dir():
+        raise DataError(f"There is no group {group!r}; check the name.")
     root = zarr.open(store, mode="r", path=group)
     bare = isinstance(root, zarr.Array)
     if not bare:  # consolidated metadata could tell another story than the arrays that are read
@@ -126,7 +127,8 @@ def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
     version = f"zarr{root.metadata.zarr_format}"
     if bare:
         layers.check_size(root.shape, root.dtype)
-        layers.check_size(root.chunks, "u1", "rechunk it")
+        encoding = {key: getattr(root, key) for key in ("chunks", "shards", "compressors")}
+        _check_chunks(path / (group or ""), encoding)
         variable = layers.axis_names(root.ndim), root[...], dict(root.attrs)
         return xarray.Dataset({"value": variable}), version
     try:
@@ -136,6 +138,22 @@ def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
         raise DataError(
             "The arrays in the store do not name their dimensions; write it with xarray."
         ) from None
+
+
+def _check_chunks(folder: Path, encoding: Mapping[str, Any]) -> None:
+    """Blosc, the usual codec of Zarr 2, reads past the end of a short chunk without a word."""
+    layers.check_size(
+        encoding.get("chunks") or encoding.get("chunksizes") or (), "u1", "rechunk it"
+    )
+    codecs = encoding.get("compressors") or [None]
+    if encoding.get("shards") or "Blosc" not in type(codecs[-1]).__name__:
+        return
+    for chunk in folder.rglob("*"):
+        if chunk.name[-1].isdigit() and chunk.is_file():
+            with chunk.open("rb") as file:
+                declared = int.from_bytes(file.read(16)[12:], "little")
+            if chunk.stat().st_size < max(declared, 16):
+                raise DataError(f"The chunk {chunk} is cut short; copy or save the store again.")
 
 
 def _linked(variable: Any) -> list[str]:

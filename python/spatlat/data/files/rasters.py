@@ -8,6 +8,7 @@ import numpy as np
 from spatlat.data.files import arrays, cube_writing, cubes, geotiff
 from spatlat.data.files.layers import Source
 from spatlat.data.files.options import Options
+from spatlat.data.files.tables import LongForm
 from spatlat.data.files.writing import drafted
 from spatlat.data.grid import Grid, describe
 from spatlat.errors import DataError
@@ -44,6 +45,8 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
     if not isinstance(source, Source):
         placed = grid._coords is not None or set(grid.spacing) != {1.0}
         source = Source({k: x if placed else None for k, x in grid.coords.items()}, grid.shape)
+        if isinstance(grid._source, LongForm):
+            source.name = grid._source.value
     found = {}
     for name, values in ((source.name, mean), (f"{source.name}_std", std)):
         if values is not None:
