@@ -85,8 +85,8 @@ def legend(axes: Any, entries: Sequence[tuple[Any, Any]]) -> None:
 
 
 def note(axes: Any, text: str) -> None:
-    style = {"ha": "center", "va": "top", "fontsize": 8, "bbox": {"color": "#fff3cd"}}
-    axes.text(0.5, 0.96, textwrap.fill(plain(text), 44), transform=axes.transAxes, **style)
+    style = {"fontsize": 8, "bbox": {"color": "#fff3cd"}, "zorder": 1}  # beneath the dots
+    axes.text(0.04, 0.1, textwrap.fill(plain(text), 30), transform=axes.transAxes, **style)
 
 
 def comparison(
@@ -106,9 +106,8 @@ def comparison(
             axes.plot(curve.x, curve.observed, "o", color=colour, markersize=3.5)
             entries.append((axes.plot(curve.x, curve.fitted, color=colour)[0], name))
         axes.set(xlabel=labels[0], ylabel=labels[1])
-        if not any((curve.observed > 0).any() for curve in curves.values()) and (
-            log or not any(np.isfinite(curve.observed).any() for curve in curves.values())
-        ):
+        floor = 0 if log else -np.inf
+        if all(np.count_nonzero(curve.observed > floor) < 2 for curve in curves.values()):
             note(axes, "There are too few values to draw this.")
             return
         if log:

@@ -25,8 +25,8 @@ def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
     box = window(data.values)
     residuals = fit.residuals()[box].copy()
     whole = residuals.shape == data.values[observed_box(data.values)].shape
-    suffix = f", {transform} scale" if transform else ""
-    suffix += "" if whole else f", in a {describe(residuals.shape)} window"
+    suffix = f", {transform} of the data" if transform else ""
+    suffix += "" if whole else f", window of {describe(residuals.shape)} cells"
     covariance, doubt = _covariances(fit, residuals.shape)
     noise = innovations(model, theta, residuals)
     coords = {

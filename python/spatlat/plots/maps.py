@@ -41,6 +41,7 @@ def grid_map(title: str, role: str, values: Array, coords: Mapping[str, Array]) 
     kept = [_thinned(coords[name], _PIXELS) for name in shown]
     y, x = (np.asarray(coords[name], float)[i] for name, i in zip(shown, kept, strict=True))
     image = minus(values[np.ix_(*kept)], 0)  # which quiets signalling NaNs
+    gaps = bool(np.isnan(image).any())
 
     def draw(axes: Any) -> None:
         axes.set_facecolor("0.8")
@@ -49,7 +50,7 @@ def grid_map(title: str, role: str, values: Array, coords: Mapping[str, Array]) 
         layer.set_interpolation("nearest")
         _frame(axes, layer, (shown[1], shown[0]), x, y)
 
-    return Chart(title, _ADVICE[role] + " Grey cells have no value." * _has_gaps(image), draw)
+    return Chart(title, _ADVICE[role] + " Grey cells have no value." * gaps, draw)
 
 
 def point_map(
@@ -70,7 +71,7 @@ def point_map(
 
     def draw(axes: Any) -> None:
         size = np.clip(9000 / max(len(rows), 1), 2, 40)
-        axes.set_facecolor("0.92")
+        axes.set_facecolor("0.75")
         layer = axes.scatter(x, y, size, values[rows], linewidths=0, **_colours(role, values))
         _frame(axes, layer, (across, up), x, y, lonlat)
 
@@ -106,16 +107,12 @@ def _edges(centres: Array) -> Array:
     return np.r_[2 * centres[0] - between[0], between, 2 * centres[-1] - between[-1]]
 
 
-def _has_gaps(values: Array) -> bool:
-    return bool(np.isnan(values).any())
-
-
 def _colours(role: str, values: Array) -> dict[str, Any]:
     """In a large map the most extreme values share a colour, or one outlier would flatten it."""
     seen = values[np.isfinite(values)]
     seen = seen if seen.size else np.zeros(1)
     low, high = np.quantile(seen, [0.002, 0.998], method="nearest")
-    if low == high:
+    if low == high or seen.size < 5000:
         low, high = seen.min(), seen.max()
     if role == "innovations":
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
@@ -128,7 +125,8 @@ def _frame(
     axes: Any, layer: Any, names: tuple[str, str], x: Array, y: Array, lonlat: bool = False
 ) -> None:
     axes.set(xlabel=short(names[0]), ylabel=short(names[1]))
-    axes.locator_params(nbins=5)
+    for axis, along in ((axes.xaxis, x), (axes.yaxis, y)):
+        axis.get_major_locator().set_params(nbins=5, integer=not (along % 1).any())
     values = layer.get_array()
     if not np.ma.count(values):
         note(axes, "There are no values here.")

@@ -19,14 +19,14 @@ from spatlat.plots.charts import COLOURS, Chart, Curve, comparison, legend, note
 from spatlat.plots.maps import grid_map
 
 _SITES = 30  # in the statistics
-_SERIES, _TIMES = 4, 150  # drawn as lines
+_SERIES, _TIMES = 4, 150  # drawn one by one
 
 
 def panel_charts(fit: PanelFit, residuals: Array, innovations: Array) -> list[Chart]:
     """The arrays are [times, sites]."""
     panel, transform = fit.problem.panel, fit.problem.transform.name
     sites, times = _chosen(panel), len(residuals)
-    suffix = f", {transform} scale" if transform else ""
+    suffix = f", {transform} of the data" if transform else ""
     some = suffix + f", {len(sites)} of {len(panel.sites):,} sites" * (
         len(sites) < len(panel.sites)
     )
@@ -41,8 +41,9 @@ def panel_charts(fit: PanelFit, residuals: Array, innovations: Array) -> list[Ch
     correlation = Curve(np.arange(times // 2 + 1), *_average(correlations))
     count = curves.lags_worth_showing(correlation)
     noise = innovations / np.sqrt(_average(innovations**2) + 1e-300)
-    counted = {"site": np.arange(1, len(panel.sites) + 1), "time step": np.arange(times)}
-    left = grid_map(f"Standardised innovations{suffix}", "innovations", noise.T, counted)
+    counted = {"site": np.arange(1, len(panel.sites) + 1), "time step": np.arange(times)[-_TIMES:]}
+    title = f"Standardised innovations{suffix}" + f", last {_TIMES} times" * (times > _TIMES)
+    left = grid_map(title, "innovations", noise[-_TIMES:].T, counted)
     return [
         _series(panel),
         comparison(
@@ -148,13 +149,13 @@ def _covariances(dynamics: Dynamics, sites: Array, times: int) -> tuple[Array, A
     n, count = dynamics.sites, len(sites)
     state = np.zeros((max(dynamics.order, 1) * n, count))
     state[sites, np.arange(count)] = 1
-    responses, peak = [], 0.0
+    scale = np.tile(dynamics.precision.diagonal() ** -0.5, len(state) // n)[:, None]  # sites' units
+    responses = []
     for _ in range(min(30_000, 20_000_000 // (n * count)) if dynamics.radius < 1 else 0):
         responses.append(state[:n])
         shifted = np.concatenate([state[n:], np.zeros((n, count))])
         state = shifted + dynamics.thin_ar.T @ state[:n] if dynamics.order else shifted
-        peak = max(peak, size := np.abs(state).max())
-        if size <= 1e-4 * min(peak, 1):
+        if np.abs(state * scale).max() <= 1e-4 * scale[sites].min():
             break
     else:
         how = "barely" if responses else "not"

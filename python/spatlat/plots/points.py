@@ -32,7 +32,7 @@ def point_charts(fit: PointFit, residuals: Array, innovations: Array) -> list[Ch
         points.columns[:_VARIABLES],
         dict(zip(points.axes, points.coords.T, strict=True)),
     )
-    suffix = f", {transform} scale" if transform else ""
+    suffix = f", {transform} of the data" if transform else ""
     some = suffix + f", first {len(names)} of {points.nvars} variables" * (
         len(names) < points.nvars
     )
@@ -43,7 +43,9 @@ def point_charts(fit: PointFit, residuals: Array, innovations: Array) -> list[Ch
         for (i, a), (j, b) in itertools.combinations(enumerate(names), 2)
     }
     variograms = {name: pairs.variogram(i) for i, name in enumerate(names)}
-    labels, unit = (distance, "correlation"), "semivariance / variance of the residuals"
+    labels, unit = (distance, "correlation"), "semivariance / variance"
+
+    crossed = "Cross-correlation" + f" of {next(iter(cross), None)}" * (len(cross) == 1)
 
     def maps(title: str, role: str, table: Array) -> list[Chart]:
         return [
@@ -54,7 +56,7 @@ def point_charts(fit: PointFit, residuals: Array, innovations: Array) -> list[Ch
     return [
         *maps("Data", "data", points.values),
         comparison(f"Correlation{some}", CORRELATION_ADVICE, own, labels),
-        *[comparison(f"Cross-correlation{some}", _CROSS_ADVICE, cross, labels)] * bool(cross),
+        *[comparison(crossed + some, _CROSS_ADVICE, cross, labels)] * bool(cross),
         comparison(f"Variogram{some}", _VARIOGRAM_ADVICE, variograms, (distance, unit), log=True),
         *maps("Innovations", "innovations", innovations),
         quantiles(dict(zip(names, innovations.T, strict=False)), some),
@@ -78,9 +80,8 @@ class _Pairs:
         ]
 
     def correlation(self, i: int, j: int) -> Curve:
-        x, products, _, covariance = self._binned(i, j)
-        spread, sill = (np.sqrt(v[i] * v[j]) or np.nan for v in (self._variance, self._sill))
-        return Curve(x, products / spread, covariance / sill)
+        x, correlation, _, covariance = self._binned(i, j)
+        return Curve(x, correlation, covariance / (np.sqrt(self._sill[[i, j]]).prod() or np.nan))
 
     def variogram(self, i: int) -> Curve:
         x, _, squares, covariance = (part[1:] for part in self._binned(i, i))
@@ -89,7 +90,7 @@ class _Pairs:
         )
 
     def _binned(self, i: int, j: int) -> Array:
-        """Rows of: mean distance, mean product, semivariance, and the model's covariance."""
+        """Rows of: mean distance, correlation, semivariance, and the model's covariance."""
         a, b = self._rows(i, j)
         lags = self._places[a] - self._places[b]
         distance = np.linalg.norm(lags, axis=1)
@@ -102,7 +103,11 @@ class _Pairs:
             if len(own) >= (_FEWEST_PAIRS if k else 1):
                 few = lags[own[:: 1 + len(own) // 1000]]
                 model = self._fit.problem.field.covariance(self._fit.theta, few)[:, i, j]
-                terms = distance[own], u[own] * v[own], (u[own] - v[own]) ** 2 / 2, model
+                # The pairs' own spread keeps a correlation within ±1 where places are clustered.
+                p, q = u[own], v[own]
+                left, right = np.mean(p**2), np.mean(q**2)
+                spread = (left + right) / 2 if i == j else np.sqrt(left) * np.sqrt(right)
+                terms = distance[own], p * q / (spread or np.nan), (p - q) ** 2 / 2, model
                 found.append([term.mean() for term in terms])
         return np.reshape(found, (-1, 4)).T
 

@@ -21,7 +21,8 @@ def prediction_charts(
     is_table = isinstance(mean, pd.DataFrame)
     if is_table and list(coords) == ["time", "site"] and coords["site"].dtype == object:
         low, high = limits()
-        return [_band(site, mean[site], low[site], high[site]) for site in list(mean)[:_SITES]]
+        sites = [site for site in mean if (std[site] > 0).any()] or list(mean)
+        return [_band(site, mean[site], low[site], high[site]) for site in sites[:_SITES]]
     if is_table or isinstance(mean, Mapping):
         layers = [(f": {name}", mean[name], std[name]) for name in mean]
     else:

@@ -52,7 +52,8 @@ _KEY = {
     "phi": "How the variables are mixed in the model's kernel.",
     "psi": "How the variables are mixed in the model's kernel.",
     "b#": "A weight in the model's kernel.",
-    "sigma#": "The variance of the random part that drives the pattern.",
+    "sigma#": "The variance of the random part that drives the pattern. With two different "
+    "variables in the brackets, it is their covariance.",
     "nugget": "The variance of noise that neighbours do not share, such as measurement error.",
     "const": "The mean; with covariates, the mean where they are all zero.",
 }
