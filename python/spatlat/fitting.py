@@ -188,10 +188,13 @@ def compare(
                 found = on_same_points([point_problem(m, data, method, **options) for m in models])
         warn(f"{fit.model}: {text}" for fit in found for text in fit.warnings)
         return ranked([repr(fit.model) for fit in found], found)
-    grid = as_grid(data)
+    scale, grid = named_transform(options.pop("transform", None)), as_grid(data)
+    seen = grid._like(scale.forward(grid.values))
     with one_blas_thread():
-        fits = on_same_cells([grid_problem(model, grid, method, **options) for model in models])
+        fits = on_same_cells([grid_problem(model, seen, method, **options) for model in models])
     warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.estimate.warnings)
+    for fit in fits:
+        fit.estimate.llf += fit.estimator.nobs * scale.mean_log_slope(grid.values)
     return ranking(fits)
 
 

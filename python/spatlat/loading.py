@@ -144,7 +144,7 @@ def _grid(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, An
     seen, n = grid._like(scale.forward(grid.values)), len(saved.model.labels)
     problem = grid_problem(saved.model, seen, saved.method, **_choices(call))
     _check_labels(problem.labels, saved, call)
-    slope = np.nanmean(scale.log_slopes(grid.values)) if scale.name else 0.0
+    slope = scale.mean_log_slope(grid.values)
     estimate = Estimate(saved.values[:n], saved.cov[:n, :n], saved.llf - saved.nobs * slope)
     estimate.converged, estimate.df = saved.converged, saved.df
     parts = estimate, saved.values[n:], saved.cov[n:, n:]

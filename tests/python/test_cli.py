@@ -186,6 +186,7 @@ def test_simulate_from_parameters_and_from_a_saved_fit(here):
         ("fit grid.npy --missing x", "missing must be"),
         ("fill grid.npy -o out.npy --steps 3", "--steps does not apply"),
         ("fill grid.npy -o out.npy --std out.npy", "same file"),
+        ("fill grid.npy -o grid.npy --force --select row=0", "would lose the rest"),
         ("fill panel.csv -o out.tif", "is a table"),
         ("fill points.csv -o out.tif", "--cells"),
         ("compare grid.npy --models matern:rook", "Cannot read the model"),

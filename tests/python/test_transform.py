@@ -104,3 +104,8 @@ def test_values_outside_a_transforms_domain_are_explained(scattered, wheat):
         fit(-1, "sqrt")
     with pytest.raises(sl.ModelError, match="'sqrt', 'log' or None"):
         fit(1, np.log)
+
+
+def test_compare_takes_a_transform_on_a_grid(wheat):
+    table = sl.compare([sl.SAR()], wheat, transform="log")
+    assert table["aic"].item() == pytest.approx(sl.fit(sl.SAR(), wheat, transform="log").aic)

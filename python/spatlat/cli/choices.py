@@ -7,6 +7,7 @@ from typing import Any
 import spatlat as sl
 from spatlat.cli.arguments import MODELS
 from spatlat.errors import DataError, ModelError
+from spatlat.estimators.table import SMALL
 
 _STENCILS = ("stencil", "order", "tie", "nugget")
 #: The flags that each model takes.
@@ -63,7 +64,9 @@ def several_models(args: Namespace, data: Any) -> list[Any]:
     usual = {
         sl.Points: ["matern", "carma:1", "carma:2"],
         sl.Panel: ["sitear:0", "sitear:1", "sitear:2", "sitear:3"],
-    }.get(type(data), ["sar:rook", "sar:queen", "car:rook", "car:queen", "matern"])
+    }.get(type(data), ["sar:rook", "sar:queen", "car:rook", "car:queen"])
+    if isinstance(data, sl.Grid) and data.values.size <= SMALL:  # else the rest would be slow too
+        usual.append("matern")
     models, used = [], set()
     for text in args.models or usual:
         name, *rest = text.lower().split(":")

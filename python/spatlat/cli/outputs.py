@@ -29,6 +29,9 @@ def check_outputs(args: Namespace) -> None:
         if path.suffix.lower() not in known:
             raise DataError(f"Cannot write {path}: the name must end in {', '.join(known)}.")
         check_destination(path, args.force)
+        partial = given(args, ["select", "sheet"] + ["value"] * (path.suffix in rasters.SUFFIXES))
+        if partial and args.file and path.resolve() == args.file.resolve():
+            raise DataError(f"Only a part of {path} is read, so replacing it would lose the rest.")
     for (a, first), (b, second) in combinations(paths.items(), 2):
         if first.resolve() == second.resolve():
             raise DataError(f"--{a} and --{b} name the same file; give two names.")

@@ -28,6 +28,9 @@ class Transform:
         """What each value adds to a log-density when it is carried back to the data's scale."""
         return np.zeros_like(values)
 
+    def mean_log_slope(self, values: Array) -> float:
+        return float(np.nanmean(self.log_slopes(values))) if self.name else 0.0
+
     def _refuse(self, bad: Array, what: str, cure: str) -> None:
         if bad.any():
             raise DataError(

@@ -39,7 +39,7 @@ class GridResults(Results):
         )
         solution = fit.solution()
         if self._transform.name:
-            slope = np.nanmean(self._transform.log_slopes(self._data.values))
+            slope = self._transform.mean_log_slope(self._data.values)
             solution = replace(solution, llf=solution.llf + solution.nobs * slope)
         super().__init__(solution)
 

@@ -11,12 +11,18 @@ from spatlat.errors import DataError
 _CUSTOMARY = re.compile(
     r"-99(\.9+)?|-?9{3,}(\.9+)?|-3276[78]|32767|65535|-?214748364[78]|.*e\+[23]\d"
 )
+_PICKS = np.min, np.max
 
 
-def without_codes(values: Array, missing: Sequence[float] | None) -> Array:
-    """Floats with NaN for the codes listed. With no list, what looks like a code is refused."""
-    if missing is None:
-        _refuse_codes(values)
+def without_codes(values: Array, missing: Sequence[float] | None, where: str) -> Array:
+    """With NaN for the codes listed. With no list, what looks like a code is refused."""
+    if missing is None and (codes := suspects(values)):
+        texts = " ".join(codes)
+        raise DataError(
+            f"{where} holds {next(iter(codes))}, which is far from the other values and looks like "
+            f"a code for missing; add --missing{'=' if 'e' in texts else ' '}{texts} if so, or "
+            "--missing none if it is real."
+        )
     for code in missing or ():
         if (found := is_code(values, code)).any():
             values = np.where(found, np.nan, values)
@@ -29,30 +35,23 @@ def is_code(values: Array, code: float) -> Array:
         return values == (values.dtype.type(code) if values.dtype.kind == "f" else code)
 
 
-def _refuse_codes(values: Array) -> None:
-    """Customary codes are set aside from both ends, lest one should hide another beside it."""
-    rest, suspects = np.isfinite(values), dict[str, float]()
-    for _ in range(3):
+def suspects(values: Array) -> dict[str, float]:
+    """Customary codes far beyond the other values, by their spelling. One may hide another."""
+    rest, found = np.isfinite(values), dict[str, float]()
+    while rest.any():
+        ends = [pick(values, where=rest, initial=values.flat[rest.argmax()]) for pick in _PICKS]
         # str gives the fewest digits that make this very number.
-        ends = {str(end).removesuffix(".0"): end for end in _extremes(values, rest)}
-        codes = {text: end for text, end in ends.items() if _CUSTOMARY.fullmatch(text)}
-        if not codes:
+        codes = {text: x for x in ends if _CUSTOMARY.fullmatch(text := str(x).removesuffix(".0"))}
+        if not codes or len(found) > 5:
+            if not found:
+                break
+            low, high = map(float, ends)
+            far = 2 * np.clip(values[rest].astype(float), -1e100, 1e100).std()
+            found = {
+                k: x for k, x in found.items() if not low - far <= x <= high + far or x < 0 <= low
+            }
             break
-        suspects.update(codes)
-        for code in codes.values():
+        for text, code in codes.items():
+            found[text] = float(code)
             rest &= values != code
-    for text, code in suspects.items():
-        low, high = map(float, _extremes(values, rest))
-        gap = max(low - float(code), float(code) - high)
-        if low <= high and (gap > high - low or code < 0 <= low):
-            flag = f"--missing{'=' if 'e' in text else ' '}{text}"
-            raise DataError(
-                f"The value {text} is far from all others and looks like a code for missing; "
-                f"add {flag} if it is one, or --missing none if it is real."
-            )
-
-
-def _extremes(values: Array, among: Array) -> Array:
-    return np.array(
-        [values.min(where=among, initial=np.inf), values.max(where=among, initial=-np.inf)]
-    )
+    return found

@@ -157,7 +157,7 @@ def unpacked(
         values = np.require(stored, np.result_type(stored.dtype, np.float32), "W")
         if hidden is not None:
             values[hidden] = np.nan
-        values = without_codes(values, missing)
+        values = without_codes(values, missing, "The array")
         if scaled:
             values = values.astype(np.result_type(values.dtype, *types), copy=False)
             values *= scale

@@ -11,10 +11,10 @@ import pandas as pd
 
 from spatlat._types import Array, Shape
 from spatlat.data.dates import parse_times
+from spatlat.data.files.codes import without_codes
 from spatlat.data.files.columns import holds_dates
 from spatlat.data.files.delimited import Sheet, Style
 from spatlat.data.files.options import Options
-from spatlat.data.files.table_codes import without_codes
 from spatlat.data.files.text import NUMBER, to_numbers
 from spatlat.data.grid import Grid
 from spatlat.data.long_form import even_spacing

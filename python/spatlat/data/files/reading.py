@@ -46,7 +46,7 @@ def read(
     kind
         `"grid"`, `"points"` or `"panel"`, where a table could be more than one of them.
     coords
-        The columns of coordinates of points or sites; for a wide panel, a file that lists the sites.
+        The columns of coordinates of points or sites; for a wide panel, a file of the sites.
     time, site
         The columns of a panel's times and sites.
     lonlat

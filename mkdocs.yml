@@ -1,0 +1,55 @@
+site_name: spatlat
+site_dir: build/manual
+use_directory_urls: false
+strict: true
+validation: { omitted_files: warn, anchors: warn }
+theme: { name: readthedocs, highlightjs: false }
+extra_css: [manual.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [python]
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            separate_signature: true
+            merge_init_into_class: true
+            show_bases: false
+            show_labels: false
+            show_overloads: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - Quick start: index.md
+  - Worked examples:
+      - A field trial: trial.md
+      - A satellite image: image.md
+      - Stations and samples: points.md
+      - A panel of sites: panels.md
+  - Models and methods:
+      - Choosing a model: choosing.md
+      - Models of grids: models.md
+      - Fitting: methods.md
+      - Standard errors and tests: inference.md
+      - Covariates and kriging: gaps.md
+      - Lag and error models: weights.md
+      - The mathematics: maths.md
+  - Files and pictures:
+      - The command line: command-line.md
+      - Tables: tables.md
+      - Images and cubes: rasters.md
+      - Plots and reports: plots.md
+      - Saved fits: saving.md
+  - Reference:
+      - Python interface: api.md
+      - From spatialreg, spreg and gstat: coming-from.md
+      - Benchmarks: benchmarks.md
+      - Published results: published.md
+      - Architecture: architecture.md
