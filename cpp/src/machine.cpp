@@ -45,4 +45,10 @@ int thread_count() {
 #endif
 }
 
+void set_thread_count([[maybe_unused]] int count) {
+#ifdef _OPENMP
+  omp_set_num_threads(count);
+#endif
+}
+
 }  // namespace spatlat::detail

@@ -9,21 +9,31 @@ _Jet: TypeAlias = tuple[float, Array, Array]
 max_ndim: int
 
 def thread_count() -> int: ...
+def set_thread_count(count: int, /) -> None: ...
 def instruction_set() -> str: ...
 
 class Moments:
+    shift: float
     count: float
+    sum: float
+    squares: float
     mean: float
     variance: float
+    def __init__(self, shift: float, count: float, sum: float, squares: float, /) -> None: ...
 
 class Gram:
     cells: Moments
     sites: float
+    widths: Array
+    sums: Array
+    products: Array
     def about(self, mean: float, /) -> Array: ...
 
 class LagProducts:
     cells: Moments
     pairs: Array
+    sums: Array
+    products: Array
     def about(self, mean: float, /) -> Array: ...
 
 def gram(grid: Array, groups: Sequence[_Offsets], /) -> Gram: ...

@@ -72,6 +72,8 @@ def fit(
 ) -> Results:
     """Estimate a model's parameters, with standard errors.
 
+    A doubtful fit is returned with its `warnings` set, and emits a `FitWarning`.
+
     Parameters
     ----------
     data
@@ -95,8 +97,6 @@ def fit(
     transform
         `"sqrt"` or `"log"`: the model describes that function of the data, and so do `params` and
         `resid`. Predictions, simulations and `llf` are brought back to the data's scale.
-
-    A doubtful fit is returned with its `warnings` set, and emits a `FitWarning`.
     """
     results: Results
     choices = method, mean, exog, formula, start, fixed, cov_type

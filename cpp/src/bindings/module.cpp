@@ -23,6 +23,7 @@ PYBIND11_MODULE(_core, module) {
   detail::poll_interrupt = check_signals;
   module.attr("max_ndim") = max_ndim;
   module.def("thread_count", detail::thread_count);
+  module.def("set_thread_count", detail::set_thread_count);
   module.def("instruction_set", [] { return detail::instruction_set().name; });
   bindings::bind_statistics(module);
   bindings::bind_spectra(module);

@@ -13,6 +13,9 @@ namespace spatlat::detail {
 /// use of the parent's thread pool would hang.
 int thread_count();
 
+/// Sets that number for loops that the calling thread starts.
+void set_thread_count(int count);
+
 /// Called from the calling thread between waves of blocks; it may throw to abandon the loop.
 inline void (*poll_interrupt)() = nullptr;
 
