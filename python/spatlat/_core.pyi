@@ -71,6 +71,9 @@ def newton(
 def whittle_sums(
     values: Array, weights: Array, periodogram: Array, /
 ) -> tuple[_Jet, _Jet, Array]: ...
+def fit_each(
+    grids: Sequence[Array], groups: Sequence[_Offsets], conditional: bool, /
+) -> tuple[Array, list[list[str]]]: ...
 
 class NeighbourTree:
     def __init__(self, points: Array, ranks: Array, /) -> None: ...

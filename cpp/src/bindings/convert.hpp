@@ -64,5 +64,6 @@ void bind_spectra(py::module_& module);
 void bind_conditioning(py::module_& module);
 void bind_points(py::module_& module);
 void bind_panels(py::module_& module);
+void bind_fits(py::module_& module);
 
 }  // namespace spatlat::bindings

@@ -30,4 +30,5 @@ PYBIND11_MODULE(_core, module) {
   bindings::bind_conditioning(module);
   bindings::bind_points(module);
   bindings::bind_panels(module);
+  bindings::bind_fits(module);
 }

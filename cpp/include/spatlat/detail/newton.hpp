@@ -2,27 +2,43 @@
 #pragma once
 
 #include <optional>
-#include <spatlat/stationarity.hpp>
+#include <spatlat/detail/validity.hpp>
 
 namespace spatlat::detail {
 
-/// ⟨log S⟩ + log B with b = (1, −φ): B = b'Gb for a square statistic (SAR), and b'c for a single
-/// column (CAR). Empty where the model is not clearly stationary or B is not positive.
-inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& statistic,
-                                  const FrequencyRule& rule, const Eigen::VectorXd& phi) {
-  constexpr double clearance = 1e-6;
-  const Size p = filter.size();
-  double bound = 0;
-  for (Size g = 0; g < p; ++g)
-    bound += std::abs(phi[g]) * static_cast<double>(filter.stencil[g].size());
-  if (!(bound < 1 - clearance) && !(margin(filter, phi).modulus > clearance)) return {};
+/// How near a zero of the filter a search may go, and how long it keeps trying.
+struct Effort {
+  double clearance;
+  int steps, halvings;
+};
 
+struct Search {
+  Eigen::VectorXd phi;
+  double gain = HUGE_VAL;  // what one more step would take off the profile
+};
+
+/// With b = (1, −φ), Gb for a square statistic G (SAR), and c for a single column c (CAR).
+inline Eigen::VectorXd pull(const Eigen::MatrixXd& statistic, const Eigen::VectorXd& phi) {
+  Eigen::VectorXd out = statistic.col(0);
+  if (statistic.cols() > 1) out -= statistic.rightCols(phi.size()).lazyProduct(phi);
+  return out;
+}
+
+/// B = b'Gb or b'c: the best sigma2 at φ.
+inline double best_scale(const Eigen::VectorXd& pulled, const Eigen::VectorXd& phi) {
+  return pulled[0] - phi.dot(pulled.tail(phi.size()));
+}
+
+/// ⟨log S⟩ + log B. Empty where the model is not clearly stationary or B is not positive.
+inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& statistic,
+                                  const FrequencyRule& rule, const Eigen::VectorXd& phi,
+                                  double clearance) {
+  const Size p = filter.size();
+  const Eigen::VectorXd pulled = pull(statistic, phi);
+  const double quadratic = best_scale(pulled, phi);
+  if (!(quadratic > 1e-10 * statistic(0, 0)) || !is_valid(filter, phi, clearance)) return {};
   const bool square = statistic.cols() > 1;
-  Eigen::VectorXd pull = statistic.col(0);
-  if (square) pull -= statistic.rightCols(p).lazyProduct(phi);
-  const double quadratic = pull[0] - phi.dot(pull.tail(p));
-  if (!(quadratic > 1e-10 * statistic(0, 0))) return {};
-  const Eigen::VectorXd slope = (square ? -2 : -1) / quadratic * pull.tail(p);
+  const Eigen::VectorXd slope = (square ? -2 : -1) / quadratic * pulled.tail(p);
 
   Jet jet = spectral_sums({filter}, phi, rule).log_det;
   jet.value += std::log(quadratic / statistic(0, 0));
@@ -32,34 +48,47 @@ inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& s
   return jet;
 }
 
-/// Damped Newton steps on `profile`. It gives up, where it stands, when the going is
-/// hard.
-inline Eigen::VectorXd newton(const Filter& filter, const Eigen::MatrixXd& statistic,
-                              const FrequencyRule& rule, Eigen::VectorXd phi) {
+/// Damped Newton steps on `profile`. From a valid start, every point that it visits is valid.
+inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
+                     const FrequencyRule& rule, Eigen::VectorXd phi, const Effort& effort) {
   const Size p = filter.size();
-  if (phi.size() != p || statistic.rows() != p + 1 ||
-      (statistic.cols() != 1 && statistic.cols() != p + 1))
-    throw std::invalid_argument("the statistic needs a row for the cell and one for each group");
-  std::optional<Jet> here = profile(filter, statistic, rule, phi);
-  for (int step = 0; here && step < 30; ++step) {
+  const auto at = [&](const Eigen::VectorXd& point) {
+    return profile(filter, statistic, rule, point, effort.clearance);
+  };
+  std::optional<Jet> here = at(phi);
+  for (int step = 0; here && step < effort.steps; ++step) {
     Eigen::LLT<Eigen::MatrixXd> system(here->hessian);
     for (int rise = 0; rise < 30 && system.info() != Eigen::Success; ++rise)
       system.compute(here->hessian + std::ldexp(0.1, rise) * Eigen::MatrixXd::Identity(p, p));
     Eigen::VectorXd move = system.solve(here->gradient);
     if (system.info() != Eigen::Success || !move.allFinite()) break;
+    const double gain = move.dot(here->gradient) / 2;
     // A gain this small cannot be checked against rounding, and this near needs no check.
-    if (move.dot(here->gradient) < 1e-13 && move.norm() < 1e-6) return phi - move;
+    if (gain < 5e-14 && move.norm() < 1e-6) {
+      if (is_valid(filter, phi - move, effort.clearance)) phi -= move;
+      return {phi, gain};
+    }
     move /= std::max(1.0, 4 * move.norm());
-    std::optional<Jet> there = profile(filter, statistic, rule, phi - move);
+    std::optional<Jet> there = at(phi - move);
     for (int halving = 0; !there || there->value >= here->value; ++halving) {
-      if (halving == 8) return phi;
+      if (halving == effort.halvings || (there && gain < 1e-12)) return {phi, gain};
       move /= 2;
-      there = profile(filter, statistic, rule, phi - move);
+      there = at(phi - move);
     }
     phi -= move;
     here = std::move(there);
   }
-  return phi;
+  return {phi};
+}
+
+/// A start for a more general search. It gives up, where it stands, when the going is hard.
+inline Eigen::VectorXd newton(const Filter& filter, const Eigen::MatrixXd& statistic,
+                              const FrequencyRule& rule, const Eigen::VectorXd& phi) {
+  const Size p = filter.size();
+  if (phi.size() != p || statistic.rows() != p + 1 ||
+      (statistic.cols() != 1 && statistic.cols() != p + 1))
+    throw std::invalid_argument("the statistic needs a row for the cell and one for each group");
+  return search(filter, statistic, rule, phi, {1e-6, 30, 8}).phi;
 }
 
 }  // namespace spatlat::detail
