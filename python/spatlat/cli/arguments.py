@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import importlib.util
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -46,6 +47,17 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"spatlat: {message}; see {self.prog} --help.\n")
 
 
+class _PrintCMakeDir(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        # Beside the extension, which an editable install keeps apart from the Python files.
+        core = importlib.util.find_spec("spatlat._core")
+        folder = Path((core and core.origin) or __file__).parent / "_cpp/lib/cmake/spatlat"
+        if not folder.is_dir():
+            parser.exit(2, "spatlat: This copy has no CMake package; install it with pip.\n")
+        print(folder)
+        parser.exit()
+
+
 def parser() -> argparse.ArgumentParser:
     def style(examples: list[str]) -> dict[str, Any]:
         return {
@@ -60,6 +72,13 @@ def parser() -> argparse.ArgumentParser:
         **style([f"{name} {examples[0]}" for name, (_, examples) in _COMMANDS.items()]),
     )
     top.add_argument("--version", action="version", version=f"spatlat {spatlat.__version__}")
+    top.add_argument(
+        "--cmake-dir",
+        action=_PrintCMakeDir,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="print the folder of the C++ library's CMake package and exit",
+    )
     commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
     for name, (summary, examples) in _COMMANDS.items():
         lines = [f"{name} {example}" for example in examples]
@@ -99,6 +118,8 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
     add("--missing", metavar="CODE", nargs="+", help="codes for missing, such as -9999; or none")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--select", metavar="DIM=AT", nargs="+", help="a slice: time=0, or time=1999-07-31")
+    add("--lazy", action="store_const", const=True, help="read a large array a chunk at a time")
+    add("--scheduler", metavar="ADDRESS", help="the same, on the workers of a Dask cluster")
 
 
 def _add_model(command: argparse.ArgumentParser, name: str) -> None:

@@ -1,0 +1,65 @@
+"""The checks of .ci/packaging that are easier in Python: check.py NAME ARGUMENTS."""
+
+import json
+import re
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+import spatlat as sl
+
+
+def example(output):
+    """What examples/wheat.cpp printed is what Python and NumPy give, to the digits printed."""
+    fits, periodogram = Path(output).read_text().split("Periodogram:\n")
+    wheat = sl.datasets.wheat()
+    lines = iter(fits.splitlines())
+    for model in sl.SAR, sl.CAR:
+        res = sl.fit(model("rook"), wheat)
+        head = f"{model.__name__}: {res.nobs} cells used, log-likelihood (.*)"
+        llf = float(re.fullmatch(head, next(lines))[1])
+        np.testing.assert_allclose(llf, res.llf, rtol=0, atol=1e-6)
+        for label in res.params.index:
+            name, estimate, _, error = next(lines).split()
+            assert name == label
+            np.testing.assert_allclose(
+                [float(estimate), float(error)],
+                [res.params[label], res.bse[label]],
+                rtol=0,
+                atol=1e-7,
+            )
+    assert not list(lines)
+    expected = np.abs(np.fft.rfft2(wheat - wheat.mean())) ** 2 / wheat.size
+    np.testing.assert_allclose(np.loadtxt(periodogram.splitlines()), expected, rtol=0, atol=1e-7)
+
+
+def demo(output):
+    """Another install's `spatlat demo --json` is this one's, but for rounding."""
+    theirs = json.loads(Path(output).read_text())
+    res = sl.fit(sl.SAR("rook"), sl.datasets.wheat())
+    for key, ours in {"params": res.params, "bse": res.bse}.items():
+        np.testing.assert_allclose([theirs[key][label] for label in ours.index], ours, rtol=1e-9)
+
+
+def wheel(path):
+    with zipfile.ZipFile(path) as archive:
+        names = set(archive.namelist())
+    licences = f"spatlat-{sl.__version__}.dist-info/licenses"
+    wanted = {"spatlat/py.typed", "spatlat/_core.pyi", f"{licences}/pybind11/LICENSE"}
+    wanted |= {f"{licences}/LICENSE", f"{licences}/LICENSE-THIRD-PARTY.md"}
+    assert wanted <= names, wanted - names
+    assert all(name.startswith("spatlat") for name in names)
+
+
+def flags(build, wanted, unwanted):
+    """The probe is compiled with one string and without another."""
+    commands = json.loads(Path(build, "compile_commands.json").read_text())
+    (command,) = (c["command"] for c in commands if c["file"].endswith("probe.cpp"))
+    assert wanted in command, command
+    assert not re.search(unwanted, command), command
+
+
+if __name__ == "__main__":
+    {"example": example, "demo": demo, "wheel": wheel, "flags": flags}[sys.argv[1]](*sys.argv[2:])
