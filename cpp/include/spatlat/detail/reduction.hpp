@@ -79,7 +79,10 @@ void check_values(const View<T>& grid, const Moments& cells) {
 
 /// The share of a grid's sites at which a box of cells, `span` + 1 wide, lies inside it.
 inline double share_inside(const Index& span, const Index& shape) {
-  return static_cast<double>((shape - span).prod()) / static_cast<double>(shape.prod());
+  double share = 1;
+  for (Size axis = 0; axis < span.size(); ++axis)
+    share *= 1 - static_cast<double>(span[axis]) / static_cast<double>(shape[axis]);
+  return share;
 }
 
 /// The Gram matrix of the sites whose whole stencil is observed.
