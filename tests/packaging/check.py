@@ -43,6 +43,24 @@ def demo(output):
         np.testing.assert_allclose([theirs[key][label] for label in ours.index], ours, rtol=1e-9)
 
 
+def bits():
+    """Prints every digit of results that use threads and vector loops, to compare two builds."""
+    params = {"ar[1,0]": 0.2, "ar[0,1]": 0.1, "sigma2": 1}
+    grid = sl.SAR("rook").simulate(params, (700, 700), seed=0)
+    window = grid[:40, :40].copy()
+    places = np.argwhere(np.isfinite(window)).astype(float)
+    points = sl.Points(places, window.flatten())
+    window[10:20, 10:20] = np.nan
+    for res in (
+        sl.fit(sl.SAR("rook"), grid),
+        sl.fit(sl.CAR("queen"), grid, method="whittle"),
+        sl.fit(sl.Matern(nu=0.5), points, method="vecchia"),
+    ):
+        print(res.params.tolist(), res.bse.tolist(), res.llf)
+    filled = sl.fit(sl.CAR("rook"), window).predict()
+    print(filled.mean[15].tolist(), filled.std[15].tolist())
+
+
 def wheel(path):
     with zipfile.ZipFile(path) as archive:
         names = set(archive.namelist())
@@ -62,4 +80,5 @@ def flags(build, wanted, unwanted):
 
 
 if __name__ == "__main__":
-    {"example": example, "demo": demo, "wheel": wheel, "flags": flags}[sys.argv[1]](*sys.argv[2:])
+    checks = {check.__name__: check for check in (example, demo, bits, wheel, flags)}
+    checks[sys.argv[1]](*sys.argv[2:])
