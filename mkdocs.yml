@@ -28,6 +28,7 @@ plugins:
             show_source: false
 nav:
   - Quick start: index.md
+  - Installing: installing.md
   - Worked examples:
       - A field trial: trial.md
       - A satellite image: image.md
@@ -41,6 +42,10 @@ nav:
       - Covariates and kriging: gaps.md
       - Lag and error models: weights.md
       - The mathematics: maths.md
+  - At scale:
+      - Beyond memory: large.md
+      - Many small grids: many.md
+      - From C++: cpp.md
   - Files and pictures:
       - The command line: command-line.md
       - Tables: tables.md

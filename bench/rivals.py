@@ -1,10 +1,13 @@
 """Ways to call other packages."""
 
+import contextlib
 import importlib
+import io
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
@@ -29,6 +32,20 @@ def package(name: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise Skip(f"{name} is not installed") from None
+
+
+def spreg_moments(x: np.ndarray) -> Callable[[], object]:
+    """A call that fits spreg's moment estimator. Building its weights is not part of it."""
+    weights = package("libpysal").weights.lat2W(*x.shape)
+    weights.transform = "r"
+    noise = np.random.default_rng(0).normal(size=(x.size, 1))  # spreg needs a regressor
+    rival = package("spreg").GM_Error_Het
+
+    def call() -> object:
+        with contextlib.redirect_stdout(io.StringIO()):
+            return rival(x.reshape(-1, 1), noise, weights)
+
+    return call
 
 
 def spatialreg(call: str, coefficient: str, **columns: np.ndarray) -> tuple[float, float]:

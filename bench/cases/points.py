@@ -13,6 +13,10 @@ from bench.rivals import package
 from spatlat._types import Array
 
 
+def _by_month(figures: Array) -> str:
+    return "Nov {:.3f}, Dec {:.3f}, Jan {:.3f}".format(*figures)
+
+
 @case
 def precipitation() -> Iterator[Row]:
     """CARMA(2, 1) + Nugget() on 500 held-out values of each month; the mean of five splits."""
@@ -29,9 +33,11 @@ def precipitation() -> Iterator[Row]:
             errors.append(((found.mean - truth) ** 2).mean())
             covered.append(((low <= truth) & (truth <= high)).sum() / 500)
         ratios, name = np.mean(errors, axis=0) / smoother, f"transform={transform}"
-        yield Row(f"{name}: MSE over the smoother's", ratios.mean(), high=limit, note=f"{ratios}")
+        yield Row(
+            f"{name}: MSE over the smoother's", ratios.mean(), high=limit, note=_by_month(ratios)
+        )
         by_month = np.mean(covered, axis=0)
-        yield Row(f"{name}: coverage", by_month.mean(), 0.92, 0.97, f"{by_month}")
+        yield Row(f"{name}: coverage", by_month.mean(), 0.92, 0.97, _by_month(by_month))
         yield Row(f"{name}: seconds, at most", max(times), high=30)
 
 

@@ -3,6 +3,7 @@
 Its threads fight OpenMP's for the same cores, and change the last bits of a factorisation.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,13 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _callers: list[None] = []
 _limit = ExitStack()
+
+
+# A child must not inherit the lock from a thread that it does not have.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 @cache

@@ -10,7 +10,10 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._progress import progress_bar
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, as_grid, observed_box
+from spatlat.data.files.tile_store import checked_store
+from spatlat.data.grid import Grid, as_grid, trimmed
+from spatlat.data.tiled import WHOLE, Tiled
+from spatlat.data.transform import Transform
 from spatlat.errors import DataError, warn
 from spatlat.estimators.problem import Fit, Problem
 from spatlat.estimators.solve import solve
@@ -18,7 +21,7 @@ from spatlat.inference.comparison import ranking
 from spatlat.models.matern import Matern
 from spatlat.models.sums import Nugget
 from spatlat.prediction.base import Prediction
-from spatlat.prediction.kriging import Kriging
+from spatlat.prediction.grids import Out, predict_grid
 from spatlat.results.grid import GridResults
 
 # Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.
@@ -33,38 +36,47 @@ class Filled(Prediction):
     candidates: pd.DataFrame
 
 
-def fill(grid: Any, *, progress: bool = True) -> Filled:
+def fill(
+    grid: Any, *, out: Out = None, overlap: int | None = None, progress: bool = True
+) -> Filled:
     """Choose a model by AIC from the observed cells, fit it, and krige the gaps from all the data.
 
     The candidates are Matérn fields with one scale or two, each with a nugget; the best is then
     tried with a linear trend. Observed cells come back unchanged, with a `std` of zero.
+
+    A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out` and
+    `overlap` are as in `predict`.
     """
     grid = as_grid(grid)
+    if out is not None:
+        checked_store(out)
     with one_blas_thread():
-        fits = _candidates(grid, progress)
+        fits = _candidates(grid if grid.values.size > WHOLE else grid._in_memory(), progress)
         best, table = min(fits, key=_aic), ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
-        prediction = Kriging(best, signal=False, pad=0, exog=None).predict(progress)
+        found = predict_grid(best, grid, Transform(), out=out, overlap=overlap, progress=progress)
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
-    doubts = prediction.warnings
+    doubts = found.warnings
     if not best.estimate.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    mean, std = grid._wrap(prediction.mean), grid._wrap(prediction.std, "std")
-    return Filled(mean, std, grid.coords, doubts, GridResults(best), table)
+    return Filled(found.mean, found.std, grid.coords, doubts, GridResults(best, None, grid), table)
 
 
 def _candidates(grid: Grid, progress: bool) -> list[Fit]:
-    values = grid.values[observed_box(grid.values)]
-    count = int(np.count_nonzero(~np.isnan(values)))
+    values, tiled = trimmed(grid.values), isinstance(grid.values, Tiled)
+    count = values.size if tiled else int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
     models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
     fits = []
     with progress_bar("choosing a model", len(models) + 1, progress) as bar:
         for model in models:
             bound = (model + Nugget())._on(grid.shape, grid.spacing)
-            fits.append(solve(Problem(bound, grid, "vecchia", options=_OPTIONS)))
+            method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
+            fits.append(solve(Problem(bound, grid, method, options=options)))
             bar.update()
+        if tiled:
+            return fits
         best = min(fits, key=_aic)
         axes = [f"`{name}`" for name, n in zip(grid.coords, values.shape, strict=True) if n > 1]
         start = dict(zip(best.problem.model.labels, best.estimate.theta, strict=True))

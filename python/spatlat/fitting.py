@@ -9,12 +9,13 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Params, Seed
-from spatlat.data.grid import as_grid, observed_box
-from spatlat.data.neighbours import minus
+from spatlat.data.grid import as_grid, trimmed
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
+from spatlat.data.tiled import Tiled
 from spatlat.data.transform import named_transform
 from spatlat.errors import ModelError, warn
+from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.likelihood import Likelihood
 from spatlat.estimators.points.solve import fit_points, point_loglike
 from spatlat.estimators.pseudo import Pseudo
@@ -34,6 +35,7 @@ from spatlat.models.sites.model import SiteAR
 from spatlat.models.stencil import StencilSpec
 from spatlat.models.weights import WeightsModel
 from spatlat.problems import (
+    check_model,
     grid_problem,
     is_panel,
     is_scattered,
@@ -77,8 +79,8 @@ def fit(
     Parameters
     ----------
     data
-        An array, masked array, memmap or `Grid`, where NaN and masked cells are missing;
-        `Points`; or a `Panel`.
+        An array, memmap, `DataArray`, Dask array or `Grid`, where NaN and masked cells are
+        missing; `Points`; or a `Panel`.
     method
         The name of an estimator. `"auto"` picks the best that is affordable.
     mean
@@ -98,6 +100,7 @@ def fit(
         `"sqrt"` or `"log"`: the model describes that function of the data, and so do `params` and
         `resid`. Predictions, simulations and `llf` are brought back to the data's scale.
     """
+    check_model(model)
     results: Results
     choices = method, mean, exog, formula, start, fixed, cov_type
     with one_blas_thread():
@@ -116,10 +119,8 @@ def fit(
             results = WeightsResults(fit_weights(model, grid, design, *given, method_options))
         else:
             scale, grid = named_transform(transform), as_grid(data)
-            seen = grid._like(scale.forward(grid.values))
-            results = GridResults(
-                solve(grid_problem(model, seen, *choices, **method_options)), scale, grid
-            )
+            posed = grid_problem(model, scale.of(grid), *choices, **method_options)
+            results = GridResults(solve(posed), scale, grid)
     warn(results.warnings)
     return results
 
@@ -156,7 +157,7 @@ def loglike(
     beta = np.array([given.get(label, 0.0) for label in problem.mean_labels])
     with one_blas_thread():
         if problem.design:
-            estimator = problem.estimator(0.0, minus(problem.grid.values, problem.trend(beta)))
+            estimator = problem.estimator(0.0, problem.residuals(beta))
         else:
             estimator = problem.estimator(beta.sum())
         if not isinstance(estimator, Likelihood | YuleWalker):
@@ -189,12 +190,15 @@ def compare(
         warn(f"{fit.model}: {text}" for fit in found for text in fit.warnings)
         return ranked([repr(fit.model) for fit in found], found)
     scale, grid = named_transform(options.pop("transform", None)), as_grid(data)
-    seen = grid._like(scale.forward(grid.values))
+    seen = scale.of(grid)
+    if not isinstance(grid.values, Tiled) and not all(map(is_autoregression, models)):
+        options["_trend"] = False  # so that all fit the mean in one way
     with one_blas_thread():
         fits = on_same_cells([grid_problem(model, seen, method, **options) for model in models])
     warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.estimate.warnings)
+    slope = scale.mean_log_slope(grid.values)
     for fit in fits:
-        fit.estimate.llf += fit.estimator.nobs * scale.mean_log_slope(grid.values)
+        fit.estimate.llf += fit.estimator.nobs * slope
     return ranking(fits)
 
 
@@ -239,5 +243,5 @@ def independence_test(
         raise ModelError("lags= is for a panel; on a grid, the stencil says what is tested.")
     grid = as_grid(data)
     return independence(
-        Pseudo(CAR(stencil, ndim=grid.ndim), grid.values[observed_box(grid.values)], None)
+        Pseudo(CAR(stencil, ndim=grid.ndim), trimmed(np.asarray(grid.values)), None)
     )

@@ -120,6 +120,7 @@ def _bound(model: Any, data: dict[str, Any]) -> Model:
 def _call(saved: dict[str, Any]) -> dict[str, Any]:
     call = {name: saved[name] for name in ("mean", "formula", "learns")}
     call |= {"sizes": np.array(saved["sizes"], float), "names": list(saved["exog"])}
+    call |= {"_trend": bool(saved["trend"])}
     call |= {"fixed": as_numbers(saved.get("fixed", {}), "fixed")}
     call |= {"cov_type": saved.get("cov_type"), "transform": saved.get("transform")}
     return call | {"options": dict(saved.get("options", {}))}
@@ -141,8 +142,8 @@ def _check_labels(labels: tuple[str, ...], saved: Solution, call: dict[str, Any]
 
 def _grid(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, Any]) -> Results:
     scale, grid = named_transform(call["transform"]), as_grid(data)
-    seen, n = grid._like(scale.forward(grid.values)), len(saved.model.labels)
-    problem = grid_problem(saved.model, seen, saved.method, **_choices(call))
+    seen, n = scale.of(grid), len(saved.model.labels)
+    problem = grid_problem(saved.model, seen, saved.method, **_choices(call, "_trend"))
     _check_labels(problem.labels, saved, call)
     slope = scale.mean_log_slope(grid.values)
     estimate = Estimate(saved.values[:n], saved.cov[:n, :n], saved.llf - saved.nobs * slope)

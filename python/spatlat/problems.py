@@ -1,5 +1,6 @@
 """From the arguments of a call to a problem that the estimators can solve."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,24 @@ from spatlat.data.grid import Grid, as_grid
 from spatlat.data.panel import Panel
 from spatlat.data.places import check_aligned
 from spatlat.data.points import Points
+from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import named_transform
+from spatlat.data.trend import Trend
 from spatlat.errors import DataError, ModelError
+from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.points.problem import PointProblem
 from spatlat.estimators.problem import Problem
 from spatlat.estimators.sites.problem import PanelProblem
 from spatlat.models.base import GridModel, Model, as_numbers
 from spatlat.models.points.model import PointModel, as_point_model
 from spatlat.models.sites.model import SiteAR
-from spatlat.models.weights import WeightsModel
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(
+            f'The first argument must be a model, such as sl.SAR("rook"), not {type(model)}.'
+        )
 
 
 def numbers(values: "Params | None", name: str) -> dict[str, float]:
@@ -28,7 +38,7 @@ def numbers(values: "Params | None", name: str) -> dict[str, float]:
 def with_design(
     data: Any, mean: bool = True, exog: Any = None, formula: str | None = None
 ) -> tuple[Grid, Design]:
-    grid = as_grid(data)
+    grid = as_grid(data)._in_memory()
     return grid, Design(grid, grid._aligned(exog), formula, mean)
 
 
@@ -42,15 +52,24 @@ def grid_problem(
     start: "Params | None" = None,
     fixed: "Params | None" = None,
     cov_type: str = "gaussian",
+    _trend: bool | None = None,
     **options: Any,
 ) -> Problem:
-    if isinstance(model, WeightsModel):
-        raise ModelError(f"This needs a model of a grid; for {model} use fit() or loglike().")
+    """`_trend` says whether a smooth formula is to be fitted as a `Trend`, by least squares."""
+    check_model(model)
     if not isinstance(model, GridModel):
-        raise ModelError(
-            f'The first argument must be a model, such as sl.SAR("rook"), not {type(model)}.'
-        )
+        raise ModelError(f"This needs a model of a grid; for {model} use fit() or loglike().")
     grid = as_grid(data)
+    design: Design | None = None
+    if _trend is None:
+        by_tiles = method == "tiles" or (method == "auto" and isinstance(grid.values, Tiled))
+        one_pass = is_autoregression(model) and method in ("auto", "interior", "guyon")
+        _trend = grid.values.size > WHOLE and (by_tiles or one_pass)
+    if _trend and formula is not None and exog is None and grid._table is None:
+        with suppress(DataError):
+            design = Trend(grid, formula, mean)
+    if design is None and (exog is not None or formula is not None):
+        grid, design = with_design(grid, mean, exog, formula)
     return Problem(
         model._on(grid.shape, grid.spacing),
         grid,
@@ -60,7 +79,7 @@ def grid_problem(
         numbers(fixed, "fixed"),
         cov_type,
         options,
-        None if exog is None and formula is None else with_design(grid, mean, exog, formula)[1],
+        design,
     )
 
 

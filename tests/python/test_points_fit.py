@@ -11,7 +11,7 @@ import spatlat as sl
 from dense_points import MODEL, NOISE, ONE, ROUGH, TWO
 from spatlat._blas import one_blas_thread
 from spatlat.estimators.points.solve import likelihood_of
-from spatlat.fitting import _point_problem
+from spatlat.problems import point_problem
 
 STRETCHED = sl.Matern(anisotropic=True) + sl.Nugget()
 CASES = {
@@ -89,7 +89,7 @@ def test_an_anisotropic_matern_is_the_same_at_points_and_on_a_grid():
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_equal_differences_of_the_likelihood(name, method, options):
     model, params, points = case(name)
-    problem = _point_problem(model, points, method, formula="x", **options)
+    problem = point_problem(model, points, method, formula="x", **options)
     likelihood, chart = likelihood_of(problem, method), problem.coordinates
     theta = problem.model._theta(params)
     u = chart.of(theta)

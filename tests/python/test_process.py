@@ -25,17 +25,37 @@ def test_the_thread_count_changes_no_bit():
     assert len({run(FITS, OMP_NUM_THREADS=count) for count in ("1", "2", "5")}) == 1
 
 
-def test_a_forked_child_fits_too():
+def test_threads_and_a_forked_child_give_the_same_bits():
     code = """
-import os, numpy as np, spatlat as sl
-x = np.random.default_rng(0).normal(size=(1000, 1000))
-wanted = sl.fit(sl.SAR(), x).params
-if os.fork() == 0:
-    print(sl.fit(sl.SAR(), x).params.equals(wanted), flush=True)
-    os._exit(0)
-os.wait()
+import os, warnings, numpy as np, spatlat as sl
+from concurrent.futures import ThreadPoolExecutor
+warnings.simplefilter("ignore")
+rng, sar, field = np.random.default_rng(0), sl.SAR(), sl.Matern(0.5) + sl.Nugget()
+x = sar.simulate({"ar[1,0]": 0.2, "ar[0,1]": 0.2, "sigma2": 1}, (600, 600), seed=0)
+gappy = np.where(x > 2.5, np.nan, x)[:60, :60]
+points = sl.Points(np.argwhere(x[:40, :40] < 9) + rng.uniform(0, 1, (1600, 2)), x[:40, :40].ravel())
+jobs = [
+    lambda: sl.fit(sar, x, formula="row").bse,
+    lambda: sl.fit(sar, x, "taper").bse,
+    lambda: sl.fit(sar, gappy).predict().std,
+    lambda: sl.fit(field, points, "vecchia", neighbors=8).bse,
+    lambda: sl.fit(sl.SiteAR(), sl.Panel(gappy[:, :3])).bse,
+    lambda: sl.fit(sl.SpatialLag(sl.lattice_weights((15, 15))), x[:15, :15]).bse,
+    lambda: sl.fit_many(sar, x.reshape(-1, 20, 600)[:, :, :30]).astype(float),
+]
+def bits(job):
+    return np.asarray(job()).tobytes()
+with ThreadPoolExecutor(5) as pool:  # first, so that the imports race too
+    together = list(pool.map(bits, 2 * jobs))
+    wanted = list(map(bits, jobs))
+    print(together == 2 * wanted, flush=True)
+    pool.submit(bits, jobs[1])
+    if os.fork() == 0:
+        print(list(map(bits, jobs)) == wanted, flush=True)
+        os._exit(0)
+    os.wait()
 """
-    assert run(code, OMP_NUM_THREADS="2").strip() == b"True"
+    assert run(code, OMP_NUM_THREADS="2").split() == [b"True", b"True"]
 
 
 def test_ctrl_c_stops_a_long_pass():
@@ -44,8 +64,9 @@ import signal, numpy as np, spatlat as sl
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 line = np.random.default_rng(0).normal(size=4_000_000)
 x = np.lib.stride_tricks.sliding_window_view(line, 2_000_000)
+model = sl.SAR()
 print("ready", flush=True)
-sl.fit(sl.SAR(), x)
+sl.fit(model, x)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code], **pipes) as child:

@@ -14,8 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 import spatlat as sl
-from spatlat.data.files.cubes import open_variable
-from spatlat.data.files.options import Options
 from spatlat.data.files.rasters import write_raster
 from spatlat.data.files.reading import read
 
@@ -208,10 +206,18 @@ def test_other_calendars_are_numbers_and_uneven_times_are_refused(tmp_path):
     assert_array_equal(read(path, select={"time": "2001-01-09"}), COUNTS + 200)
 
 
-def test_a_variable_opens_in_chunks_without_being_read(tmp_path):
-    with open_variable(save(cube(), tmp_path / "4.nc"), Options(), {"time": 1}) as (array, _):
-        assert array.chunks[0] == (1, 1, 1)
-        assert_array_equal(array[2, 0], COUNTS + 200)
+def test_a_lazy_read_gives_the_same_cells(tmp_path):
+    zarr.save_array(tmp_path / "bare.zarr", FIELD)
+    np.save(tmp_path / "a.npy", np.array([FIELD, -FIELD]))
+    for path, options in [
+        (save(cube(), tmp_path / "4.nc"), {"select": {"time": 2}}),
+        (tiff(tmp_path / "a.tif", FIELD), {}),
+        (tmp_path / "bare.zarr", {}),
+        (tmp_path / "a.npy", {"select": {"axis0": 1}, "missing": -FIELD[1, 1]}),
+    ]:
+        lazy = read(path, **options, lazy=True).values
+        assert not isinstance(lazy, np.ndarray)
+        assert_array_equal(np.asarray(lazy), read(path, **options).values)
 
 
 def test_conversions_keep_the_place_on_the_ground(tmp_path):

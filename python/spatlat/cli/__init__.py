@@ -13,10 +13,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     try:
         from spatlat.cli import commands
+        from spatlat.cli.cluster import cluster
         from spatlat.errors import DataError, FitWarning, MissingExtra, ModelError
 
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), cluster(getattr(args, "scheduler", None)):
                 warnings.simplefilter("always", FitWarning)
                 warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
                 getattr(commands, args.command)(args)

@@ -42,7 +42,13 @@ def read_data(args: Namespace) -> Any:
         for dim, at in pairs(args.select, "--select").items()
     }
     missing = [] if args.missing == ["none"] else args.missing
-    return sl.read(args.file, **given(args, READ_FLAGS), missing=missing, select=select)
+    return sl.read(
+        args.file,
+        **given(args, READ_FLAGS),
+        missing=missing,
+        select=select,
+        lazy=bool(args.lazy or args.scheduler),
+    )
 
 
 def fitted(args: Namespace, data: Any) -> Any:

@@ -10,6 +10,7 @@ import spatlat as sl
 from spatlat.cli import choices, outputs, places
 from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
 from spatlat.data.files import tables
+from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
 from spatlat.errors import ModelError, whole_number
 from spatlat.models.base import GridModel, as_numbers
@@ -41,13 +42,9 @@ def fill(args: Namespace) -> None:
     outputs.check_outputs(args)
     data = choices.read_data(args)
     at = _targets(args, data)
-    if isinstance(data, sl.Grid) and not given(args, ["load", *MODEL_FLAGS, *FIT_FLAGS]):
-        filled = sl.fill(data)
-        outputs.write_grid(args, data, filled.mean, filled.std)
-        outputs.conclude(args, filled.results, filled)
+    if isinstance(data, sl.Grid):
+        _fill_grid(args, data)
         return
-    if isinstance(data, sl.Grid) and not given(args, ["load", "model", "stencil", "order", "tie"]):
-        args.model = "matern"
     results = choices.fitted(args, data)
     found = results.predict(**_where(args, data, at))
     mean, std = found.mean, found.std
@@ -55,6 +52,26 @@ def fill(args: Namespace) -> None:
         gaps = np.isnan(data.values)
         mean, std = mean.where(gaps, data.values), std.where(gaps, 0.0)
     _write(args, data, at, mean, std)
+    outputs.conclude(args, results, found)
+
+
+def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
+    streams = isinstance(grid.values, Tiled) and args.output.suffix.lower() == ".zarr"
+    if isinstance(grid.values, Tiled) and (args.std or not streams):
+        if grid.values.size > LOADABLE:
+            raise ModelError("An array this large is written to one .zarr store; give -o OUT.zarr.")
+        grid, streams = grid._in_memory(), False
+    out = args.output if streams else None
+    if given(args, ["load", *MODEL_FLAGS, *FIT_FLAGS]):
+        if not given(args, ["load", "model", "stencil", "order", "tie"]):
+            args.model = "matern"
+        results = choices.fitted(args, grid)
+        found = results.predict(out=out)
+    else:
+        found = sl.fill(grid, out=out)
+        results = found.results
+    if not streams:
+        outputs.write_grid(args, grid, found.mean, found.std)
     outputs.conclude(args, results, found)
 
 
@@ -93,7 +110,7 @@ def _targets(args: Namespace, data: Any) -> Any:
 
 def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> None:
     if isinstance(data, sl.Grid):
-        outputs.write_grid(args, data, mean, std)
+        outputs.write_grid(args, data, np.asarray(mean))
     elif isinstance(data, sl.Panel):
         outputs.write_columns(args, places.time_labels(mean), mean, std)
     elif isinstance(at, sl.Grid):
@@ -107,6 +124,7 @@ def _simulate_model(args: Namespace) -> None:
     args.conditional = args.conditional or None
     reading = [flag for flag in READ_FLAGS if flag != "lonlat" or not args.at]
     refuse(args, [*reading, *FIT_FLAGS, "cells", "steps", "conditional"], "without FILE")
+    refuse(args, ["missing", "select", "lazy", "scheduler"], "without FILE")
     if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
         raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")
     if args.load:

@@ -9,9 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spatlat import _core
+from spatlat._extras import require
 from spatlat._types import Array, Shape
 from spatlat.data.labelled import Labels, is_labelled
 from spatlat.data.long_form import even_spacing, place_rows
+from spatlat.data.tiled import LOADABLE, Tiled, floats, is_dask, stays_outside
 from spatlat.errors import DataError
 
 
@@ -39,7 +41,8 @@ class Grid:
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self._labels = Labels(values) if is_labelled(values) else None
-        self.values = _as_floats(self._labels.values(values) if self._labels else values)
+        #: An array; or, for one that stays outside memory, an object that `np.asarray` loads.
+        self.values: Any = _as_floats(self._labels.values(values) if self._labels else values)
         if coords is None and self._labels:
             coords = self._labels.coords()
         self._coords = None if coords is None else _checked_coords(coords, self.shape)
@@ -81,14 +84,21 @@ class Grid:
             for name, step, n in zip(names, self.spacing, self.shape, strict=True)
         }
 
-    def _like(self, values: Array) -> "Grid":
+    def _like(self, values: Any) -> "Grid":
         """The same lattice with other values."""
         grid = copy.copy(self)
         grid.values = values
         return grid
 
+    def _in_memory(self) -> "Grid":
+        return self._like(np.asarray(self.values)) if isinstance(self.values, Tiled) else self
+
     def _wrap(self, values: Any, role: str | None = None) -> Any:
         """An array over this grid, of the kind that the user gave."""
+        if isinstance(values, Tiled):
+            values = values.mapped(_one_layer, values.tiling(), 1, float)[0]
+        elif isinstance(values, np.ndarray) and is_dask(getattr(self.values, "source", None)):
+            values = require("dask.array", "dask").from_array(values)
         return self._labels.wrap(values, role) if self._labels else values
 
     def _aligned(self, exog: Any) -> Any:
@@ -158,10 +168,22 @@ def observed_box(values: Array) -> tuple[slice, ...]:
     return tuple(box)
 
 
+def trimmed(values: Any) -> Any:
+    """Without its border of missing cells. For tiles, that waits for the first pass over them."""
+    return values if isinstance(values, Tiled) else values[observed_box(values)]
+
+
+def all_missing() -> DataError:
+    return DataError("Every cell of the grid is missing (NaN or masked).")
+
+
 def check_cells(cells: _core.Moments, values: Array) -> None:
     """Refuse a grid that cannot be fitted, judging by the moments that a pass over it gathered."""
     if 1e-280 < cells.variance < 1e280:
         return
+    if isinstance(values, Tiled) and values.size > LOADABLE:
+        fault = "is constant" if cells.variance < 1 else "has infinite or huge values"
+        raise DataError(f"The grid {fault}, so no correlation can be estimated.")
     if (infinite := np.count_nonzero(np.isinf(values))) > 0:
         raise DataError(
             f"The grid has infinite values in {infinite} of its cells; set them to NaN to treat "
@@ -195,10 +217,14 @@ def _leading_gap(slabs: Array) -> int:
             return start + int(empty.argmin())
         start += step
         step = min(2 * step, 1 + len(slabs) // 64)
-    raise DataError("Every cell of the grid is missing (NaN or masked).")
+    raise all_missing()
 
 
-def _as_floats(data: Any) -> Array:
+def _one_layer(block: Array, *_: Any) -> Array:
+    return block[None]
+
+
+def _as_floats(data: Any) -> Any:
     if isinstance(data, pd.DataFrame) and any(
         str(name).strip().lower() in ("row", "col", "x", "y", "lat", "lon") for name in data
     ):
@@ -209,12 +235,19 @@ def _as_floats(data: Any) -> Array:
     if isinstance(data, pd.DataFrame | pd.Series):
         data = data.to_numpy(dtype=object, na_value=np.nan)
     try:
-        values = np.asarray(data)
+        outside = isinstance(data, Tiled) or stays_outside(data)
+        values: Any = data if outside else np.asarray(data)
     except ValueError:
         raise DataError("The grid's rows differ in length; it must be rectangular.") from None
-    if values.dtype == object and all(
-        cell is None or isinstance(cell, int | float | np.integer | np.floating)
-        for cell in values.flat
+    if outside and not isinstance(data, Tiled):
+        values = Tiled(data)
+    if (
+        not outside
+        and values.dtype == object
+        and all(
+            cell is None or isinstance(cell, int | float | np.integer | np.floating)
+            for cell in values.flat
+        )
     ):
         values = values.astype(float)
     if values.dtype.kind not in "fiub":
@@ -224,12 +257,7 @@ def _as_floats(data: Any) -> Array:
         raise DataError(f"A grid has 1 to {_core.max_ndim} dimensions, not {values.ndim}.")
     if values.size == 0:
         raise DataError(f"The grid is empty: its shape is {values.shape}.")
-    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
-    if np.ma.is_masked(data):
-        values = values.astype(dtype)
-        values[np.ma.getmaskarray(data)] = np.nan
-    with np.errstate(invalid="ignore"):  # signalling NaNs
-        return np.require(values, dtype=dtype, requirements="A")
+    return values if outside else floats(data if np.ma.is_masked(data) else values)
 
 
 def _step(name: str, along: Array) -> float:

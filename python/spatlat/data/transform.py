@@ -1,11 +1,14 @@
 """Scales on which skewed data are nearer to Gaussian, and the way back from them."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from spatlat._types import Array
+from spatlat.data.grid import Grid
+from spatlat.data.tiled import Box, Tiled
 from spatlat.errors import DataError, ModelError
 
 
@@ -28,8 +31,26 @@ class Transform:
         """What each value adds to a log-density when it is carried back to the data's scale."""
         return np.zeros_like(values)
 
-    def mean_log_slope(self, values: Array) -> float:
-        return float(np.nanmean(self.log_slopes(values))) if self.name else 0.0
+    def of(self, grid: Grid) -> Grid:
+        if self.name and isinstance(grid.values, Tiled):
+            return grid._like(grid.values.then(self._forward_block))
+        return grid._like(self.forward(grid.values))
+
+    def mean_log_slope(self, values: Any) -> float:
+        if not self.name:
+            return 0.0
+        tiled = values if isinstance(values, Tiled) else Tiled(values)
+        blocks = np.array(tiled.total(tiled.each(self._slope_sums, tiled.tiling())))
+        (total, count, zeros), least = blocks[:, :3].sum(axis=0), blocks[:, 3].min()
+        return float(total + (zeros and zeros * self.log_slopes(np.r_[0, least])[0])) / count
+
+    def _forward_block(self, block: Array, _: Box) -> Array:
+        return self.forward(block)
+
+    def _slope_sums(self, block: Array, *_: Box) -> list[list[Any]]:
+        positive, zeros = block[block > 0], np.count_nonzero(block == 0)
+        total, least = self.log_slopes(positive).sum(), positive.min(initial=np.inf)
+        return [[total, len(positive) + zeros, zeros, least]]
 
     def _refuse(self, bad: Array, what: str, cure: str) -> None:
         if bad.any():

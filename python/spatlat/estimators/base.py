@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, TypeGuard, TypeVar
+from typing import Any, ClassVar, Generic, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.grid import check_cells, describe
 from spatlat.data.neighbours import all_lags, minus, pair_counts
+from spatlat.data.tiled import Tiled
 from spatlat.errors import DataError
 from spatlat.estimators.whitening import innovations, whitened
 from spatlat.models.base import GridModel, Model
@@ -54,6 +55,8 @@ class Estimator(ABC, Generic[M]):
 
     name: ClassVar[str]
     takes_gaps: ClassVar[bool] = True
+    #: Whether the constructor can draw its statistic from a `Tiled` in place of an array.
+    takes_tiles: ClassVar[bool] = False
     cov_types: ClassVar[tuple[str, ...]] = ("gaussian", "robust")
     #: Whether `estimate` makes its own robust covariance, which then needs no `kurtosis_term`.
     corrects_kurtosis: ClassVar[bool] = False
@@ -68,8 +71,10 @@ class Estimator(ABC, Generic[M]):
     inflation = 1.0
 
     def __init__(
-        self, model: M, values: Array, mean: float | None, cells: _core.Moments | None = None
+        self, model: M, values: Any, mean: float | None, cells: _core.Moments | None = None
     ) -> None:
+        if isinstance(values, Tiled):
+            values = values[values.observed]
         self.model, self.values = model, values
         self.cells = cells or _core.lag_products(values, []).cells
         self.mean, self.mean_is_known = self.cells.mean if mean is None else mean, mean is not None

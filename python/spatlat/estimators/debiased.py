@@ -4,6 +4,7 @@ Guillaumin, Sykulski, Olhede and Simons (2022). It is free of edge bias for any 
 but is not a true likelihood, so its standard errors come from a sandwich.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,6 @@ from spatlat._types import Array
 from spatlat.data.neighbours import all_lags, pair_counts
 from spatlat.estimators.base import invert
 from spatlat.estimators.kent_mardia import KentMardia
-from spatlat.models.base import GridModel
 from spatlat.models.embedding import embed, filtered_window
 from spatlat.models.quadrature import fft_rule, node_weights
 
@@ -28,13 +28,13 @@ class Debiased(KentMardia):
     feels_edge = False
     takes_gaps = True
 
-    def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
-        super().__init__(model, values, mean)
-        self.observed = ~np.isnan(values)
-
     @cached_property
     def window(self) -> Array:
-        return pair_counts(self.observed, all_lags(self.values.shape)) / self.nobs
+        return pair_counts(~np.isnan(self.values), all_lags(self.shape)) / self.nobs
+
+    def probed(self) -> list[tuple[Array, float]]:
+        """The weights of the cells in each probe, by turns, and the factor on its result."""
+        return [(~np.isnan(self.values), 1.0)]
 
     def information(self, theta: Array) -> Array:
         scatter = _core.whittle_sums(self.spectra(theta).T, self.weights, self.periodogram)[2]
@@ -46,8 +46,8 @@ class Debiased(KentMardia):
         With x drawn from the model, (C_i x)' Σ (C_j x) has that trace as its mean, and varies far
         less than the score does. The seed is fixed, so a fit can be repeated.
         """
-        shape, spectra = self.values.shape, self.spectra(theta)
-        most = max(1 << 15, 16 * self.values.size)
+        shape, spectra = self.shape, self.spectra(theta)
+        most = max(1 << 15, 16 * math.prod(shape))
         torus, eigenvalues, _ = embed(self.model, theta, shape, most, rough=True)
         # Single precision is ample and twice as quick, once the units are taken out.
         unit, sizes = eigenvalues.mean(), self.model._sizes(theta)
@@ -58,13 +58,15 @@ class Debiased(KentMardia):
         bread, rng = invert(self.information(theta)), np.random.default_rng(0)
 
         probes: list[Array] = []
+        masks = [(mask.astype(np.float32), factor) for mask, factor in self.probed()]
         for count in range(1, int(np.clip(_WORK / np.prod(torus), *_PROBES)) + 1):
+            mask, factor = masks[count % len(masks)]
             signs = rng.integers(2, size=torus, dtype=np.int8) * np.float32(2) - 1
-            image = _fft.rfftn(filtered_window(signs, root, shape) * self.observed)
-            scores = [_fft.irfftn(image * kernel, shape) * self.observed for kernel in kernels]
+            image = _fft.rfftn(filtered_window(signs, root, shape) * mask)
+            scores = [_fft.irfftn(image * kernel, shape) * mask for kernel in kernels]
             flat = np.array([(_fft.rfftn(y, torus) * metric).ravel() for y in scores])
             flat = flat.view(np.float32).astype(float)
-            probes.append(flat @ flat.T / np.outer(2 * sizes, sizes))
+            probes.append(factor * flat @ flat.T / np.outer(2 * sizes, sizes))
             if count % 4 == 0:
                 variances = np.einsum("ij,njk,ki->ni", bread, probes, bread)
                 doubt = variances.std(axis=0, ddof=1) * (1 + 6 / count) / np.sqrt(count)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spatlat import _core
 from spatlat._types import Array
+from spatlat.data import passes
 from spatlat.errors import DataError
 from spatlat.estimators.quadratic import QuadraticLikelihood
 from spatlat.estimators.thinning import thinning_variance
@@ -12,11 +12,12 @@ from spatlat.models.rational import RationalModel
 
 class Guyon(QuadraticLikelihood):
     name = "guyon"
+    takes_tiles = True
     feels_edge = True
 
     def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
         lags, form = model._precision
-        sums = _core.lag_products(values, lags.tolist())
+        sums = passes.lag_products(values, lags.tolist())
         super().__init__(model, values, mean, sums.cells)
         if sums.pairs.min() == 0:
             raise DataError(
@@ -25,7 +26,7 @@ class Guyon(QuadraticLikelihood):
             )
         self.statistic = form @ (sums.about(self.mean) / sums.pairs)
         if self.has_gaps:
-            inside = np.prod(1 - np.abs(lags[1:]) / values.shape, axis=1)
+            inside = np.prod(1 - np.abs(lags[1:]) / self.values.shape, axis=1)
             self.coverage = min(1.0, float(np.mean(sums.pairs[1:] / inside)) / self.nobs)
 
     def score_variance(self, theta: Array) -> Array | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array, Offset
+from spatlat.data import passes
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.quadratic import QuadraticLikelihood
 from spatlat.estimators.thinning import thinning_variance
@@ -18,6 +19,7 @@ from spatlat.models.rational import RationalModel
 
 class Interior(QuadraticLikelihood):
     name = "interior"
+    takes_tiles = True
 
     def __init__(
         self, model: RationalModel, values: Array, mean: float | None, within: Sequence[Offset] = ()
@@ -27,7 +29,7 @@ class Interior(QuadraticLikelihood):
         self.nobs, size = int(gram.sites), len(model._expansion.columns)
         self.statistic = gram.about(self.mean)[:size, :size] / max(gram.sites, 1)
         if self.has_gaps:
-            self.coverage = stencil_coverage(gram, model, values, within)
+            self.coverage = stencil_coverage(gram, model, self.values, within)
 
     @classmethod
     def suits(cls, model: Model) -> bool:
@@ -48,7 +50,7 @@ class Interior(QuadraticLikelihood):
 
 def stencil_gram(model: RationalModel, values: Array, within: Sequence[Offset]) -> _core.Gram:
     """Sites count only if the offsets `within` are observed too: so models share their sites."""
-    return _core.gram(values, [*model._expansion.columns[1:], *([within] if within else [])])
+    return passes.gram(values, [*model._expansion.columns[1:], *([within] if within else [])])
 
 
 def stencil_coverage(

@@ -25,14 +25,21 @@ class KentMardia(Likelihood[GridModel]):
 
     def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
-        self.periodogram = _fft.power(self.centred()).ravel() / self.nobs
-        self.weights = node_weights(fft_rule(values.shape))
+        self.shape = values.shape
+
+    @cached_property
+    def periodogram(self) -> Array:
+        return _fft.power(self.centred()).ravel() / self.nobs
+
+    @cached_property
+    def weights(self) -> Array:
+        return node_weights(fft_rule(self.shape))
 
     @cached_property
     def window(self) -> Array:
         """The weight of each lag, with lag zero in the middle. Lags ±n/2 share a place."""
-        edges = [np.pad(np.ones(n - 1), 1, constant_values=0.5) for n in self.values.shape]
-        axes = [np.ones(n) if n % 2 else e for n, e in zip(self.values.shape, edges, strict=True)]
+        edges = [np.pad(np.ones(n - 1), 1, constant_values=0.5) for n in self.shape]
+        axes = [np.ones(n) if n % 2 else e for n, e in zip(self.shape, edges, strict=True)]
         return reduce(np.multiply.outer, axes)
 
     def starts(self) -> list[Array]:
@@ -50,7 +57,7 @@ class KentMardia(Likelihood[GridModel]):
             tables = self.model._lag_table(theta, reach, gradient=True)
             for spectrum, table in zip(spectra, tables, strict=True):
                 table *= window
-                spectrum[:] = _fft.rfftn(_fft.wrap(table, self.values.shape)).real.ravel()
+                spectrum[:] = _fft.rfftn(_fft.wrap(table, self.shape)).real.ravel()
             self._last = theta, spectra
         return self._last[1]
 

@@ -24,7 +24,7 @@ class LeastSquares(Estimator[RationalModel]):
         #: The sums of products of (x, z).
         self.gram = gram.about(self.mean)[: len(model.labels), : len(model.labels)]
         if self.has_gaps:
-            self.coverage = stencil_coverage(gram, model, values, within)
+            self.coverage = stencil_coverage(gram, model, self.values, within)
 
     def regress(self, request: Request) -> Array:
         """θ, with the mean square of the residuals as sigma2."""

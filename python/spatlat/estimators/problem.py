@@ -1,14 +1,17 @@
 """A model, a grid and the user's choices, checked and then solved."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatlat._types import Array
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, observed_box
+from spatlat.data.grid import Grid, trimmed
 from spatlat.data.neighbours import minus
+from spatlat.data.tiled import Box, Tiled
+from spatlat.data.trend import Trend
 from spatlat.errors import ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.solution import Solution
@@ -59,7 +62,7 @@ class Problem:
     def estimator(self, mean: float | None, values: Array | None = None) -> Estimator[Any]:
         """The method's statistic, drawn from the grid less any border of missing cells."""
         values = self.grid.values if values is None else values
-        values = values[observed_box(values)]
+        values = trimmed(values)
         clustered = self.cov_type == "cluster"
         if clustered and not YuleWalker.suits(self.model):
             raise ModelError(
@@ -77,6 +80,18 @@ class Problem:
         trend = np.full(self.grid.shape, np.nan)
         trend[~np.isnan(self.grid.values)] = self.design.matrix @ beta
         return trend
+
+    def residuals(self, beta: Array) -> Any:
+        """Those of tiles are tiles."""
+        values = self.grid.values
+        if isinstance(self.design, Trend):
+            return self.design.removed(values, beta)
+        if isinstance(values, Tiled):
+            return values.then(partial(_less, float(beta.sum())))
+        return minus(values, self.trend(beta))
+
+    def in_memory(self) -> "Problem":
+        return replace(self, grid=self.grid._in_memory())
 
     def known_beta(self) -> tuple[Array, Array]:
         """The coefficients of the mean, with zero for the free ones; and which those are."""
@@ -128,5 +143,12 @@ class Fit:
         """The fitted mean at the observed cells; it broadcasts against the grid."""
         return self.problem.trend(self.beta)
 
-    def residuals(self) -> Array:
-        return minus(self.problem.grid.values, self.trend())
+    def residuals(self) -> Any:
+        return self.problem.residuals(self.beta)
+
+    def in_memory(self) -> "Fit":
+        return replace(self, problem=self.problem.in_memory())
+
+
+def _less(mean: float, block: Array, _: Box) -> Array:
+    return minus(block, mean)

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.data.grid import observed_box
-from spatlat.data.neighbours import minus
+from spatlat.data.trend import Trend
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.conditioning import Cells
@@ -17,9 +17,18 @@ from spatlat.estimators.joint import JointLikelihood
 from spatlat.estimators.problem import Fit, Problem
 from spatlat.estimators.table import METHODS, regression_method
 
+_EXPLAINED = "The covariates explain the data exactly, so no correlation is left to fit."
+
 
 def solve(problem: Problem) -> Fit:
-    fit = _with_constant(problem) if problem.design is None else _with_covariates(problem)
+    if problem.design is None:
+        fit = _with_constant(problem)
+    elif problem.cov_type == "cluster":
+        raise ModelError("cov_type='cluster' does not take covariates; subtract the trend first.")
+    elif isinstance(problem.design, Trend):
+        fit = _with_trend(problem, problem.design)
+    else:
+        fit = _with_covariates(problem)
     review(fit.estimator, fit.estimate)
     return replace(fit, problem=replace(fit.problem, method=fit.estimator.name))
 
@@ -29,8 +38,8 @@ def restored(problem: Problem, estimate: Estimate, beta: Array, beta_cov: Array)
     if problem.design is None:
         estimator = problem.estimator(problem.fixed.get("const") if problem.mean else 0.0)
     else:
-        estimator = problem.estimator(0.0, minus(problem.grid.values, problem.trend(beta)))
-        if isinstance(estimator, JointLikelihood):
+        estimator = problem.estimator(0.0, problem.residuals(beta))
+        if isinstance(estimator, JointLikelihood) and not isinstance(problem.design, Trend):
             estimator.regress(orthonormal(problem.design.matrix[:, problem.known_beta()[1]])[0])
     return Fit(problem, estimator, estimate, beta, beta_cov)
 
@@ -50,12 +59,27 @@ def _with_constant(problem: Problem) -> Fit:
     return Fit(problem, estimator, estimate, beta, beta_cov)
 
 
+def _with_trend(problem: Problem, trend: Trend) -> Fit:
+    """Least squares, then the method on its residuals.
+
+    For smooth terms on a large grid, least squares is as good as GLS, and correlation inflates the
+    variance of each as it does that of a constant (Grenander 1954).
+    """
+    known, free = problem.known_beta()
+    beta, inverse = trend.least_squares(problem.grid.values, known, free)
+    estimator = problem.estimator(0.0, problem.residuals(beta))
+    if estimator.cells.variance < 1e-28 * np.sum((beta * trend.sizes) ** 2):
+        raise DataError(_EXPLAINED)
+    estimate, beta_cov = _estimate(estimator, problem.request), np.zeros((len(beta),) * 2)
+    inflation = estimator.mean_variance(estimate.theta) * estimator.cells.count
+    beta_cov[np.ix_(free, free)] = inflation * inverse
+    return Fit(problem, estimator, estimate, beta, beta_cov)
+
+
 def _with_covariates(problem: Problem) -> Fit:
     """A likelihood of the cells themselves fits the mean as it goes. Any other method takes turns
     with generalised least squares, until the mean has settled."""
     assert problem.design is not None
-    if problem.cov_type == "cluster":
-        raise ModelError("cov_type='cluster' does not take covariates; subtract the trend first.")
     cells = Cells(problem.grid.values[observed_box(problem.grid.values)])
     beta, free = problem.known_beta()
     design, transform = orthonormal(problem.design.matrix[:, free])
@@ -63,9 +87,7 @@ def _with_covariates(problem: Problem) -> Fit:
     ols = y @ design / len(y)
     y, size = y - design @ ols, np.ptp(y)
     if size > 0 and np.abs(y).max() < 1e-10 * size:
-        raise DataError(
-            "The covariates explain the data exactly, so no correlation is left to fit."
-        )
+        raise DataError(_EXPLAINED)
     if size == 0:
         y[:] = 0
 

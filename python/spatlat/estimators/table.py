@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
+from spatlat.data.grid import trimmed
+from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.banded import BandedExact, bandwidth
 from spatlat.estimators.base import Estimator, is_autoregression
@@ -24,6 +26,7 @@ from spatlat.estimators.pseudo import Pseudo
 from spatlat.estimators.robinson import Robinson
 from spatlat.estimators.separable import SeparableExact
 from spatlat.estimators.taper import Taper
+from spatlat.estimators.tiles import TileAverage
 from spatlat.estimators.vecchia import Vecchia
 from spatlat.estimators.whittle import Whittle
 from spatlat.estimators.yule_walker import YuleWalker
@@ -39,6 +42,7 @@ METHODS: tuple[Any, ...] = (
     Exact,
     Vecchia,
     Debiased,
+    TileAverage,
     Robinson,
     Taper,
     Whittle,
@@ -71,6 +75,8 @@ def prepare(
         )
         names = ", ".join(dict.fromkeys(candidate.name for candidate in suitable))
         raise ModelError(f"method={method!r} {problem}; use auto, {names}.")
+    if isinstance(values, Tiled) and not named[0].takes_tiles:
+        values = trimmed(np.asarray(values))
     chosen = next(candidate for candidate in named if candidate.affords(model, values))
     if options:
         known = list(inspect.signature(chosen).parameters)[3:]
@@ -91,7 +97,7 @@ def _automatic(
                 model, values, mean, "guyon" if model._conditional else "interior", options
             )
         except DataError:
-            if not np.isnan(values).any():
+            if _needs_tiles(values) or not np.isnan(values).any():
                 raise
         else:
             share = (
@@ -105,6 +111,9 @@ def _automatic(
 
 def general_method(models: list[GridModel], values: Array) -> str:
     """The best affordable method that suits every model and uses the same cells for each."""
+    if _needs_tiles(values):
+        return "tiles"
+    values = trimmed(np.asarray(values))
     count = values.size - int(np.count_nonzero(np.isnan(values)))
 
     def is_cheap(model: Any) -> bool:
@@ -123,3 +132,7 @@ def regression_method(model: GridModel, values: Array) -> tuple[str, dict[str, A
     """With covariates, REML where it is affordable: many would bias the plain likelihood."""
     method = general_method([model], values)
     return (method, {"reml": True}) if method in ("exact", "vecchia") else ("auto", {})
+
+
+def _needs_tiles(values: Any) -> bool:
+    return isinstance(values, Tiled) and values.size > WHOLE

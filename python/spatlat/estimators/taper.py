@@ -28,7 +28,7 @@ class Taper(Whittle):
                 f"taper is the tapered share of each axis, from 0 to 1, not {taper!r}."
             )
         shares = [min(1, 2 / math.sqrt(n)) if taper is None else taper for n in values.shape]
-        self.tapers = [_split_cosine(n, s) for n, s in zip(values.shape, shares, strict=True)]
+        self.tapers = [split_cosine(n, s) for n, s in zip(values.shape, shares, strict=True)]
         self.inflation = math.prod(np.mean(h**4) / np.mean(h**2) ** 2 for h in self.tapers)
 
     @cached_property
@@ -39,6 +39,6 @@ class Taper(Whittle):
         return _fft.power(x)
 
 
-def _split_cosine(n: int, share: float) -> Array:
+def split_cosine(n: int, share: float) -> Array:
     from_edge = np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5
     return np.sin(np.pi / 2 * np.minimum(1, 2 * from_edge / max(share * n, 1e-9))) ** 2

@@ -14,6 +14,7 @@ class YuleWalker(LeastSquares):
     """Its llf is that of the complete sites, given the cells before them."""
 
     name = "yule_walker"
+    takes_tiles = True
     cov_types = ("gaussian", "robust", "cluster")
 
     _clustered_mean: float | None = None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.grid import observed_box
+from spatlat.data.tiled import Tiled
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import invert, is_autoregression, sandwich
 from spatlat.estimators.interior import Interior
@@ -26,7 +26,7 @@ def on_same_cells(problems: Sequence[Problem]) -> list[Fit]:
     method, values = problems[0].method, problems[0].grid.values
     models = [problem.model for problem in problems]
     if method == "auto":
-        method = general_method(models, values[observed_box(values)])
+        method = general_method(models, values)
         if all(map(YuleWalker.suits, models)):
             method = "yule_walker"
         elif all(map(Interior.suits, models)):
@@ -80,7 +80,9 @@ def _name(fit: Fit, among: Sequence[Fit]) -> str:
 
 def likelihood_ratio(full: Fit, restricted: Problem) -> HypothesisTest:
     problem = full.problem
-    if not np.array_equal(problem.grid.values, restricted.grid.values, equal_nan=True):
+    ours, theirs = problem.grid.values, restricted.grid.values
+    same = isinstance(ours, Tiled) and ours.same_as(theirs)
+    if not same and not np.array_equal(np.asarray(ours), np.asarray(theirs), equal_nan=True):
         raise DataError("A likelihood-ratio test needs two fits to the same data.")
     if problem.cov_type == "cluster":
         raise ModelError("The likelihood takes the noise as white; with clusters use wald_test.")

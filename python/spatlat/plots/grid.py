@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.data.grid import Grid, describe, observed_box
+from spatlat.data.grid import Grid, describe, observed_box, trimmed
 from spatlat.data.neighbours import all_lags
-from spatlat.errors import ModelError
+from spatlat.data.tiled import LOADABLE, Tiled
+from spatlat.errors import DataError, ModelError
 from spatlat.estimators.problem import Fit
 from spatlat.estimators.whitening import innovations
 from spatlat.plots import curves
@@ -22,9 +23,11 @@ _LONGEST, _LAGS = 2048, 1 << 20  # limits on a window's side, and on its table o
 def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
     """`data` is the grid before any transform."""
     model, theta = fit.problem.model, fit.estimate.theta
+    if data.values.size <= LOADABLE:
+        fit, data = fit.in_memory(), data._in_memory()
     box = window(data.values)
-    residuals = fit.residuals()[box].copy()
-    whole = residuals.shape == data.values[observed_box(data.values)].shape
+    residuals = np.array(fit.residuals()[box])
+    whole = residuals.shape == trimmed(data.values).shape
     suffix = f", {transform} of the data" if transform else ""
     suffix += "" if whole else f", window of {describe(residuals.shape)} cells"
     covariance, doubt = _covariances(fit, residuals.shape)
@@ -39,7 +42,9 @@ def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
             "ones tend to have opposite signs; broad patches are pattern that the model missed."
         )
     return [
-        grid_map("Data", "data", data.values, data.coords),
+        grid_map("Data in the window", "data", np.asarray(data.values[box]), coords)
+        if isinstance(data.values, Tiled)
+        else grid_map("Data", "data", data.values, data.coords),
         comparison(
             f"Correlation{suffix}",
             curves.CORRELATION_ADVICE,
@@ -60,9 +65,10 @@ def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
     ]
 
 
-def window(values: Array) -> tuple[slice, ...]:
+def window(values: Any) -> tuple[slice, ...]:
     """All the observed cells; or, of a large grid, a well observed box, central if that will do."""
-    box = observed_box(values)
+    tiled = isinstance(values, Tiled)
+    box = values.observed if tiled else observed_box(values)
     sides = [min(part.stop - part.start, _LONGEST) for part in box]
     while math.prod(2 * n - 1 for n in sides) > _LAGS:
         sides[int(np.argmax(sides))] = max(sides) - 1
@@ -73,11 +79,13 @@ def window(values: Array) -> tuple[slice, ...]:
         starts = dict.fromkeys(part.start + spare * share // 4 for share in shares)
         choices.append([slice(start, start + n) for start in starts])
     boxes = list(itertools.product(*choices))
-    if boxes != [box]:  # one that is sure to hold a value, however sparse the grid
+    if boxes != [box] and not tiled:  # one that is sure to hold a value, however sparse the grid
         cell = np.unravel_index(np.isnan(values).argmin(), values.shape)
         corner = [min(int(i), part.stop - n) for i, part, n in zip(cell, box, sides, strict=True)]
         boxes.append(tuple(slice(i, i + n) for i, n in zip(corner, sides, strict=True)))
     counts = np.array([np.count_nonzero(~np.isnan(values[each])) for each in boxes])
+    if not counts.any():
+        raise DataError("The observed cells are too sparse to find a window; plot a fit to a part.")
     return boxes[int(np.argmax(counts >= 0.9 * counts.max()))]
 
 

@@ -1,5 +1,6 @@
 """The charts of a prediction: its mean, and how sure that is."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
+from spatlat.data.tiled import LOADABLE
 from spatlat.plots.charts import COLOURS, Chart
 from spatlat.plots.maps import grid_map, point_map
 from spatlat.plots.panel import time_axis
@@ -25,6 +27,11 @@ def prediction_charts(
         return [_band(site, mean[site], low[site], high[site]) for site in sites[:_SITES]]
     if is_table or isinstance(mean, Mapping):
         layers = [(f": {name}", mean[name], std[name]) for name in mean]
+    elif mean.size > LOADABLE:  # and perhaps not in memory: take no more cells than can be seen
+        step = math.ceil((mean.size / (1 << 22)) ** (1 / len(coords)))
+        coords = {name: along[::step] for name, along in coords.items()}
+        thin = (slice(None, None, step),) * mean.ndim
+        layers = [("", mean[thin], std[thin])]
     else:
         layers = [("", mean, std)]
     draw = point_map if is_table else grid_map

@@ -14,7 +14,7 @@ from spatlat.data.neighbours import minus
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.conditioning import Cells, half_table
 from spatlat.estimators.gls import DenseSolver, orthonormal, solver
-from spatlat.estimators.problem import Fit
+from spatlat.estimators.problem import Problem
 from spatlat.models.base import MAX_CELLS
 from spatlat.prediction.base import Prediction
 
@@ -27,8 +27,18 @@ _BATCH = 1 << 15
 class Kriging:
     """The parameters are taken as known; the coefficients of the mean are not."""
 
-    def __init__(self, fit: Fit, signal: bool, pad: Pad, exog: Any) -> None:
-        self.problem, self.theta = fit.problem, fit.estimate.theta
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        beta: Array,
+        signal: bool,
+        pad: Pad = 0,
+        exog: Any = None,
+        only: Array | bool = True,
+    ) -> None:
+        """`only` marks the cells that are worth predicting."""
+        self.problem, self.theta = problem, theta
         model = self.problem.model
         model._valid_theta(dict(zip(model.labels, self.theta, strict=True)))
         widths = _widths(pad, self.problem.grid)
@@ -44,13 +54,13 @@ class Kriging:
         self.cells = Cells(self.grid.values)
         #: The variance of the noise that is left out of the prediction.
         self.noise = model._noise(self.theta) if signal else 0.0
-        self.targets = np.flatnonzero(np.isnan(self.grid.values) | (self.noise > 0))
+        self.targets = np.flatnonzero((np.isnan(self.grid.values) | (self.noise > 0)) & only)
 
         self.known, self.free = self.problem.known_beta()
         rows = self.problem.design.matrix if self.problem.design else self._rows(self.cells.flat)
         design, self.transform = orthonormal(rows[:, self.free])
         # The fitted mean is taken out first, so that a large offset costs no digits.
-        self.beta = fit.beta
+        self.beta = beta
         self.residuals = self.grid.values.take(self.cells.flat) - rows @ self.beta
         self.rows = self._rows(self.targets)
         self.system = solver(model, self.theta, self.cells, design, len(self.targets))

@@ -19,7 +19,8 @@ from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.intervals import bootstrap_intervals, profile_interval, replicas
 from spatlat.models.base import as_numbers
 from spatlat.models.rational import RationalModel
-from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.base import Prediction
+from spatlat.prediction.grids import Out, predict_grid
 from spatlat.prediction.kriging import Kriging, Pad
 from spatlat.results.base import Results
 
@@ -55,7 +56,7 @@ class GridResults(Results):
         They are white noise if the model is right, except for a CAR, whose innovations are the
         errors of predicting each cell from all the others.
         """
-        fit = self._fit
+        fit = self._fit.in_memory()
         noise = innovations(fit.problem.model, fit.estimate.theta, fit.residuals())
         return self._data._wrap(noise, "innovations")
 
@@ -77,11 +78,18 @@ class GridResults(Results):
 
         A small p-value means that the model does not fit.
         """
-        return goodness_of_fit(self._fit, lags)
+        return goodness_of_fit(self._fit.in_memory(), lags)
 
     @one_blas_thread()
     def predict(
-        self, *, signal: bool = False, pad: Pad = 0, exog: Any = None, progress: bool = True
+        self,
+        *,
+        signal: bool = False,
+        pad: Pad = 0,
+        exog: Any = None,
+        out: Out = None,
+        overlap: int | None = None,
+        progress: bool = True,
     ) -> Prediction:
         """Krige the gaps from all the data: `mean`, and the `std` of a new observation there.
 
@@ -96,18 +104,16 @@ class GridResults(Results):
             each axis.
         exog
             The covariates on the whole of the grid that is predicted, where the fit's lack them.
+        out
+            A path that ends in `.zarr`, to write the result to. A store that is there is replaced.
+        overlap
+            A large Dask array or memory map is kriged tile by tile, each with this many cells of
+            its neighbours; by default an eighth of a tile.
         """
-        kriging = Kriging(self._fit, signal, pad, exog)
-        found = kriging.predict(progress)
+        choices = {"signal": signal, "pad": pad, "exog": exog, "out": out, "overlap": overlap}
+        found = predict_grid(self._fit, self._data, self._transform, **choices, progress=progress)
         warn(found.warnings)
-        grid = kriging.grid
-        found = brought_back(
-            self._transform, found.mean, found.std, found.coords, found.warnings, grid._wrap
-        )
-        if self._transform.name and not kriging.noise:  # its inverse would change the last bits
-            observed = self._data.values[~np.isnan(self._data.values)]
-            np.asarray(found.mean).flat[kriging.cells.flat] = observed
-        return replace(found, std=grid._wrap(np.reshape(np.asarray(found.std), grid.shape), "std"))
+        return found
 
     @one_blas_thread()
     def simulate(
@@ -127,10 +133,12 @@ class GridResults(Results):
         does; the remaining arguments are then those of `predict`.
         """
         count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
-        problem, theta, grid = self._fit.problem, self._fit.estimate.theta, self._data
+        fit, grid = self._fit.in_memory(), self._data
+        problem, theta = fit.problem, fit.estimate.theta
         if conditional:
-            kriging = Kriging(self._fit, signal, pad, exog)
-            grid, fields = kriging.grid, kriging.simulate(count, seed, progress)
+            kriging = Kriging(problem, theta, fit.beta, signal, pad, exog)
+            grid = kriging.grid if np.any(pad) else grid
+            fields = kriging.simulate(count, seed, progress)
             warn(kriging.warnings)
         elif signal or np.any(pad) or exog is not None:
             raise ModelError("signal=, pad= and exog= apply only with conditional=True.")
@@ -140,7 +148,7 @@ class GridResults(Results):
                 problem.model._sampler(theta, problem.grid.shape),
                 np.random.default_rng(seed),
             )
-            trend = self._fit.trend()
+            trend = fit.trend()
             if design := problem.design:
                 rows = design.at(problem.grid, design.exog, np.arange(trend.size))
                 trend = (rows @ self._fit.beta).reshape(trend.shape)
@@ -155,7 +163,8 @@ class GridResults(Results):
         self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
     ) -> Array:
         if method == "bootstrap":
-            return bootstrap_intervals(self._solution, replicas(self._fit, seed), alpha, draws)
+            refits = replicas(self._fit.in_memory(), seed)
+            return bootstrap_intervals(self._solution, refits, alpha, draws)
         if method != "profile":
             raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
         for i in range(len(self.model.labels)):

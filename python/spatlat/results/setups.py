@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from spatlat import _core
 from spatlat._types import Array
+from spatlat.data import passes
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid
+from spatlat.data.trend import Trend
 from spatlat.results.base import Results
 from spatlat.results.grid import GridResults
 from spatlat.results.panel import PanelResults
@@ -48,13 +49,13 @@ def setup_of(results: Results) -> dict[str, Any]:
 
 def _covariates(design: Design | None) -> dict[str, Any]:
     if design is None:
-        return {"formula": None, "exog": [], "learns": False, "sizes": []}
+        return {"formula": None, "exog": [], "learns": False, "sizes": [], "trend": False}
     used = {"formula": design.formula, "exog": list(design.exog), "learns": design.learns}
-    return used | {"sizes": design.sizes}
+    return used | {"sizes": design.sizes, "trend": isinstance(design, Trend)}
 
 
 def _grid_checks(grid: Grid) -> Array:
-    sums = _core.lag_products(grid.values, np.eye(grid.ndim, dtype=int).tolist())
+    sums = passes.lag_products(grid.values, np.eye(grid.ndim, dtype=int).tolist())
     cells = sums.cells
     # None of these is near zero, so each can be compared by its relative error.
     squares = cells.variance * cells.count

@@ -1,6 +1,8 @@
 """NumPy's own files: .npy and .npz."""
 
 import zipfile
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from spatlat.data.files import layers
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
+from spatlat.data.tiled import Box, balanced, float_type
 from spatlat.errors import DataError
 
 #: Names of coordinates, in the order that axes of the same length are taken to have.
@@ -21,10 +24,19 @@ _AXES = ("time", "t", "date", "depth", "level", "z", *NORTHWARD, "row", *EASTWAR
 def read_npy(path: Path, options: Options) -> Grid:
     with layers.reading("an array of numbers written by numpy.save"):
         mapped: Any = npy.open_memmap(path, mode="r")
-    values, source, _ = _selected(mapped, dict.fromkeys(layers.axis_names(mapped.ndim)), options)
-    if options.missing or values.dtype not in (np.float32, np.float64):
-        layers.check_size(values.shape, values.dtype, "save it as floats, with NaN for missing")
+    axes = dict.fromkeys(layers.axis_names(mapped.ndim))
+    values, source, index = _selected(mapped, axes, options)
+    if options.lazy:
+        read = partial(_npy_block, path.absolute(), index, options.missing or [])
+        block = balanced(values.shape, 1 << 16)
+        return source.grid(layers.lazily(read, values.shape, float_type(values.dtype), block))
+    if options.missing:
+        layers.check_size(values.shape, values.dtype, "add --lazy to read it a chunk at a time")
     return source.grid(layers.unpacked(values, options.missing) if options.missing else values)
+
+
+def _npy_block(path: Path, index: Box, missing: Sequence[float], box: Box) -> Array:
+    return layers.unpacked(np.array(np.load(path, mmap_mode="r")[index][box]), missing)
 
 
 def read_npz(path: Path, options: Options) -> Grid:

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,22 +23,23 @@ def write_netcdf(path: Path, source: Source, found: dict[str, Array]) -> None:
     require("h5netcdf", "io")
     for holder in (dataset, *dataset.variables.values()):
         holder.attrs = {key: _plain(value) for key, value in holder.attrs.items()}
-    if bad := [name for name in dataset.variables if "/" in name]:
-        raise DataError(f"A NetCDF name cannot hold a slash, as {bad[0]!r} does; write .npz.")
     dataset.to_netcdf(path, engine="h5netcdf")
 
 
 def write_zarr(path: Path, source: Source, found: dict[str, Array]) -> None:
     dataset, store = _dataset(source, found), require("zarr", "io").storage.LocalStore(path)
-    if bad := [name for name in dataset.variables if "/" in name]:
-        raise DataError(f"A Zarr name cannot hold a slash, as {bad[0]!r} does; write .npz.")
     with warnings.catch_warnings():
-        # xarray expects consolidated metadata and text labels, which version 3 has yet to specify.
-        warnings.filterwarnings("ignore", "(?s).*(Zarr format 3|Zarr V3) specification")
+        unspecified_features()
         dataset.to_zarr(store, zarr_format=2 if source.version == "zarr2" else 3)
 
 
-def _dataset(source: Source, found: dict[str, Array]) -> Any:
+def unspecified_features() -> None:
+    """xarray expects consolidated metadata and text labels, which Zarr 3 has yet to specify."""
+    warnings.filterwarnings("ignore", "(?s).*(Zarr format 3|Zarr V3) specification")
+
+
+def described(source: Source, names: Collection[str]) -> tuple[Any, dict[str, Any]]:
+    """A Dataset with all but the layers of those names; and the attributes of the first."""
     attrs = dict(source.attrs)
     dataset = _frame(source) if source.frame is None else source.frame.copy(deep=True)
     if source.frame is None and source.crs:
@@ -46,18 +47,22 @@ def _dataset(source: Source, found: dict[str, Array]) -> Any:
     for variable in dataset.variables.values():
         if "_FillValue" not in variable.attrs:
             variable.encoding["_FillValue"] = None
-    if clash := set(found) & {*dataset.variables, *source.axes}:
+    if clash := set(names) & {*dataset.variables, *source.axes}:
         raise DataError(f"The values and a coordinate are both called {clash.pop()!r}; rename one.")
+    if bad := [name for name in (*dataset.variables, *names) if "/" in name]:
+        raise DataError(f"A name here cannot hold a slash, as {bad[0]!r} does; write .npz.")
+    return dataset, attrs
+
+
+def _dataset(source: Source, found: dict[str, Array]) -> Any:
+    dataset, attrs = described(source, found)
     for name, values in found.items():
-        dataset[name] = (
-            list(source.axes),
-            values,
-            attrs if name == source.name else _of_std(source.name, attrs),
-        )
+        own = attrs if name == source.name else of_std(source.name, attrs)
+        dataset[name] = list(source.axes), values, own
     return dataset
 
 
-def _of_std(name: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
+def of_std(name: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
     shared = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
     return shared | {"long_name": f"standard deviation of the prediction of {name}"}
 

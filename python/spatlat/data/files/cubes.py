@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
 from spatlat.data.labelled import STORAGE
+from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
 
 # Coordinates are written back as they were stored, and none is loaded before its size is known.
@@ -31,15 +33,27 @@ _LINKS = ("bounds", "climatology", "grid_mapping")
 
 
 def read_cube(path: Path, options: Options) -> Grid:
-    with open_variable(path, options) as (array, source):
-        layers.check_size(array.shape, array.dtype, "add --select to read a slice of it")
-        values = decoded(array.to_numpy(), array.attrs, options.missing)
-    return source.grid(values)
+    with _variable(path, options) as (array, source):
+        if options.lazy:
+            kind = decoded(np.zeros(1, array.dtype), array.attrs, []).dtype
+            stored = array.encoding.get("preferred_chunks", {})
+            sides = zip(array.dims, array.shape, balanced(array.shape, 1 << 16), strict=True)
+            block = tuple(min(stored.get(dim, side), n) for dim, n, side in sides)
+            read = partial(_block, array.variable, options.missing)
+            return source.grid(layers.lazily(read, array.shape, kind, block))
+        cure = "add --select to read a slice of it, or --lazy to read a chunk at a time"
+        layers.check_size(array.shape, array.dtype, cure)
+        return source.grid(_block(array.variable, options.missing, ()))
+
+
+def _block(variable: Any, missing: Sequence[float] | None, box: Box) -> Array:
+    with layers.reading("NetCDF or Zarr"):
+        return decoded(np.array(variable[box]), variable.attrs, missing)
 
 
 @contextmanager
-def open_variable(path: Path, options: Options, chunks: Any = None) -> Iterator[tuple[Any, Source]]:
-    """The chosen slice as a lazy DataArray, as it is stored; `decoded` suits any block of it."""
+def _variable(path: Path, options: Options) -> Iterator[tuple[Any, Source]]:
+    """The chosen slice as a lazy DataArray, as it is stored."""
     group, _, asked = (options.value or ("",))[0].rpartition("/")
     with layers.reading("Zarr" if path.suffix.lower() == ".zarr" else "NetCDF"):
         dataset, version = _open(path, group or None)
@@ -54,8 +68,7 @@ def open_variable(path: Path, options: Options, chunks: Any = None) -> Iterator[
             for dim, wanted in options.select.items():
                 index = layers.locate(dim, wanted, part.sizes[dim], _labels(part, dim))
                 part = part.isel({dim: index})
-            array = part[name]
-            yield array if chunks is None else array.chunk(chunks), _source(part, name, version)
+            yield part[name], _source(part, name, version)
 
 
 def decoded(stored: Array, attrs: Mapping[str, Any], missing: Sequence[float] | None) -> Array:
@@ -114,7 +127,7 @@ def _open(path: Path, group: str | None) -> tuple[Any, str]:
 
 def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
     xarray, zarr = require("xarray", "io"), require("zarr", "io")
-    store = zarr.storage.LocalStore(path, read_only=True)
+    store = zarr.storage.LocalStore(path.absolute(), read_only=True)
     if group and not (path / group).is_dir():
         raise DataError(f"There is no group {group!r}; check the name.")
     root = zarr.open(store, mode="r", path=group)
@@ -126,10 +139,14 @@ def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
             raise DataError("The store holds pickled objects, which can run code; save it without.")
     version = f"zarr{root.metadata.zarr_format}"
     if bare:
-        layers.check_size(root.shape, root.dtype)
         encoding = {key: getattr(root, key) for key in ("chunks", "shards", "compressors")}
         _check_chunks(path / (group or ""), encoding)
-        variable = layers.axis_names(root.ndim), root[...], dict(root.attrs)
+        names = layers.axis_names(root.ndim)
+        stored = xarray.core.indexing.LazilyIndexedArray(
+            xarray.backends.zarr.ZarrArrayWrapper(root)
+        )
+        variable = xarray.Variable(names, stored, dict(root.attrs))
+        variable.encoding["preferred_chunks"] = dict(zip(names, root.chunks, strict=True))
         return xarray.Dataset({"value": variable}), version
     try:
         engine = {"engine": "zarr", "group": group, "consolidated": False}

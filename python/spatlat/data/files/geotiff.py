@@ -4,8 +4,9 @@ import glob
 import math
 import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid, describe
 from spatlat.data.labelled import STORAGE
 from spatlat.data.long_form import even_spacing
+from spatlat.data.tiled import Box
 from spatlat.errors import DataError
 
 _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -33,13 +35,16 @@ def read_geotiff(path: Path, options: Options) -> Grid:
         _refuse_other_formats(path, image)
         band = _band(image, options)
         i, dtype = band - 1, image.dtypes[band - 1]
-        layers.check_size(image.shape, dtype.replace("complex_int16", "complex64"))
+        if not options.lazy:
+            stored = dtype.replace("complex_int16", "complex64")
+            layers.check_size(image.shape, stored, "add --lazy to read it a chunk at a time")
         layers.check_size(image.block_shapes[i], "u1", "save it with smaller tiles")
-        stored = image.read(band)
-        hidden = image.read_masks(band) == 0
-        if image.nodatavals[i] is not None:  # GDAL forgets nodata where there is a mask too
-            hidden |= is_code(stored, image.nodatavals[i])
-        values = layers.unpacked(stored, options.missing, hidden, image.scales[i], image.offsets[i])
+        read = partial(_window, path.absolute(), band, missing=options.missing)
+        if options.lazy:
+            kind = read((slice(0, 1),) * 2, missing=[]).dtype
+            values = layers.lazily(read, image.shape, kind, image.block_shapes[i])
+        else:
+            values = read(tuple(slice(0, n) for n in image.shape))
         tags = image.tags(band).items()
         attrs = {k: v for k, v in tags if k not in STORAGE and not k.startswith("STATISTICS_")}
         gcps, gcp_crs = image.gcps
@@ -56,6 +61,16 @@ def read_geotiff(path: Path, options: Options) -> Grid:
             placement | {"rpcs": image.rpcs},
         )
     return source.grid(values)
+
+
+def _window(path: Path, band: int, box: Box, missing: Sequence[float] | None) -> Array:
+    with layers.reading("a GeoTIFF"), _opened(path, "r") as image:
+        i, window = band - 1, tuple(x.indices(n)[:2] for x, n in zip(box, image.shape, strict=True))
+        stored = image.read(band, window=window)
+        hidden = image.read_masks(band, window=window) == 0
+        if image.nodatavals[i] is not None:  # GDAL forgets nodata where there is a mask too
+            hidden |= is_code(stored, image.nodatavals[i])
+        return layers.unpacked(stored, missing, hidden, image.scales[i], image.offsets[i])
 
 
 def write_geotiff(path: Path, source: Source, found: dict[str, Array]) -> None:

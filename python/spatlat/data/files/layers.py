@@ -3,7 +3,7 @@
 import math
 import os
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatlat._extras import require
 from spatlat._types import Array, Shape
 from spatlat.data.files.codes import is_code, without_codes
 from spatlat.data.grid import Grid, describe
 from spatlat.data.labelled import positions
+from spatlat.data.tiled import Box
 from spatlat.errors import DataError, listing
 
 EASTWARD = ("x", "lon", "long", "longitude", "easting")
 NORTHWARD = ("y", "lat", "latitude", "northing")
+CHUNK_BYTES = 1 << 25
 
 
 @dataclass
@@ -133,6 +136,25 @@ def check_size(shape: Sequence[int], dtype: Any, cure: str = "cut out a part of 
             f"The file declares an array of {describe(tuple(shape))} cells, which needs "
             f"{needed / 1e9:,.1f} GB where this machine has {memory / 1e9:,.1f} GB; {cure}."
         )
+
+
+@dataclass(frozen=True)
+class _Windows:
+    read: Callable[[Box], Array]
+    shape: Shape
+    dtype: Any
+    ndim: int
+
+    def __getitem__(self, box: Box) -> Array:
+        return self.read(box)
+
+
+def lazily(read: Callable[[Box], Array], shape: Shape, dtype: Any, block: Shape) -> Any:
+    """A Dask array, from a function that opens the file itself and so can go to any worker."""
+    dask = require("dask.array", "dask")
+    chunks = dask.core.normalize_chunks("auto", shape, CHUNK_BYTES, dtype, block)
+    meta = np.empty((0,) * len(shape), dtype)
+    return dask.from_array(_Windows(read, shape, dtype, len(shape)), chunks, False, meta=meta)
 
 
 def _memory() -> int:

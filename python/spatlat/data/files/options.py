@@ -20,3 +20,4 @@ class Options:
     missing: Sequence[float] | None = None
     sheet: str | None = None
     select: Mapping[str, Any] = field(default_factory=dict)
+    lazy: bool = False

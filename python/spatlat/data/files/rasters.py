@@ -41,12 +41,7 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
     suffix = path.suffix.lower()
     if suffix not in _FORMATS:
         raise DataError(f"Cannot write {path}: the name must end in one of {', '.join(SUFFIXES)}.")
-    source = grid._source
-    if not isinstance(source, Source):
-        placed = grid._coords is not None or set(grid.spacing) != {1.0}
-        source = Source({k: x if placed else None for k, x in grid.coords.items()}, grid.shape)
-        if isinstance(grid._source, LongForm):
-            source.name = grid._source.value
+    source = source_of(grid)
     found = {}
     for name, values in ((source.name, mean), (f"{source.name}_std", std)):
         if values is not None:
@@ -61,6 +56,19 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
     if replaced and suffix in _TIFF:
         geotiff.drop_sidecars(path)
     return std is None or suffix != ".npy"
+
+
+def source_of(grid: Grid) -> Source:
+    if isinstance(grid._source, Source):
+        return grid._source
+    if grid._labels:
+        blank = grid._labels.wrap(np.broadcast_to(np.nan, grid.shape))
+        frame = blank.coords.to_dataset().drop_encoding()
+        attrs, name = blank.attrs | blank.encoding, str(blank.name or "value")
+        return Source(dict.fromkeys(blank.dims), blank.shape, name, attrs, frame=frame)
+    placed = grid._coords is not None or set(grid.spacing) != {1.0}
+    name = grid._source.value if isinstance(grid._source, LongForm) else "value"
+    return Source({k: x if placed else None for k, x in grid.coords.items()}, grid.shape, name)
 
 
 def _check_options(suffix: str, options: Options) -> None:

@@ -31,6 +31,7 @@ def read(
     missing: float | Sequence[float] | None = None,
     sheet: str | None = None,
     select: Mapping[str, Any] | None = None,
+    lazy: bool = False,
 ) -> Grid | Points | Panel:
     """Read a table (.csv, .tsv, .txt, .xlsx) or an array (.npy, .npz, .tif, .nc, .zarr).
 
@@ -59,15 +60,20 @@ def read(
         The sheet of a workbook.
     select
         One position along some dimensions of an array: a number counts from 0, and text is a label.
+    lazy
+        Leave an array in its file, as a Dask array, to be read a chunk at a time.
     """
     if kind not in (None, "grid", "points", "panel"):
         raise DataError(f"kind must be 'grid', 'points' or 'panel', not {kind!r}.")
     names, path = (_names(value), _names(axes)), Path(path)
+    codes, picked = _codes(missing), select or {}
     options = Options(
-        *names, kind, coords, time, site, lonlat, dayfirst, _codes(missing), sheet, select or {}
+        *names, kind, coords, time, site, lonlat, dayfirst, codes, sheet, picked, lazy
     )
     try:
         path.stat()
+        if lazy and path.suffix.lower() in (*tables.SUFFIXES, ".npz"):
+            raise DataError("Only .npy, GeoTIFF, NetCDF and Zarr can be read a chunk at a time.")
         if path.suffix.lower() in tables.SUFFIXES:
             return tables.read_table(path, options)
         if path.suffix.lower() in rasters.SUFFIXES:

@@ -1,0 +1,101 @@
+"""Arrays that do not fit in a worker's memory."""
+
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import spatlat as sl
+from bench.cases.gaps import scores
+from bench.cases.speed import rook_field
+from bench.harness import Row, case, data_file, seconds, versus
+from bench.montecarlo import Study, windows
+from bench.rivals import package
+
+SIDE, CHUNK = 32_768, 4096
+
+
+@case
+def cluster() -> Iterator[Row]:
+    """32,768² float32 (4 GiB) in an uncompressed Zarr store, on two workers of 1 GB each."""
+    dask, distributed, zarr = map(package, ("dask.array", "distributed", "zarr"))
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 100}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, memory_limit="1GB", **options
+        ) as local,
+        distributed.Client(local) as client,
+    ):
+        path, block = Path(folder, "x.zarr"), rook_field((CHUNK, CHUNK)).astype(np.float32)
+        stored = zarr.create_array(
+            path, shape=(SIDE, SIDE), chunks=block.shape, dtype="f4", compressors=None
+        )
+        for i, j in np.ndindex(SIDE // CHUNK, SIDE // CHUNK):
+            stored.blocks[i, j] = np.roll(block, (i, j), (0, 1))
+        x = dask.from_zarr(path)
+
+        def total() -> object:
+            return x.sum().compute()
+
+        for model in (sl.SAR(), sl.CAR()):
+            ours, theirs = seconds(partial(sl.fit, model, x), total, repeat=3)
+            what = f"{model}, over Dask's sum"
+            yield Row(what, ours / theirs, high=2, note=versus(ours, theirs))
+        yield Row("core-hours for 10¹² cells", 2 * ours / x.size * 1e12 / 3600, note="at that rate")
+        for what, call in {
+            "with a quadratic trend": partial(sl.fit, sl.SAR(), x, formula="row * col + I(row**2)"),
+            "Matern(0.5) by tiles": partial(sl.fit, sl.Matern(0.5), x),
+        }.items():
+            (slow,) = seconds(call, repeat=1)
+            yield Row(f"{what}, over Dask's sum", slow / theirs, note=versus(slow, theirs))
+
+        calm, victim = sl.fit(sl.SAR(), x), next(iter(local.workers.values())).process.process
+        first = victim.pid
+        threading.Timer(ours / 2, victim._process.kill).start()
+        change = (sl.fit(sl.SAR(), x).params - calm.params).abs().max()
+        client.wait_for_workers(2)
+        assert first not in [worker.pid for worker in local.workers.values()]
+        yield Row("change in the estimates when a worker is killed half-way", change, high=0)
+
+
+@case
+def errors() -> Iterator[Row]:
+    """The least coverage of 95% intervals over the parameters, in 200 fits with 10% missing."""
+    rook = {"ar[1,0]": 0.25, "ar[0,1]": 0.23, "sigma2": 1, "const": 0}
+    trend = dict.fromkeys(["row", "col", "row:col"], 0)
+    for model, truth, side, options in [
+        (sl.SAR(), rook, 520, {"formula": "row * col"}),
+        (sl.CAR(), rook, 520, {"formula": "row * col"}),
+        (
+            sl.Matern(0.5),
+            {"range": 4, "sigma2": 1, "const": 0},
+            300,
+            {"method": "tiles", "tile": 64},
+        ),
+        (sl.SAR(), rook, 300, {"method": "tiles", "tile": 64}),
+    ]:
+        grids = windows(model, truth, (side, side), 200, 0.1)
+        study = Study.of(partial(sl.fit, model, **options), grids, truth | trend)
+        ratios, call = study.bse.mean() / study.errors.std(), next(iter(options.values()))
+        note = f"standard error over spread: {ratios.min():.2f} to {ratios.max():.2f}"
+        yield Row(f"{model} on {side}², `{call}`", study.coverage.min(), low=0.9, note=note)
+
+
+@case
+def fill() -> Iterator[Row]:
+    """sl.fill by tiles, on the MODIS image beside its mirror image."""
+    with np.load(data_file("modis_lst.npz")) as file:
+        train, truth = file["train"], file["truth"]
+    test, x = np.isnan(train) & ~np.isnan(truth), np.vstack([train, train[::-1]])
+    filled = sl.fill(package("dask.array").from_array(x, 300))
+    start = time.perf_counter()
+    mean, std = package("dask").compute(filled.mean, filled.std, scheduler="synchronous")
+    spent = time.perf_counter() - start
+    for name, value in scores(truth[test], mean[:300][test], std[:300][test]).items():
+        yield Row(name, value)
+    yield Row("seconds of kriging for each million cells", spent / x.size * 1e6)

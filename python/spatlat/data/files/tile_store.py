@@ -1,0 +1,80 @@
+"""A Zarr store that tiles write to one by one, from any process."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatlat._extras import require
+from spatlat._types import Array, Shape
+from spatlat.data.files.cube_writing import described, of_std, unspecified_features
+from spatlat.data.files.rasters import source_of
+from spatlat.data.files.writing import check_destination, drafted
+from spatlat.data.grid import Grid
+from spatlat.data.tiled import Box
+from spatlat.errors import DataError
+
+
+@dataclass(frozen=True)
+class Store:
+    path: Path
+    names: tuple[str, str]
+    #: Which of the stored axes are the grid's; the others have length one.
+    own: tuple[bool, ...]
+
+    def write(self, box: Box, layers: Array) -> None:
+        if not self.path.exists():
+            raise DataError(f"A worker cannot see {self.path.parent}; write to a shared folder.")
+        parts = iter(box)
+        index = tuple(next(parts) if own else 0 for own in self.own)
+        for name, layer in zip(self.names, layers, strict=True):
+            require("zarr", "dask").open_array(self.path / name, mode="r+")[index] = layer
+
+    def read(self, path: Path) -> list[Any]:
+        """Lazily: as Dask arrays, or Zarr's own where there is no Dask."""
+        arrays = [require("zarr", "dask").open_array(path / name, mode="r") for name in self.names]
+        if not find_spec("dask"):
+            return arrays
+        index = tuple(slice(None) if own else 0 for own in self.own)
+        return [require("dask.array", "dask").from_zarr(array)[index] for array in arrays]
+
+
+def checked_store(out: str | os.PathLike[str]) -> Path:
+    if (path := Path(out)).suffix.lower() != ".zarr":
+        raise DataError(f"Cannot write {path}: the name must end in .zarr.")
+    check_destination(path)
+    return path.absolute()
+
+
+@contextmanager
+def tile_store(path: Path, grid: Grid, tile: Shape, dtype: Any) -> Iterator[Store]:
+    """The store takes its name only when the block ends well."""
+    zarr, source = require("zarr", "dask"), source_of(grid)
+    squeezed = len(source.shape) > grid.ndim
+    own = tuple(n != 1 or not squeezed for n in source.shape)
+    sides, names = iter(tile), (source.name, f"{source.name}_std")
+    chunks = tuple(next(sides) if kept else 1 for kept in own)
+    frame, attrs = described(source, names)
+    with drafted(path) as draft:
+        with warnings.catch_warnings():
+            unspecified_features()
+            frame.to_zarr(draft, zarr_format=3, consolidated=False)
+            group = zarr.open_group(draft)
+            for name, tags in zip(names, (attrs, of_std(source.name, attrs)), strict=True):
+                group.create_array(
+                    name,
+                    shape=source.shape,
+                    chunks=chunks,
+                    dtype=dtype,
+                    fill_value=np.nan,
+                    dimension_names=list(source.axes),
+                    attributes={key: np.asarray(tag).tolist() for key, tag in tags.items()},
+                )
+            zarr.consolidate_metadata(draft)
+        yield Store(draft, names, own)

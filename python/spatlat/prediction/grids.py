@@ -1,0 +1,162 @@
+"""Predicting a grid: as a whole, or tile by tile where it is too large for that."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spatlat._progress import progress_bar
+from spatlat._types import Array, Shape
+from spatlat.data.files.tile_store import Store, checked_store, tile_store
+from spatlat.data.grid import Grid, observed_box
+from spatlat.data.neighbours import minus
+from spatlat.data.tiled import WHOLE, Box, Tiled, Tiling, balanced, float_type, within
+from spatlat.data.transform import Transform
+from spatlat.data.trend import Trend
+from spatlat.errors import warn, whole_number
+from spatlat.estimators.problem import Fit, Problem
+from spatlat.models.base import GridModel
+from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.kriging import Kriging, Pad
+
+Out = str | os.PathLike[str] | None
+
+
+def predict_grid(
+    fit: Fit,
+    data: Grid,
+    transform: Transform,
+    *,
+    signal: bool = False,
+    pad: Pad = 0,
+    exog: Any = None,
+    out: Out = None,
+    overlap: int | None = None,
+    progress: bool = True,
+) -> Prediction:
+    """`data` is the grid before the transform."""
+    path, values = None if out is None else checked_store(out), fit.problem.grid.values
+    if isinstance(values, Tiled) and values.size > WHOLE and exog is None and not np.any(pad):
+        return _by_tiles(fit, data, transform, signal, path, overlap, progress)
+    problem = fit.problem.in_memory()
+    kriging = Kriging(problem, fit.estimate.theta, fit.beta, signal, pad, exog)
+    found = kriging.predict(progress)
+    grid = kriging.grid if np.any(pad) else data
+    back = brought_back(transform, found.mean, found.std, found.coords, found.warnings, np.asarray)
+    if transform.name and not kriging.noise:  # its inverse would change the last bits
+        given = np.asarray(data.values)
+        back.mean.flat[kriging.cells.flat] = given[~np.isnan(given)]
+    if path:
+        with tile_store(path, grid, balanced(grid.shape, WHOLE), float) as store:
+            store.write((slice(None),) * grid.ndim, np.array([back.mean, back.std]))
+    mean, std = grid._wrap(back.mean), grid._wrap(back.std, "std")
+    return replace(back, mean=mean, std=std, _at_score=partial(_wrapped, grid, back._at_score))
+
+
+def _wrapped(grid: Grid, at_score: Any, score: float) -> Any:
+    return grid._wrap(at_score(score))
+
+
+def _by_tiles(
+    fit: Fit,
+    data: Grid,
+    transform: Transform,
+    signal: bool,
+    path: Any,
+    overlap: int | None,
+    progress: bool,
+) -> Prediction:
+    values, model, theta = data.values, fit.problem.model, fit.estimate.theta
+    assert isinstance(values, Tiled)
+    model._valid_theta(dict(zip(model.labels, theta, strict=True)))
+    tile = balanced(data.shape, WHOLE)
+    depth = max(*tile, 8) // 8 if overlap is None else whole_number("overlap", overlap, 0, 1 << 16)
+    tile = tuple(np.minimum(np.maximum(tile, 2 * depth), data.shape).tolist())
+    tiling = Tiling.regular(data.shape, tile, (depth,) * data.ndim)
+    design, dtype = fit.problem.design, float_type(values.dtype)
+    level = design.surface(fit.beta) if isinstance(design, Trend) else float(fit.beta.sum())
+    work = _TileKriging(model, theta, level, transform, signal, tiling.halo, dtype)
+    doubts: list[str] = []
+    if path is None:
+        mean, std = values.mapped(work.layers, tiling, 2, dtype)
+    else:
+        count = int(np.prod([len(sizes) for sizes in tiling.chunks]))
+        with tile_store(path, data, tile, dtype) as store:
+            written = values.each(partial(work.write, store), tiling)
+            shown = progress_bar("kriging tiles", count, progress, written)
+            doubts = sorted(values.total(shown, frozenset.union))
+        mean, std = store.read(path)
+    at_score = partial(_tiled_quantile, data, work, tiling) if transform.name else None
+    mean, std = data._wrap(mean), data._wrap(std, "std")
+    return Prediction(mean, std, data.coords, doubts, _at_score=at_score)
+
+
+def _tiled_quantile(data: Grid, work: "_TileKriging", tiling: Tiling, score: float) -> Any:
+    values: Any = data.values
+    return data._wrap(values.mapped(replace(work, score=score).layers, tiling, 1, work.dtype)[0])
+
+
+@dataclass(frozen=True)
+class _TileKriging:
+    """Simple kriging: with so many cells, the mean is taken as known."""
+
+    model: GridModel
+    theta: Array
+    level: Any  # a number, or a function of a box
+    transform: Transform
+    signal: bool
+    halo: Shape
+    dtype: Any
+    #: If given, the one layer is the quantile with this Gaussian score.
+    score: float | None = None
+
+    def layers(self, block: Array, window: Box, core: Box) -> Array:
+        layers, doubts = self._layers(block, window, core)
+        warn(doubts)
+        return layers
+
+    def write(self, store: Store, block: Array, window: Box, core: Box) -> frozenset[str]:
+        layers, doubts = self._layers(block, window, core)
+        store.write(core, layers)
+        return frozenset(doubts)
+
+    def _layers(self, block: Array, window: Box, core: Box) -> tuple[Array, list[str]]:
+        inner, level = (
+            within(core, window),
+            self.level(window) if callable(self.level) else self.level,
+        )
+        noise = self.model._noise(self.theta) if self.signal else 0.0
+        wanted = np.zeros(block.shape, bool)
+        wanted[inner] = np.isnan(block[inner]) | (noise > 0)
+        mean, std, doubts = self._kriged(minus(self.transform.forward(block), level), wanted, noise)
+        mean, std = (mean + level)[inner], std[inner]
+        layers = np.array(
+            self.transform.moments(mean, std)
+            if self.score is None
+            else [self.transform.back(mean + self.score * std)],
+            self.dtype,
+        )
+        np.copyto(layers[0], block[inner], where=~wanted[inner])
+        return layers, doubts
+
+    def _kriged(self, mean: Array, wanted: Array, noise: float) -> tuple[Array, Array, list[str]]:
+        """Only the cells within a halo of those that are wanted take part."""
+        std = np.zeros(mean.shape)
+        if not wanted.any():
+            return mean, std, []
+        spans = zip(observed_box(np.where(wanted, 0, np.nan)), self.halo, mean.shape, strict=True)
+        box = tuple(
+            slice(max(x.start - depth, 0), x.stop + depth) if depth else slice(n)
+            for x, depth, n in spans
+        )
+        if np.isnan(mean[box]).all():
+            variance = self.model._lag_table(self.theta, (0,) * mean.ndim).item()
+            mean[box], std[box] = 0, np.sqrt(variance - noise)
+            return mean, std, []
+        problem = Problem(self.model, Grid(mean[box].copy()), mean=False)
+        kriging = Kriging(problem, self.theta, np.zeros(0), self.signal, only=wanted[box])
+        found = kriging.predict(progress=False)
+        mean[box], std[box] = found.mean, found.std
+        return mean, std, found.warnings
