@@ -3,18 +3,15 @@
 import argparse
 import importlib
 import json
-import os
 import pkgutil
-import platform
 import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import spatlat as sl
-from bench import cases
+from bench import cases, page
 from bench.harness import CASES, Row, Skip
-from spatlat import _core
 
 
 def line(row: Row) -> str:
@@ -29,29 +26,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="./run bench", epilog=f"cases: {', '.join(CASES)}")
     parser.add_argument("names", nargs="*", help="the start of a case's name; by default, all")
     parser.add_argument("--json", type=Path, default=Path("build/bench.json"))
+    parser.add_argument("--page", action="store_true", help="rewrite their tables in the manual")
     args = parser.parse_args()
     chosen = [name for name in CASES if name.startswith(tuple(args.names or [""]))]
+    chosen = [name for name in chosen if name in page.on_page() or not args.page]
     if not chosen:
         parser.error(f"no case matches; the cases are {', '.join(CASES)}")
 
-    machine = {
-        "platform": platform.platform(),
-        "cores": os.cpu_count(),
-        "threads": _core.thread_count(),
-        "instructions": _core.instruction_set(),
-    }
-    report: dict[str, Any] = {"spatlat": sl.__version__, "machine": machine, "cases": {}}
+    report: dict[str, Any] = {"spatlat": sl.__version__, "machine": page.machine(), "cases": {}}
     warnings.simplefilter("ignore", sl.FitWarning)
     for name in chosen:
         print(f"{name}: {CASES[name].__doc__}", flush=True)
-        entry = report["cases"][name] = {"rows": []}
+        entry, rows = report["cases"].setdefault(name, {}), []
         try:
             for row in CASES[name]():
                 print(line(row), flush=True)
-                entry["rows"].append({**asdict(row), "value": float(row.value), "met": row.met})
+                rows.append(row)
         except Skip as reason:
             print(f"  skipped: {reason}")
             entry["skipped"] = str(reason)
+        entry["rows"] = [{**asdict(r), "value": float(r.value), "met": r.met} for r in rows]
+        if args.page:
+            page.rewrite(name, rows, entry.get("skipped"))
     args.json.parent.mkdir(parents=True, exist_ok=True)
     draft = args.json.with_suffix(".part")
     draft.write_text(json.dumps(report, indent=1))
