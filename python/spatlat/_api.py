@@ -10,6 +10,7 @@ from spatlat.filling import Filled, fill
 from spatlat.fitting import compare, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.loading import load
+from spatlat.many import fit_many
 from spatlat.models.arma import ARMA
 from spatlat.models.autoregression import CAR, SAR
 from spatlat.models.matern import Matern
@@ -21,6 +22,7 @@ from spatlat.models.sums import Nugget
 from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results
+from spatlat.windows import WindowFits, fit_windows
 
 __all__ = [
     "ARMA",
@@ -44,10 +46,13 @@ __all__ = [
     "SpatialLag",
     "SpectralModel",
     "Stencil",
+    "WindowFits",
     "compare",
     "datasets",
     "fill",
     "fit",
+    "fit_many",
+    "fit_windows",
     "independence_test",
     "lattice_weights",
     "load",

@@ -1,0 +1,57 @@
+"""Many small grids at once: the time they take, and the coverage of their intervals."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+import spatlat as sl
+from bench.harness import Row, case, data_file, seconds
+
+GRIDS = 10_000
+TRUTH = {"ar[1,0]": 0.2, "ar[0,1]": 0.15, "sigma2": 1.0, "const": 0.0}
+
+
+def stacks() -> Iterator[tuple[str, sl.SAR | sl.CAR, np.ndarray]]:
+    """Cut from one field, with eight cells between neighbours."""
+    for model in (sl.SAR(), sl.CAR()):
+        field = model.simulate(TRUTH, (4000, 4000), seed=0).reshape(100, 40, 100, 40)
+        stack = field[:, :32, :, :32].swapaxes(1, 2).reshape(GRIDS, 32, 32)
+        yield type(model).__name__, model, stack
+        gaps = np.random.default_rng(1).random(stack.shape) < 0.05
+        yield f"{type(model).__name__}, 5% gaps", model, np.where(gaps, np.nan, stack)
+
+
+def timed(what: str, model: sl.SAR | sl.CAR, stack: object, method: str, high: float | None) -> Row:
+    start, tables = time.process_time(), []
+    (wall,) = seconds(lambda: tables.append(sl.fit_many(model, stack, method)), repeat=1)
+    note = f"{time.process_time() - start:.2f} CPU s; {tables[0].doubtful.mean():.1%} doubtful"
+    return Row(f"seconds, {what}", wall, high=high, note=note)
+
+
+@case
+def speed() -> Iterator[Row]:
+    """10,000 simulated grids of 32², rook stencil, with standard errors."""
+    for name, model, stack in stacks():
+        yield timed(name, model, stack, "auto", 2)
+
+
+@case
+def modis() -> Iterator[Row]:
+    """10,000 windows of 32² of the MODIS image, where a CAR is at the edge of stationarity."""
+    with np.load(data_file("modis_lst.npz")) as file:
+        image = file["truth"]
+    corners = np.random.default_rng(0).integers(np.subtract(image.shape, 31), size=(GRIDS, 2))
+    windows = [image[i : i + 32, j : j + 32] for i, j in corners]
+    yield timed("SAR", sl.SAR(), windows, "interior", 2)
+    yield timed("CAR", sl.CAR(), windows, "guyon", None)
+
+
+@case
+def coverage() -> Iterator[Row]:
+    """The share of 95% intervals that hold the truth, over the same 10,000 grids."""
+    for name, model, stack in stacks():
+        table = sl.fit_many(model, stack)
+        for label, truth in TRUTH.items():
+            held = (table[label] - truth).abs() < 1.96 * table[f"{label}_se"]
+            yield Row(f"{name}: {label}", held.mean(), low=0.93, high=0.97)
