@@ -81,11 +81,13 @@ class Fitter {
   }
 
  private:
+  static constexpr double clearance = 1e-11;  // so that an estimate is still valid after rounding
+
   void descend() {
     // A search that was stopped by the edge would stay stuck there.
-    if (!converged) phi *= 0.99;
-    const Search found =
-        search(filter_, data_.statistic, quadrature_.rule(level_, peaks_), phi, {1e-11, 60, 30});
+    if (!converged && is_valid(filter_, 0.99 * phi, clearance)) phi *= 0.99;
+    const Search found = search(filter_, data_.statistic, quadrature_.rule(level_, peaks_), phi,
+                                {clearance, 60, 30});
     phi = found.phi;
     converged = data_.nobs * found.gain < 1e-3;
     known_.clear();

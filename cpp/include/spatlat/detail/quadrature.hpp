@@ -97,7 +97,7 @@ class Quadrature {
       const Size n = reach_[i] > 0 ? uniform(i, level) + 8 * bands : 1;
       nodes *= static_cast<double>(folded_[i] ? n / 2 + 1 : n);
     }
-    return nodes <= 1 << 19;
+    return nodes <= 0x1p19;
   }
 
   [[nodiscard]] FrequencyAxis axis(Size i, Size uniform, int bands, Peak peak, bool folded) const {

@@ -7,8 +7,8 @@ namespace spatlat::detail {
 
 /// Whether the offset comes before the origin in row-major order.
 inline bool is_earlier(const Index& offset) {
-  for (Size axis = 0; axis < offset.size(); ++axis)
-    if (offset[axis] != 0) return offset[axis] < 0;
+  for (const Size step : offset)
+    if (step != 0) return step < 0;
   return false;
 }
 
