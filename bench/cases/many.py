@@ -49,9 +49,10 @@ def modis() -> Iterator[Row]:
 
 @case
 def coverage() -> Iterator[Row]:
-    """The share of 95% intervals that hold the truth, over the same 10,000 grids."""
+    """The share of 95% intervals that hold the truth, for the worst parameter."""
     for name, model, stack in stacks():
         table = sl.fit_many(model, stack)
-        for label, truth in TRUTH.items():
-            held = (table[label] - truth).abs() < 1.96 * table[f"{label}_se"]
-            yield Row(f"{name}: {label}", held.mean(), low=0.93, high=0.97)
+        errors = table[list(TRUTH)] - list(TRUTH.values())
+        held = (errors.abs() < 1.96 * table.filter(like="_se").to_numpy()).mean()
+        worst = (held - 0.95).abs().idxmax()
+        yield Row(name, held[worst], 0.93, 0.97, worst)

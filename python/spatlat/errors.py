@@ -2,10 +2,14 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+
+_quiet = ContextVar("quiet", default=False)
 
 
 class DataError(ValueError):
@@ -31,9 +35,19 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """`warn` says nothing, in this thread alone; a filter would silence every thread."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn(texts: Iterable[str]) -> None:
     """Emit each text as a `FitWarning` that points at the first caller outside the package."""
-    for text in texts:
+    for text in () if _quiet.get() else texts:
         frame, level = sys._getframe(), 1
         while frame.f_back and frame.f_globals.get("__name__", "").startswith(
             ("spatlat.", "contextlib")

@@ -37,24 +37,31 @@ class Filled(Prediction):
 
 
 def fill(
-    grid: Any, *, out: Out = None, overlap: int | None = None, progress: bool = True
+    grid: Any,
+    *,
+    out: Out = None,
+    overwrite: bool = False,
+    overlap: int | None = None,
+    progress: bool = True,
 ) -> Filled:
     """Choose a model by AIC from the observed cells, fit it, and krige the gaps from all the data.
 
     The candidates are Matérn fields with one scale or two, each with a nugget; the best is then
     tried with a linear trend. Observed cells come back unchanged, with a `std` of zero.
 
-    A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out` and
-    `overlap` are as in `predict`.
+    A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out`,
+    `overwrite` and `overlap` are as in `predict`.
     """
     grid = as_grid(grid)
     if out is not None:
-        checked_store(out)
+        checked_store(out, overwrite)
     with one_blas_thread():
         fits = _candidates(grid if grid.values.size > WHOLE else grid._in_memory(), progress)
         best, table = min(fits, key=_aic), ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
-        found = predict_grid(best, grid, Transform(), out=out, overlap=overlap, progress=progress)
+        found = predict_grid(
+            best, grid, Transform(), out=out, overwrite=True, overlap=overlap, progress=progress
+        )
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings
     if not best.estimate.converged:

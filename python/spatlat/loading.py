@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat.data.grid import as_grid
@@ -95,6 +96,8 @@ def load(
     found = np.r_[now["data"]["checks"], now["call"]["sizes"]]
     same = found.shape == checks.shape and np.allclose(found, checks, 1e-6, 0)
     same = same and now["data"].get("start") == document["data"].get("start")
+    steps = [np.array(x["data"].get("spacing", ()), float) for x in (now, document)]
+    same = same and steps[0].shape == steps[1].shape and np.allclose(steps[0], steps[1], 1e-6, 0)
     if not same and (call["learns"] or (kind == "panel" and "time" in (formula or ""))):
         raise DataError(f"The formula {formula!r} depends on the original data; give those.")
     solution = replace(saved._solution, warnings=saved.warnings + [_OTHER_DATA] * (not same))
@@ -142,6 +145,13 @@ def _check_labels(labels: tuple[str, ...], saved: Solution, call: dict[str, Any]
 
 def _grid(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, Any]) -> Results:
     scale, grid = named_transform(call["transform"]), as_grid(data)
+    if (
+        grid._coords is None
+        and grid.spacing == (1,) * len(layout["spacing"])
+        and not call["formula"]
+    ):
+        grid = grid._like(grid.values)  # a bare array says nothing of its spacing
+        grid.spacing = tuple(layout["spacing"])
     seen, n = scale.of(grid), len(saved.model.labels)
     problem = grid_problem(saved.model, seen, saved.method, **_choices(call, "_trend"))
     _check_labels(problem.labels, saved, call)
@@ -175,11 +185,17 @@ def _points(saved: Solution, data: Points, call: dict[str, Any], layout: dict[st
 
 
 def _panel(saved: Solution, data: Panel, call: dict[str, Any], layout: dict[str, Any]) -> Results:
-    if [str(site) for site in data.sites] != layout["sites"]:
-        raise DataError(f"The saved fit is to the sites {listing(layout['sites'])}, in that order.")
-    if layout["coords"] is not None:
-        data = data._like(data.values)
-        data.coords, data.lonlat = np.array(layout["coords"], float), layout["lonlat"]
+    names = [str(site) for site in data.sites]
+    if sorted(names) != sorted(layout["sites"]):
+        raise DataError(f"The saved fit is to the sites {listing(layout['sites'])}; give those.")
+    order = pd.Index(names).get_indexer(layout["sites"])
+    data = data._like(data.values[:, order])
+    data.sites = tuple(data.sites[i] for i in order)
+    data._columns = {name: column[:, order] for name, column in data._columns.items()}
+    data.coords = None if layout["coords"] is None else np.array(layout["coords"], float)
+    data.lonlat = layout["lonlat"]
+    if (order != np.arange(len(order))).any() and call["exog"] is not None:
+        raise DataError(f"With exog=, give the sites in the order {listing(layout['sites'])}.")
     problem = panel_problem(saved.model, data, **_choices(call, "transform"))
     _check_labels(problem.labels, saved, call)
     whole = completed(problem, saved.values)

@@ -1,8 +1,6 @@
 """One model, fitted to each of many grids."""
 
 import math
-import threading
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
@@ -13,16 +11,15 @@ import pandas as pd
 from spatlat._progress import progress_bar
 from spatlat.data.grid import Grid, as_grid
 from spatlat.data.labelled import Labels, is_labelled
-from spatlat.errors import DataError, FitWarning, ModelError, warn
+from spatlat.errors import DataError, ModelError, quietly, warn
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.many import Row, compiled_rows, tally
 from spatlat.fitting import fit
 from spatlat.models.base import Model
+from spatlat.problems import check_model
 
 # A batch is what may be converted or loaded at once, and a step of the progress bar.
 _BATCH_GRIDS, _BATCH_CELLS = 2048, 1 << 24
-# Threads that restored the warning filters out of turn would leave FitWarning ignored for good.
-_FILTERS = threading.RLock()
 
 
 def fit_many(model: Model, stack: Any, method: str = "auto", **options: Any) -> pd.DataFrame:
@@ -40,10 +37,7 @@ def fit_many(model: Model, stack: Any, method: str = "auto", **options: Any) -> 
     method, **options
         As for `fit`.
     """
-    if not isinstance(model, Model):
-        raise ModelError(
-            f'The first argument must be a model, such as sl.SAR("rook"), not {type(model)}.'
-        )
+    check_model(model)
     index, template = None, None
     if is_labelled(stack):
         index, template, stack = _unlabelled(stack)
@@ -99,8 +93,7 @@ def fit_rows(
 
 
 def _fitted(model: Model, data: Any, method: str, options: dict[str, Any]) -> Row:
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with quietly():
         res = fit(model, data, method, **options)
     values = [*res.params, *res.bse]
     return Row(

@@ -14,7 +14,8 @@ from spatlat.data.labelled import Labels
 from spatlat.data.tiled import LOADABLE
 from spatlat.errors import DataError, ModelError, warn, whole_number
 from spatlat.estimators.base import is_autoregression
-from spatlat.estimators.many import Row, one_pass_method, tally
+from spatlat.estimators.many import Row, tally
+from spatlat.estimators.table import one_pass_method
 from spatlat.many import fit_rows, tabulate
 from spatlat.models.base import Model
 
@@ -66,11 +67,12 @@ def fit_windows(
         How far it moves, in the same form; by default, half its width. Windows that overlap have
         correlated estimates.
     """
-    if (method := one_pass_method(model)) is None:
+    if not is_autoregression(model):
         raise ModelError(
             f"fit_windows takes a SAR or a CAR, not {model!r}; for other models, pass a list of "
             "windows to fit_many."
         )
+    method = one_pass_method(model)
     assert is_autoregression(model)
     grid = as_grid(grid)
     labels = (*model._in(grid.ndim).labels, "const")

@@ -5,6 +5,8 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import spatlat as sl
@@ -141,6 +143,41 @@ def test_points_are_filled_mapped_and_predicted_at_places(here):
     assert_allclose(image.values, res.predict(grid=image).mean["=z"], rtol=1e-6)
 
 
+def test_a_table_of_points_keeps_its_form_and_its_own_columns(here):
+    table = pd.read_csv("points.csv").rename(columns={"=z": "Cd"}).assign(Cd_std=0.125)
+    table[["Cd", "x", "y", "Cd_std"]].to_csv("lab.csv", sep=";", decimal=",", index=False)
+    assert run("fill", "lab.csv", "--nu", 0.5, "-o", "out.csv", "--std", "std.csv") == 0
+    written = pd.read_csv("out.csv", sep=";", decimal=",")
+    assert list(written) == ["Cd", "Cd_std_", "x", "y", "Cd_std"]
+    assert (written["Cd_std"] == 0.125).all()
+    assert pd.read_csv("std.csv", sep=";", decimal=",")["Cd_std_"].equals(written["Cd_std_"])
+
+
+def test_a_map_takes_only_its_place_from_a_template(here):
+    pd.read_csv("points.csv").set_axis(["lon", "lat", "Cd"], axis=1).to_csv("p.csv", index=False)
+    axes = {"lat": np.arange(5.0), "lon": np.arange(6.0)}
+    xr.DataArray(np.ones((5, 6)), axes, name="h", attrs={"units": "m"}).to_netcdf("at.nc")
+    assert run("fill", "p.csv", "--nu", 0.5, "--at", "at.nc", "-o", "a.nc", "--std", "b.tif") == 0
+    written = xr.load_dataset("a.nc")
+    assert (set(written), written["Cd"].attrs.get("units")) == ({"Cd", "Cd_std"}, None)
+    with rasterio.open("b.tif") as image:
+        assert (image.descriptions, image.crs.to_epsg()) == (("Cd_std",), 4326)
+    assert run("fill", "points.csv", "--at", "at.nc", "-o", "c.nc") == 2  # planar, and degrees
+
+
+def test_an_array_named_z_is_data_and_its_errors_never_replace_the_input(here, capsys):
+    np.savez("z.npz", z=np.load("grid.npy"))
+    assert run("fill", "z.npz", "--model", "sar", "-o", "out.npz") == 0
+    assert sl.read("out.npz").values.min() > 2
+    source = (here / "grid.npy").rename("k_std.npy")
+    before = source.read_bytes()
+    assert run("fill", source, "--model", "sar", "-o", "k.npy", "--force") == 0
+    assert "not written" in capsys.readouterr().err
+    assert source.read_bytes() == before
+    np.save("coded.npy", np.nan_to_num(np.load(source), nan=-9999))
+    assert run("fit", "coded.npy") == 2
+
+
 def test_a_panel_is_filled_forecast_and_simulated(here):
     res = sl.fit(sl.SiteAR(2, 0, 0), sl.read("panel.csv"))
     for command, flags, wanted in [
@@ -187,6 +224,8 @@ def test_simulate_from_parameters_and_from_a_saved_fit(here):
         ("fill grid.npy -o out.npy --steps 3", "--steps does not apply"),
         ("fill grid.npy -o out.npy --std out.npy", "same file"),
         ("fill grid.npy -o grid.npy --force --select row=0", "would lose the rest"),
+        ("fill panel.csv -o panel.csv --force", "would lose the rest"),
+        ("fill points.csv -o out.csv --at panel.csv", "must have the data's x, y"),
         ("fill panel.csv -o out.tif", "is a table"),
         ("fill points.csv -o out.tif", "--cells"),
         ("compare grid.npy --models matern:rook", "Cannot read the model"),

@@ -107,6 +107,18 @@ def test_shuffled_points_are_the_same_data():
     assert not any("not the data" in w for w in sl.load(SAVED / "1/points.json", points).warnings)
 
 
+def test_sites_may_come_in_another_order():
+    path, turned = SAVED / "1" / "panel.json", sl.Panel(PANEL.to_frame()[list("dcba")])
+    assert sl.load(path, turned).predict(2).mean.equals(sl.load(path, PANEL).predict(2).mean)
+
+
+def test_a_bare_array_takes_the_saved_spacing_and_another_layout_warns():
+    path, grid = SAVED / "1" / "matern.json", FITS["matern"][1]
+    assert_allclose(sl.load(path, grid.values).predict().std, sl.load(path, grid).predict().std)
+    for other in (sl.Grid(grid.values, 7), sl.Grid(grid.values[::-1], grid.spacing)):
+        assert "not the data" in sl.load(path, other).warnings[-1]
+
+
 def test_a_large_panel_keeps_its_errors_and_recovers_its_covariance(tmp_path):
     panel = sl.Panel(np.random.default_rng(0).normal(size=(900, 27)))
     res, test = sl.fit(sl.SiteAR(), panel), "ar1[0,0] = ar1[1,1]"
@@ -139,7 +151,7 @@ def test_a_formula_in_a_file_is_never_run(tmp_path):
         ("spectral", GAPPY, {}, "holds no code"),
         ("sar", GAPPY, {"model": sl.CAR()}, "only for"),
         ("error", WHEAT[:5], {}, "does not match"),
-        ("panel", sl.Panel(PANEL.to_frame()[list("dcba")]), {}, "in that order"),
+        ("panel", sl.Panel(PANEL.to_frame()[list("dcb")]), {}, "give those"),
         ("carma", sl.Points(PLACES, POINTS.to_frame()[["b", "a"]]), {"formula": "x"}, "that order"),
     ],
 )
@@ -151,6 +163,7 @@ def test_what_does_not_match_is_refused(name, data, again, cause):
 def test_without_data_predict_says_what_it_needs():
     with pytest.raises(sl.ModelError, match=r"sl.load\(path, data\)"):
         sl.load(SAVED / "1" / "sar.json").predict()
+    assert not hasattr(sl.load(SAVED / "1" / "sar.json"), "predict")
 
 
 @pytest.mark.parametrize("name", ["sar", "carma", "panel", "lag"])

@@ -143,6 +143,8 @@ def test_tiles_are_kriged_as_the_whole_is(transform, tmp_path):
     image = xr.DataArray(da.from_array(x[None], 3000), axes, name="t", attrs={"units": "K"})
     res = sl.fit(sl.SAR(), image, transform=transform)
     lazy, written = res.predict(overlap=20), res.predict(overlap=20, out=tmp_path / "a.zarr")
+    with pytest.raises(sl.DataError, match="overwrite=True"):
+        res.predict(out=tmp_path / "a.zarr")
     near = sl.fit(sl.SAR(), x[:, 6520:6590], fixed=res.params, transform=transform).predict()
     with xr.open_zarr(tmp_path / "a.zarr") as stored:
         assert stored["t"].attrs == {"units": "K"}

@@ -66,9 +66,9 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         if not given(args, ["load", "model", "stencil", "order", "tie"]):
             args.model = "matern"
         results = choices.fitted(args, grid)
-        found = results.predict(out=out)
+        found = results.predict(out=out, overwrite=args.force)
     else:
-        found = sl.fill(grid, out=out)
+        found = sl.fill(grid, out=out, overwrite=args.force)
         results = found.results
     if not streams:
         outputs.write_grid(args, grid, found.mean, found.std)
@@ -99,9 +99,12 @@ def _where(args: Namespace, data: Any, at: Any) -> dict[str, Any]:
 def _targets(args: Namespace, data: Any) -> Any:
     if isinstance(data, sl.Points):
         refuse(args, ["steps"], "to points")
+        if args.at or args.cells:
+            outputs.check_not_input(args, args.output)
         return places.point_targets(args, data)
     if isinstance(data, sl.Panel):
         refuse(args, ["at", "cells"], "to a panel")
+        outputs.check_not_input(args, args.output)
         outputs.check_tabular(args)
     else:
         refuse(args, ["at", "cells", "steps"], "to a grid")
@@ -112,11 +115,12 @@ def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> N
     if isinstance(data, sl.Grid):
         outputs.write_grid(args, data, np.asarray(mean))
     elif isinstance(data, sl.Panel):
-        outputs.write_columns(args, places.time_labels(mean), mean, std)
+        outputs.write_columns(args, data._source, places.time_labels(mean), mean, std)
     elif isinstance(at, sl.Grid):
-        outputs.write_maps(args, at, mean, std)
+        outputs.write_maps(args, data, at, mean, std)
     else:
-        outputs.write_columns(args, places.point_labels(data) if at is None else at, mean, std)
+        labels = places.point_labels(data) if at is None else at
+        outputs.write_columns(args, data._source, labels, mean, std)
 
 
 def _simulate_model(args: Namespace) -> None:
@@ -143,13 +147,13 @@ def _simulate_model(args: Namespace) -> None:
         table = tables.read_frame(args.at)
         values = as_point_model(model).simulate(params, table, args.seed, lonlat=bool(args.lonlat))
         names = [f"value{i + 1}" for i in range(values.shape[1])]
-        outputs.write_columns(args, table, pd.DataFrame(values, None, names))
+        outputs.write_columns(args, None, table, pd.DataFrame(values, None, names))
     elif isinstance(model, GridModel):
         field = scale.back(model.simulate(params, args.shape, args.seed))
         outputs.write_grid(args, sl.Grid(field, layout["spacing"] if args.load else None), field)
     elif isinstance(model, sl.SiteAR):
         outputs.check_tabular(args)
         frame = pd.DataFrame(model.simulate(params, args.shape, args.seed)).add_prefix("site")
-        outputs.write_columns(args, places.time_labels(frame), frame)
+        outputs.write_columns(args, None, places.time_labels(frame), frame)
     else:
         raise ModelError(f"{model} is a model of points; give their places with --at FILE.")

@@ -2,21 +2,28 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import spatlat as sl
 from spatlat._types import Array
 from spatlat.cli.choices import given
 from spatlat.data.files import rasters, tables
-from spatlat.data.files.table_output import write_frame, write_grid_table
+from spatlat.data.files.cube_writing import of_std
+from spatlat.data.files.matrix import MatrixForm
+from spatlat.data.files.table_output import unused, write_frame, write_grid_table
 from spatlat.data.files.writing import check_destination
 from spatlat.errors import DataError, warn
 from spatlat.results.saving import plain
+
+_DEGREES = (
+    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
+)
 
 
 def check_outputs(args: Namespace) -> None:
@@ -29,12 +36,19 @@ def check_outputs(args: Namespace) -> None:
         if path.suffix.lower() not in known:
             raise DataError(f"Cannot write {path}: the name must end in {', '.join(known)}.")
         check_destination(path, args.force)
-        partial = given(args, ["select", "sheet"] + ["value"] * (path.suffix in rasters.SUFFIXES))
-        if partial and args.file and path.resolve() == args.file.resolve():
-            raise DataError(f"Only a part of {path} is read, so replacing it would lose the rest.")
+        raster = path.suffix.lower() in rasters.SUFFIXES
+        if given(args, ["select", "sheet"] + ["value"] * raster):
+            check_not_input(args, path)
     for (a, first), (b, second) in combinations(paths.items(), 2):
         if first.resolve() == second.resolve():
             raise DataError(f"--{a} and --{b} name the same file; give two names.")
+
+
+def check_not_input(args: Namespace, path: Path) -> None:
+    if args.file and path.resolve() == args.file.resolve():
+        raise DataError(
+            f"Only a part of {path} is written back, so replacing it would lose the rest."
+        )
 
 
 def check_tabular(args: Namespace, cure: str = "") -> None:
@@ -64,41 +78,70 @@ def print_json(value: Any) -> None:
 
 
 def write_grid(args: Namespace, grid: sl.Grid, mean: Array, std: Array | None = None) -> None:
-    def write(path: Path, values: Array, spread: Array | None) -> bool:
-        writer = (
-            write_grid_table if path.suffix.lower() in tables.SUFFIXES else rasters.write_raster
-        )
-        return writer(path, grid, values, spread)
-
-    whole = write(args.output, mean, std)
-    if std is not None and args.std:
-        write(args.std, std, None)
-    elif std is not None and not whole:
-        beside = args.output.with_stem(f"{args.output.stem}_std")
-        if beside.exists() and not args.force:
-            warn([f"{beside} exists, so the standard deviations were not written; add --std OUT."])
-        else:
-            write(beside, std, None)
+    whole = _write_layers(args.output, grid, mean, std)
+    if std is None or (whole and not args.std):
+        return
+    path = args.std or args.output.with_stem(f"{args.output.stem}_std")
+    if not args.std and path.exists() and (not args.force or path.samefile(args.file)):
+        warn([f"{path} exists, so the standard deviations were not written; add --std OUT."])
+    else:
+        _write_layers(path, _as_std(grid), std, None)
 
 
-def write_maps(args: Namespace, grid: sl.Grid, mean: dict[Any, Array], std: Any = None) -> None:
-    """Predictions at points, on a grid."""
+def write_maps(
+    args: Namespace, points: sl.Points, grid: sl.Grid, mean: dict[Any, Array], std: Any = None
+) -> None:
+    """Predictions at points, on a grid that lends only its place on the ground."""
     if args.output.suffix.lower() not in tables.SUFFIXES:
-        (name,) = mean
+        (name,), source, grid = mean, rasters.source_of(grid), grid._like(grid.values)
+        attrs = {k: v for k, v in source.attrs.items() if k == "grid_mapping"}
+        crs = source.crs or (_DEGREES if points.lonlat else None)
+        grid._source = replace(source, name=str(name), attrs=attrs, file_attrs={}, crs=crs)
         write_grid(args, grid, mean[name], std and std[name])
         return
     cells = pd.MultiIndex.from_product(list(grid.coords.values()), names=list(grid.coords))
     layers = [x and pd.DataFrame({k: v.ravel() for k, v in x.items()}) for x in (mean, std)]
-    write_columns(args, cells.to_frame(index=False), *layers)
+    write_columns(args, points._source, cells.to_frame(index=False), *layers)
 
 
-def write_columns(args: Namespace, places: pd.DataFrame, mean: Any, std: Any = None) -> None:
-    """The columns that say where or when, then each variable and its standard deviation."""
-    columns = {name: np.asarray(column) for name, column in places.items()}
+def write_columns(
+    args: Namespace, form: Any, places: pd.DataFrame, mean: Any, std: Any = None
+) -> None:
+    """Columns that say where or when, and each variable with its standard deviation after it.
+
+    `form` is that of the input, whose order of columns is kept where it has them all.
+    """
+    labels, names = places.reset_index(drop=True), {}
+    table, style = labels.copy(), form and form.style
     for name in mean:
-        columns[f"{name}_mean" if name in places else name] = mean[name].to_numpy()
-        if std is not None:
-            columns[f"{name}_std"] = std[name].to_numpy()
-    write_frame(args.output, pd.DataFrame(columns))
+        names[name] = unused(f"{name}_mean", table) if name in table else name
+        table[names[name]] = mean[name].to_numpy()
+    if form and set(form.columns) == set(table):
+        table = table[form.columns].copy()
+    for name in () if std is None else std:
+        spread, after = unused(f"{name}_std", table), table.columns.get_loc(names[name]) + 1
+        table.insert(after, spread, std[name].to_numpy())
+        labels[spread] = table[spread]
+    write_frame(args.output, table, style)
     if std is not None and args.std:
-        write_frame(args.std, places.assign(**{str(k): x.to_numpy() for k, x in std.items()}))
+        write_frame(args.std, labels, style)
+
+
+def _write_layers(path: Path, grid: sl.Grid, mean: Array, std: Array | None) -> bool:
+    tabular = path.suffix.lower() in tables.SUFFIXES
+    return (write_grid_table if tabular else rasters.write_raster)(path, grid, mean, std)
+
+
+def _as_std(grid: sl.Grid) -> sl.Grid:
+    """The grid, with its variable renamed for a file of standard deviations."""
+    grid, form = grid._like(grid.values), grid._source
+    if isinstance(form, tables.LongForm):
+        name = unused(f"{form.value}_std", form.table)
+        grid._source = replace(
+            form, table=form.table.rename(columns={form.value: name}), value=name
+        )
+    elif not isinstance(form, MatrixForm):
+        source = rasters.source_of(grid)
+        attrs = of_std(source.name, source.attrs)
+        grid._source = replace(source, name=f"{source.name}_std", attrs=attrs)
+    return grid

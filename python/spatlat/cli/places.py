@@ -9,7 +9,8 @@ import pandas as pd
 import spatlat as sl
 from spatlat.cli.outputs import check_tabular
 from spatlat.data.files import tables
-from spatlat.errors import DataError, ModelError, whole_number
+from spatlat.data.places import find_axis
+from spatlat.errors import DataError, ModelError, listing, warn, whole_number
 
 
 def point_targets(args: Namespace, points: sl.Points) -> Any:
@@ -18,10 +19,33 @@ def point_targets(args: Namespace, points: sl.Points) -> Any:
         raise ModelError("Give either --at or --cells, not both.")
     if args.cells is None and (not args.at or args.at.suffix.lower() in tables.SUFFIXES):
         check_tabular(args, ", or add --cells N for a map")
-        return args.at and tables.read_frame(args.at)
+        return args.at and _matched(tables.read_frame(args.at), points)
     if points.nvars > 1:
         check_tabular(args, ", since an image holds one variable")
-    return sl.read(args.at) if args.at else _covering(points, args.cells)
+    if not args.at:
+        return _covering(points, args.cells)
+    try:
+        image: Any = sl.read(args.at, missing=[])
+    except DataError as error:
+        cause = str(error).partition("; add --")[0].rstrip(".")
+        raise DataError(f"{cause}; --at needs a file of one image.") from None
+    _matched(image.coords, points)
+    return image
+
+
+def _matched(places: Any, points: sl.Points) -> Any:
+    """A file's columns come in any order, so they must be named; and they should be near."""
+    names, low, high = list(places), points.coords.min(axis=0), points.coords.max(axis=0)
+    for axis, start, end in zip(points.axes, low, high, strict=True):
+        if (i := find_axis(axis, names, points.lonlat)) is None:
+            raise DataError(
+                f"The places in --at have {listing(names)}, and must have the data's "
+                f"{', '.join(points.axes)}, in the same units."
+            )
+        along = pd.to_numeric(pd.Series(places[names[i]]), errors="coerce")
+        if not points.lonlat and (along.min() > end or along.max() < start):
+            warn([f"Every place in --at lies beyond the data's {axis}; are the units the same?"])
+    return places
 
 
 def point_labels(points: sl.Points) -> pd.DataFrame:

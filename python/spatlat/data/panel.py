@@ -72,6 +72,7 @@ class Panel:
         self.coords = site_coords(coords, self.sites, self.lonlat)
         #: A long table's other columns, each time × site, for formulas.
         self._columns: dict[str, Array] = {}
+        self._source: Any = None  # as for a grid
 
     @classmethod
     def from_table(

@@ -48,6 +48,7 @@ class Points:
                 raise DataError(f"{name!r} holds an infinite or huge value; mark it as NaN.")
         #: Other columns, for formulas.
         self._table = pd.DataFrame()
+        self._source: Any = None  # as for a grid
 
     @classmethod
     def from_table(

@@ -12,7 +12,7 @@ from spatlat._types import Array
 from spatlat.data.grid import as_grid
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import is_autoregression
-from spatlat.estimators.table import SMALL
+from spatlat.estimators.table import one_pass_is_enough, one_pass_method
 from spatlat.models.base import Model
 
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
@@ -28,12 +28,6 @@ class Row(NamedTuple):
     llf: float = np.nan
     nobs: int = 0
     converged: bool = False
-
-
-def one_pass_method(model: Model) -> str | None:
-    if not is_autoregression(model):
-        return None
-    return "guyon" if model._conditional else "interior"
 
 
 def compiled_rows(model: Model, grids: Sequence[Any], method: str) -> list[Row | None]:
@@ -53,9 +47,8 @@ def compiled_rows(model: Model, grids: Sequence[Any], method: str) -> list[Row |
     labels = (*model.labels, "const")
     for i, found, own in zip(arrays, table.tolist(), notes, strict=True):
         *values, llf, nobs, converged, cells, coverage = found
-        share = coverage**2 if model._conditional else nobs / cells
-        # The test that `auto` makes. A grid that the core refused has NaN, and fails it.
-        if method != "auto" or (cells > 100 and share >= (0.5 if cells <= SMALL else 0.1)):
+        # A grid that the core refused has NaN, which is not enough.
+        if method != "auto" or one_pass_is_enough(model, cells, nobs, coverage):
             fitted = cells > 0
             rows[i] = (
                 Row(own, labels, values, llf, int(nobs), converged > 0) if fitted else Row(own)

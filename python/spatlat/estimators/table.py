@@ -31,6 +31,7 @@ from spatlat.estimators.vecchia import Vecchia
 from spatlat.estimators.whittle import Whittle
 from spatlat.estimators.yule_walker import YuleWalker
 from spatlat.models.base import GridModel
+from spatlat.models.rational import RationalModel
 from spatlat.models.sums import Sum
 
 #: Where several share a name, the first that suits the model and affords the grid is used.
@@ -93,20 +94,23 @@ def _automatic(
     """An autoregression takes its one-pass method, unless edges and gaps leave that too little."""
     if is_autoregression(model):
         try:
-            quick = prepare(
-                model, values, mean, "guyon" if model._conditional else "interior", options
-            )
+            quick = prepare(model, values, mean, one_pass_method(model), options)
         except DataError:
             if _needs_tiles(values) or not np.isnan(values).any():
                 raise
         else:
-            share = (
-                (quick.coverage or 0) ** 2 if model._conditional else quick.nobs / quick.cells.count
-            )
-            small = quick.cells.count <= SMALL
-            if share >= (0.5 if small else 0.1) and quick.cells.count > 100:
+            if one_pass_is_enough(model, quick.cells.count, quick.nobs, quick.coverage or 0):
                 return quick
     return prepare(model, values, mean, general_method([model], values), options)
+
+
+def one_pass_method(model: RationalModel) -> str:
+    return "guyon" if model._conditional else "interior"
+
+
+def one_pass_is_enough(model: RationalModel, cells: float, used: float, coverage: float) -> bool:
+    share = coverage**2 if model._conditional else used / cells
+    return cells > 100 and share >= (0.5 if cells <= SMALL else 0.1)
 
 
 def general_method(models: list[GridModel], values: Array) -> str:

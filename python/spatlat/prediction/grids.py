@@ -33,11 +33,12 @@ def predict_grid(
     pad: Pad = 0,
     exog: Any = None,
     out: Out = None,
+    overwrite: bool = False,
     overlap: int | None = None,
     progress: bool = True,
 ) -> Prediction:
     """`data` is the grid before the transform."""
-    path, values = None if out is None else checked_store(out), fit.problem.grid.values
+    path, values = None if out is None else checked_store(out, overwrite), fit.problem.grid.values
     if isinstance(values, Tiled) and values.size > WHOLE and exog is None and not np.any(pad):
         return _by_tiles(fit, data, transform, signal, path, overlap, progress)
     problem = fit.problem.in_memory()

@@ -109,7 +109,8 @@ class Targets:
         absent = set(design.variables) - {*exog, *places.axes, *self._table}
         if absent and not own:
             raise DataError(
-                f"The covariate {min(absent)!r} is needed at the new places; give it in exog=."
+                f"The covariate {min(absent)!r} is needed at the new places; give it in exog=, "
+                "or as a column of their table."
             )
         tabled = {k: self._table[k].to_numpy() for k in design.exog if k in self._table}
         return design.at(places, (design.exog if own else tabled) | exog, np.arange(len(self)))
@@ -126,7 +127,8 @@ def _columns(names: Sequence[Hashable], data: Points) -> list[int]:
     found = [find_axis(axis, names, data.lonlat) for axis in data.axes]
     if len(known := [i for i in found if i is not None]) == len(set(known)) == data.ndim:
         return known
-    if len(names) != data.ndim or any(i not in (None, j) for j, i in enumerate(found)):
+    degrees = [name for name in names if str(name).lower() in ("lat", "latitude")]
+    if degrees or len(names) != data.ndim or any(i not in (None, j) for j, i in enumerate(found)):
         raise DataError(
             f"The new places need the data's coordinates, {', '.join(data.axes)}; they have "
             f"{', '.join(map(str, names)) or 'none'}."

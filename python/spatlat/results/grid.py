@@ -88,6 +88,7 @@ class GridResults(Results):
         pad: Pad = 0,
         exog: Any = None,
         out: Out = None,
+        overwrite: bool = False,
         overlap: int | None = None,
         progress: bool = True,
     ) -> Prediction:
@@ -104,13 +105,14 @@ class GridResults(Results):
             each axis.
         exog
             The covariates on the whole of the grid that is predicted, where the fit's lack them.
-        out
-            A path that ends in `.zarr`, to write the result to. A store that is there is replaced.
+        out, overwrite
+            A path that ends in `.zarr` to write the result to, and whether to replace one there.
         overlap
             A large Dask array or memory map is kriged tile by tile, each with this many cells of
             its neighbours; by default an eighth of a tile.
         """
-        choices = {"signal": signal, "pad": pad, "exog": exog, "out": out, "overlap": overlap}
+        choices = {"signal": signal, "pad": pad, "exog": exog, "overlap": overlap}
+        choices |= {"out": out, "overwrite": overwrite}
         found = predict_grid(self._fit, self._data, self._transform, **choices, progress=progress)
         warn(found.warnings)
         return found

@@ -21,6 +21,10 @@ FORMAT, VERSION = "spatlat fit", 1
 _MOST_IN_TABLE = 1000  # parameters, where their covariance is not at hand as a table anyway
 
 
+class _NeedsData(ModelError, AttributeError):
+    """So that `hasattr` can ask."""
+
+
 class SavedResults(Results):
     """A fit that was loaded without its data."""
 
@@ -143,4 +147,4 @@ def _as_json(value: Any) -> str:
 
 
 def _needs_data(what: str) -> ModelError:
-    return ModelError(f"{what} needs the data; load the fit with them, as in sl.load(path, data).")
+    return _NeedsData(f"{what} needs the data; load the fit with them, as in sl.load(path, data).")

@@ -55,7 +55,9 @@ def _covariates(design: Design | None) -> dict[str, Any]:
 
 
 def _grid_checks(grid: Grid) -> Array:
-    sums = passes.lag_products(grid.values, np.eye(grid.ndim, dtype=int).tolist())
+    steps = np.eye(grid.ndim, dtype=int)
+    diagonals = steps[1:] + steps[:-1]  # which change if an axis is reversed
+    sums = passes.lag_products(grid.values, np.vstack([steps, diagonals]).tolist())
     cells = sums.cells
     # None of these is near zero, so each can be compared by its relative error.
     squares = cells.variance * cells.count

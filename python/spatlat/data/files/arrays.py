@@ -11,6 +11,7 @@ from numpy.lib import format as npy
 
 from spatlat._types import Array, Shape
 from spatlat.data.files import layers
+from spatlat.data.files.codes import without_codes
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
@@ -27,15 +28,18 @@ def read_npy(path: Path, options: Options) -> Grid:
     axes = dict.fromkeys(layers.axis_names(mapped.ndim))
     values, source, index = _selected(mapped, axes, options)
     if options.lazy:
-        read = partial(_npy_block, path.absolute(), index, options.missing or [])
+        read = partial(_npy_block, path.absolute(), index, options.missing)
         block = balanced(values.shape, 1 << 16)
         return source.grid(layers.lazily(read, values.shape, float_type(values.dtype), block))
     if options.missing:
         layers.check_size(values.shape, values.dtype, "add --lazy to read it a chunk at a time")
-    return source.grid(layers.unpacked(values, options.missing) if options.missing else values)
+        return source.grid(layers.unpacked(values, options.missing))
+    if isinstance((grid := source.grid(values)).values, np.ndarray):
+        without_codes(grid.values, options.missing, "The array")
+    return grid
 
 
-def _npy_block(path: Path, index: Box, missing: Sequence[float], box: Box) -> Array:
+def _npy_block(path: Path, index: Box, missing: Sequence[float] | None, box: Box) -> Array:
     return layers.unpacked(np.array(np.load(path, mmap_mode="r")[index][box]), missing)
 
 
@@ -51,7 +55,7 @@ def read_npz(path: Path, options: Options) -> Grid:
 
         numeric = [name for name in shapes if shapes[name] and headers[name][1].kind in "fiub"]
         deepest = [x for x in numeric if len(shapes[x]) == max(len(shapes[y]) for y in numeric)]
-        likely = [name for name in deepest if name.lower() not in _AXES] or deepest
+        likely = [name for name in deepest if name not in _coordinates(deepest, shapes)] or deepest
         name = layers.choose(options.value, numeric, likely, "array")
         whole = shapes.pop(name)
         shapes.pop(f"{name}_std", None)
@@ -83,6 +87,14 @@ def write_npz(path: Path, source: Source, found: dict[str, Array]) -> None:
         for name, array in (axes | source.extras | found).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, allow_pickle=False)
+
+
+def _coordinates(names: list[str], shapes: dict[str, Shape]) -> list[str]:
+    """Of arrays as deep as the data, only an east and a north together are surely no data."""
+    if names and len(shapes[names[0]]) == 1:
+        return [x for x in names if x.lower() in _AXES and f"{x}_std" not in names]
+    east, north = ([x for x in names if x.lower() in kind] for kind in (EASTWARD, NORTHWARD))
+    return east + north if east and north else []
 
 
 def _header(archive: zipfile.ZipFile, member: str) -> tuple[Shape, np.dtype[Any]]:

@@ -109,6 +109,7 @@ def choose_value(table: pd.DataFrame, taken: Iterable[str | None]) -> str:
     choices = [name for name in others if _is_measured(table[name])]
     if all(key(name) in _LAYOUT for name in choices):  # The values may be there, but as text.
         choices = list(others)
+    choices = [name for name in choices if name not in {f"{x}_std" for x in choices}]
     if len(choices) > 1:
         raise DataError(
             f"Cannot tell which of the columns {listed(choices)} to fit; add "

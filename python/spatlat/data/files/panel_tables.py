@@ -68,7 +68,8 @@ def _site_columns(table: pd.DataFrame) -> list[str]:
                 f"{name!r} looks like no site; delete it, or list the sites with --value."
             )
         words = column.dtype.kind == "O" and not re.search(r"\d", "".join(column.dropna()))
-        if not words and key(name) not in (*columns.TIMES, *_CALENDAR):
+        spread = name.endswith("_std") and name[:-4] in table
+        if not words and not spread and key(name) not in (*columns.TIMES, *_CALENDAR):
             sites.append(name)
     if not sites:
         raise DataError("The table has no column of values beside its times.")

@@ -19,9 +19,11 @@ from spatlat.data.grid import Grid
 from spatlat.errors import DataError
 
 
-def write_frame(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
+def write_frame(
+    path: str | os.PathLike[str], frame: pd.DataFrame, style: Style | None = None
+) -> None:
     """Write the columns, without the index."""
-    _write(Path(path), {"values": frame})
+    _write(Path(path), {"values": frame}, style)
 
 
 def write_grid_table(path: str | os.PathLike[str], grid: Grid, mean: Any, std: Any) -> bool:
@@ -40,17 +42,21 @@ def write_grid_table(path: str | os.PathLike[str], grid: Grid, mean: Any, std: A
         table, value, style = _every_cell(form, grid), form.value, form.style
     else:
         cells = pd.MultiIndex.from_product(list(grid.coords.values()), names=list(grid.coords))
-        table, value, style = cells.to_frame(index=False), _unused("value", grid.coords), None
+        table, value, style = (
+            cells.to_frame(index=False),
+            unused(getattr(form, "name", "value"), grid.coords),
+            None,
+        )
     table[value] = layers["values"].ravel()[table.index]
     if std is not None:
         errors = layers["std"].ravel()[table.index]
-        table.insert(table.columns.get_loc(value) + 1, _unused(f"{value}_std", table), errors)
+        table.insert(table.columns.get_loc(value) + 1, unused(f"{value}_std", table), errors)
     _write(path, {"values": table}, style)
     return True
 
 
-def _unused(name: str, taken: Any) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+def unused(name: str, taken: Any) -> str:
+    return unused(f"{name}_", taken) if name in taken else name
 
 
 def _matrix(form: MatrixForm, values: Array) -> pd.DataFrame:

@@ -39,6 +39,14 @@ class LongForm:
     axes: dict[str, pd.Index]
 
 
+@dataclass(frozen=True)
+class TableForm:
+    """The same for points or a panel."""
+
+    style: Style
+    columns: list[str]
+
+
 def read_table(path: Path, options: Options) -> Grid | Points | Panel:
     _refuse(options, "a table", "select")
     named = any((options.value, options.axes, options.time, options.site))
@@ -54,12 +62,16 @@ def read_table(path: Path, options: Options) -> Grid | Points | Panel:
     table = columns.plain_names(written)
     options = _spelt(table, options)
     kind = options.kind or _kind(table, options)
-    if kind == "panel":
-        _refuse(options, "a panel", "axes")
-        return panel_tables.read_panel(table, options)
-    if kind == "points":
-        _refuse(options, "points", "axes", "time", "site", "dayfirst")
-        return _points(table, options)
+    if kind != "grid":
+        found: Points | Panel
+        if kind == "panel":
+            _refuse(options, "a panel", "axes")
+            found = panel_tables.read_panel(table, options)
+        else:
+            _refuse(options, "points", "axes", "time", "site", "dayfirst")
+            found = _points(table, options)
+        found._source = TableForm(sheet.style, list(table))
+        return found
     _refuse(options, "a grid (for points, add --kind points)", "coords", "lonlat", "time", "site")
     return _grid(table, written, sheet.style, options)
 

@@ -45,9 +45,11 @@ class Store:
         return [require("dask.array", "dask").from_zarr(array)[index] for array in arrays]
 
 
-def checked_store(out: str | os.PathLike[str]) -> Path:
+def checked_store(out: str | os.PathLike[str], overwrite: bool) -> Path:
     if (path := Path(out)).suffix.lower() != ".zarr":
         raise DataError(f"Cannot write {path}: the name must end in .zarr.")
+    if path.exists() and not overwrite:
+        raise DataError(f"{path} exists; choose another name, or pass overwrite=True.")
     check_destination(path)
     return path.absolute()
 
