@@ -33,7 +33,7 @@ install(EXPORT spatlat NAMESPACE spatlat:: FILE spatlatTargets.cmake DESTINATION
 configure_package_config_file(cmake/spatlatConfig.cmake.in spatlatConfig.cmake
                               INSTALL_DESTINATION ${package_dir})
 # Before 1.0, a minor release may change the interface.
-write_basic_package_version_file(spatlatConfigVersion.cmake COMPATIBILITY SameMinorVersion)
+write_basic_package_version_file(spatlatConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES ${PROJECT_BINARY_DIR}/spatlatConfig.cmake ${PROJECT_BINARY_DIR}/spatlatConfigVersion.cmake
               cmake/spatlatFFTW.cmake DESTINATION ${package_dir})
 
