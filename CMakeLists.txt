@@ -93,8 +93,11 @@ endif()
 
 if(SPATLAT_PYTHON)
   find_package(pybind11 CONFIG REQUIRED)
-  file(GLOB binding_sources CONFIGURE_DEPENDS cpp/src/bindings/*.cpp)
+  # Compiled as two units, grids and the rest, so that templates they share are built once.
+  set(binding_sources fits spectra statistics module points conditioning panels)
+  list(TRANSFORM binding_sources REPLACE ".+" "cpp/src/bindings/\\0.cpp")
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 4)
   target_link_libraries(_core PRIVATE spatlat)
   install(TARGETS _core DESTINATION spatlat)
 endif()

@@ -23,6 +23,9 @@ target_compile_definitions(spatlat_tests PRIVATE CATCH_CONFIG_FAST_COMPILE)
 # Optimising Eigen takes longer than running it unoptimised. Its assertions stay on.
 target_compile_options(spatlat_tests PRIVATE -O0 -UNDEBUG)
 set_source_files_properties(main.cpp PROPERTIES COMPILE_OPTIONS -fno-sanitize=all)
+# These three use the same templates.
+set_target_properties(spatlat_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+set_source_files_properties(statistics.cpp spectra.cpp fit.cpp PROPERTIES UNITY_GROUP grids)
 if(SPATLAT_SANITIZE)
   # Instrumented, the row kernels compile three times as fast at -O1 as at -O3.
   foreach(rows rows_baseline rows_avx2 rows_avx512)

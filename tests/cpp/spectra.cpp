@@ -101,7 +101,7 @@ Model random_model(Random& random, Size ndim, const Values& powers) {
   return model;
 }
 
-Sizes random_shape(Random& random, Size ndim) {
+Sizes random_torus(Random& random, Size ndim) {
   return random.integers(ndim, 1, Sizes{30, 7, 4, 3}[ndim - 1]);
 }
 
@@ -231,7 +231,7 @@ TEST_CASE("log_det equals the determinant of a dense circulant") {
   for (const Values& powers : families) {
     for (Size ndim = 1; ndim <= 4; ++ndim) {
       const Model model = random_model(random, ndim, powers);
-      const Sizes shape = random_shape(random, ndim);
+      const Sizes shape = random_torus(random, ndim);
       CAPTURE(powers, shape);
       double expected = 0;
       const double* theta = model.theta.data();
@@ -252,7 +252,7 @@ TEST_CASE("sums, values and responses equal direct evaluation") {
     CAPTURE(powers);
     for (Size ndim = 1; ndim <= 4; ++ndim) {
       const Model model = random_model(random, ndim, powers);
-      check_against_direct_sums(random, model, random_shape(random, ndim));
+      check_against_direct_sums(random, model, random_torus(random, ndim));
     }
   }
   // Blocks of 512 nodes and tasks of 8192 start in the middle of rows.
@@ -266,7 +266,7 @@ TEST_CASE("gradients and Hessians equal finite differences") {
   for (const Values& powers : families) {
     for (Size ndim = 1; ndim <= 4; ++ndim) {
       const Model model = random_model(random, ndim, powers);
-      const Sizes shape = ndim == 2 ? Sizes{23, 25} : random_shape(random, ndim);
+      const Sizes shape = ndim == 2 ? Sizes{23, 25} : random_torus(random, ndim);
       CAPTURE(powers, shape);
       const FrequencyRule rule = random_rule(random, shape);
       const Values periodogram = random_periodogram(random, shape);

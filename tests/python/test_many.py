@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import warnings
 
@@ -173,11 +174,14 @@ def test_threads_and_batches_change_nothing(field, monkeypatch):
 
 def test_ctrl_c_stops_the_compiled_loop(stack):
     grids, groups, finished = [stack[0]] * 200_000, sl.SAR()._filters[0].groups, []
+    # A background job inherits an order to ignore the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.2, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):  # no bytecode runs between the fit and the append
         finished.extend(map(_core.fit_each, [grids], [groups], [False]))
     timer.join()
+    signal.signal(signal.SIGINT, before)
     assert not finished
 
 
