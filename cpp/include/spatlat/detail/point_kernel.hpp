@@ -14,7 +14,8 @@ namespace spatlat::detail {
 /// The bits of s name its piece, so no root or logarithm is taken.
 class RadialTable {
  public:
-  static constexpr int pieces_log2 = 3, order = 6;
+  static constexpr unsigned pieces_log2 = 3;
+  static constexpr int order = 6;
 
   /// `table` is [1 + order × pieces, functions]: the values at zero, then each piece's coefficients
   /// in a variable that runs from −1 to 1, the highest first. The first piece starts at 2^`octave`.
@@ -23,7 +24,7 @@ class RadialTable {
   RadialTable(Rows<double> table, int octave, Rows<double> metric)
       : table_(std::move(table)),
         metric_(std::move(metric)),
-        first_((Size{octave} + 1023) << pieces_log2),
+        first_((Size{octave} + 1023) * (1U << pieces_log2)),
         pieces_((table_.rows() - 1) / order) {
     if (pieces_ < 1 || table_.cols() < 1 || metric_.rows() != metric_.cols() || metric_.rows() > 3)
       throw std::invalid_argument("expected a piece, a function, and a square metric");
@@ -53,16 +54,16 @@ class RadialTable {
  private:
   /// Beyond its ends, the table holds its last values.
   void at(double s, double* out) const {
-    constexpr int shift = 52 - pieces_log2;
+    constexpr unsigned shift = 52 - pieces_log2;
     const Size count = table_.cols();
-    std::int64_t bits = 0;
+    std::uint64_t bits = 0;
     std::memcpy(&bits, &s, sizeof s);
-    Size piece = (bits >> shift) - first_;
+    Size piece = static_cast<Size>(bits >> shift) - first_;
     if (piece < 0) {
       std::copy_n(table_.data(), count, out);
       return;
     }
-    constexpr std::int64_t span = std::int64_t{1} << shift;
+    constexpr std::uint64_t span = std::uint64_t{1} << shift;
     double x = static_cast<double>(bits & (span - 1)) * (2.0 / span) - 1;
     if (piece >= pieces_) std::tie(piece, x) = std::pair(pieces_ - 1, 1.0);
     const double* c = table_.data() + (1 + piece * order) * count;
