@@ -8,10 +8,10 @@ from spatlat import _fft
 from spatlat._types import Array, Shape
 
 
-def minus(x: Array, other: Array | float) -> Array:
+def minus(x: Array, other: Array | float, out: Array | None = None) -> Array:
     """x − other in double precision. The signalling NaNs of some files come out quiet."""
     with np.errstate(invalid="ignore"):
-        return np.subtract(x, other, dtype=float, order="C")
+        return np.subtract(x, other, out, dtype=float, order="C")
 
 
 def shifted(x: Array, offset: Sequence[int], fill: float = np.nan) -> Array:

@@ -17,6 +17,7 @@ from spatlat.errors import DataError
 # A direction is smooth if its change along a whole axis is within that of a quartic, or if it
 # hardly changes from one cell to the next.
 _ROUGHEST_AXIS, _ROUGHEST_STEP = 21, 0.02
+_SLAB = 1 << 18  # cells whose copy as doubles stays in the cache
 
 
 class Trend(Design):
@@ -122,14 +123,25 @@ def _surface(bases: Sequence[Array], shares: Array, box: Box) -> Array:
 
 
 def _less(surface: Any, block: Array, box: Box) -> Array:
-    return minus(block, surface(box))
+    mean = surface(box)
+    return minus(block, mean, out=mean)
 
 
 def _normal_equations(bases: Sequence[Array], block: Array, box: Box, _: Box) -> Array:
     """[products, 1 + products]: their sums with the data, then with each other."""
-    parts, gaps = [basis[part] for basis, part in zip(bases, box, strict=True)], np.isnan(block)
+    first, *rest = [basis[part] for basis, part in zip(bases, box, strict=True)]
+    rows = max(8, _SLAB * len(block) // block.size)
+    room = np.empty(block[:rows].shape)  # Dask's workers pay a page fault for all fresh memory
+    slabs = (slice(i, i + rows) for i in range(0, len(block), rows))
+    return reduce(np.add, (_slab_equations([first[s], *rest], block[s], room) for s in slabs))
+
+
+def _slab_equations(parts: Sequence[Array], slab: Array, room: Array) -> Array:
     with np.errstate(invalid="ignore"):
-        pull = _contracted(np.where(gaps, np.float64(0), block), parts).ravel()
+        values, gaps = room[: len(slab)], np.isnan(slab)
+        values[:] = slab
+        values[gaps] = 0
+        pull = _contracted(values, parts).ravel()
     if not gaps.any():
         return np.column_stack([pull, reduce(np.kron, [part.T @ part for part in parts])])
     pairs = _contracted((~gaps).astype(float), [p[:, :, None] * p[:, None, :] for p in parts])

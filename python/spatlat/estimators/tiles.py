@@ -143,14 +143,18 @@ def _block_spectra(shape: Shape, mean: float, block: Array, box: Box, _: Box) ->
     total, taper = _Spectra(np.zeros(_fft.half_shape(shape)), 0.0, 0, []), _taper(shape)
     for corner in product(*(range(0, n, t) for n, t in zip(block.shape, shape, strict=True))):
         part = block[tuple(slice(i, i + t) for i, t in zip(corner, shape, strict=True))]
-        tile = np.full(shape, np.nan)
-        tile[tuple(map(slice, part.shape))] = minus(part, mean)
+        tile = minus(part, mean)
+        if part.shape != shape:
+            short = [(0, t - n) for n, t in zip(part.shape, shape, strict=True)]
+            tile = np.pad(tile, short, constant_values=np.nan)
         if (gaps := np.isnan(tile)).all():
             continue
-        weights, whole = taper * ~gaps, not gaps.any()
+        tapered, weights, whole = tile * taper, taper, not gaps.any()
+        if not whole:
+            tapered[gaps], weights = 0, taper * ~gaps
         rng = np.random.default_rng([i + along.start for i, along in zip(corner, box, strict=True)])
         total += _Spectra(
-            _power(np.where(gaps, 0, tile) * taper, shape),
+            _power(tapered, shape),
             0.0 if whole else _power(weights, _torus(shape)),
             int(whole),
             [(rng.exponential() / np.vdot(weights, weights), tile)],
