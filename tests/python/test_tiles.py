@@ -84,6 +84,15 @@ def test_so_it_does_with_a_trend(model, chunks, scheduler):
     assert_same(ours, sl.fit(model, large(), **call))
 
 
+def test_the_trend_is_least_squares_in_a_chunk_of_unequal_slabs():
+    x = np.random.default_rng(0).standard_normal((1100, 900))
+    x[600:700, 400:800] = np.nan
+    res = sl.fit(sl.SAR(), da.from_array(x, -1), formula="row + col")
+    row, col = np.nonzero(~np.isnan(x))
+    beta = np.linalg.lstsq(np.column_stack([np.ones(len(row)), row, col]), x[row, col])[0]
+    assert_allclose(res.params[["const", "row", "col"]], beta, rtol=1e-8)
+
+
 def test_the_trend_is_least_squares_far_from_the_origin():
     axes = {"y": 5e6 - 30.0 * np.arange(540), "x": 7e5 + 30.0 * np.arange(500)}
     image = xr.DataArray(da.from_array(large(), 256), axes)

@@ -1,5 +1,6 @@
 """A mean that varies smoothly along the axes of a large grid, and needs no row for each cell."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -11,7 +12,7 @@ from spatlat._types import Array
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, all_missing
 from spatlat.data.neighbours import minus
-from spatlat.data.tiled import Box, Tiled, balanced
+from spatlat.data.tiled import Box, Tiled, Tiling, balanced
 from spatlat.errors import DataError
 
 # A direction is smooth if its change along a whole axis is within that of a quartic, or if it
@@ -129,16 +130,18 @@ def _less(surface: Any, block: Array, box: Box) -> Array:
 
 def _normal_equations(bases: Sequence[Array], block: Array, box: Box, _: Box) -> Array:
     """[products, 1 + products]: their sums with the data, then with each other."""
-    first, *rest = [basis[part] for basis, part in zip(bases, box, strict=True)]
-    rows = max(8, _SLAB * len(block) // block.size)
-    room = np.empty(block[:rows].shape)  # Dask's workers pay a page fault for all fresh memory
-    slabs = (slice(i, i + rows) for i in range(0, len(block), rows))
-    return reduce(np.add, (_slab_equations([first[s], *rest], block[s], room) for s in slabs))
+    bases = [basis[part] for basis, part in zip(bases, box, strict=True)]
+    slabs = Tiling.regular(block.shape, balanced(block.shape, _SLAB))
+    # One buffer serves them all: Dask's workers pay a page fault for all fresh memory.
+    room = np.empty(math.prod(map(max, slabs.chunks)))
+    cores = map(slabs.core, slabs.indices())
+    return reduce(np.add, (_slab_equations(bases, block[core], core, room) for core in cores))
 
 
-def _slab_equations(parts: Sequence[Array], slab: Array, room: Array) -> Array:
+def _slab_equations(bases: Sequence[Array], slab: Array, box: Box, room: Array) -> Array:
+    parts = [basis[part] for basis, part in zip(bases, box, strict=True)]
     with np.errstate(invalid="ignore"):
-        values, gaps = room[: len(slab)], np.isnan(slab)
+        values, gaps = room[: slab.size].reshape(slab.shape), np.isnan(slab)
         values[:] = slab
         values[gaps] = 0
         pull = _contracted(values, parts).ravel()

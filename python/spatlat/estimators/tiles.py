@@ -143,10 +143,8 @@ def _block_spectra(shape: Shape, mean: float, block: Array, box: Box, _: Box) ->
     total, taper = _Spectra(np.zeros(_fft.half_shape(shape)), 0.0, 0, []), _taper(shape)
     for corner in product(*(range(0, n, t) for n, t in zip(block.shape, shape, strict=True))):
         part = block[tuple(slice(i, i + t) for i, t in zip(corner, shape, strict=True))]
-        tile = minus(part, mean)
-        if part.shape != shape:
-            short = [(0, t - n) for n, t in zip(part.shape, shape, strict=True)]
-            tile = np.pad(tile, short, constant_values=np.nan)
+        tile = np.full(shape, np.nan)
+        minus(part, mean, out=tile[tuple(map(slice, part.shape))])
         if (gaps := np.isnan(tile)).all():
             continue
         tapered, weights, whole = tile * taper, taper, not gaps.any()
