@@ -1,6 +1,8 @@
 """Regular times: finding their step, and the gaps among them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,43 @@ _DAY = pd.Timedelta(days=1)
 
 
 @dataclass(frozen=True)
+class Slots:
+    """The same days in every month or year, as for dekads and 8-day composites."""
+
+    #: "M" or "Y".
+    period: str
+    #: Counted from 0. In a month, 30 is its last day.
+    days: tuple[int, ...]
+    #: 29 February is not counted, as for pentads.
+    common_year: bool = False
+
+    def dates(self, ticks: Array) -> Array:
+        periods, slots = np.divmod(ticks, len(self.days))
+        start, end = ((periods + i).astype(f"M8[{self.period}]").astype("M8[D]") for i in (0, 1))
+        days = np.take(self.days, slots)
+        days += self.common_year & ((end - start).astype(int) == 366) & (days > 58)
+        return np.minimum(start + days, end - 1)
+
+    def ticks(self, times: pd.DatetimeIndex) -> Array | None:
+        """The slot of each time, counted from 1970; or None if some time is in none."""
+        days = times.tz_localize(None).to_numpy().astype("M8[D]")
+        periods = days.astype(f"M8[{self.period}]").astype(np.int64)
+        every = np.arange(periods.min() * len(self.days), (periods.max() + 1) * len(self.days))
+        dates = self.dates(every)
+        return every[np.searchsorted(dates, days)] if np.isin(days, dates).all() else None
+
+
+_CALENDAR = (pd.offsets.BaseOffset, Slots)
+#: Followed even where the times at hand are evenly spaced: dekads, and the composites of MODIS.
+_USUAL = [Slots("M", days) for days in ((0, 10, 20), (4, 14, 24), (9, 19, 30))] + [
+    Slots("Y", tuple(range(first, 365, step))) for first, step in ((0, 16), (8, 16), (0, 8))
+]
+
+
+@dataclass(frozen=True)
 class Times:
     index: pd.Index
-    #: A number, a duration, or an offset of the calendar such as a month.
+    #: A number, a duration, `Slots`, or an offset of the calendar such as a month.
     step: Any
 
     def after(self, steps: int) -> "Times":
@@ -34,6 +70,10 @@ class Times:
                 "The new data must have the fit's kind of times, time zone and step, and enough "
                 "rows to show that step."
             )
+        if isinstance(origin.step, Slots):
+            ticks = origin.step.ticks(pd.DatetimeIndex(ends))
+            assert ticks is not None
+            return int(ticks[1] - ticks[0])
         if not isinstance(origin.step, pd.offsets.BaseOffset):
             return round((ends[1] - ends[0]) / origin.step)
         ends = [end.tz_localize(None) for end in ends]
@@ -91,16 +131,40 @@ def regular(given: pd.Index) -> tuple[Times, Array]:
     return Times(index, step), ticks[distinct.get_indexer(given)]
 
 
+def schedule_positions(times: Array) -> Array:
+    """How many steps of their schedule each of some sorted times is from the first one given.
+
+    The positions ascend even if the times descend, and skip those of absent times.
+    """
+    index = pd.Index(times)
+    if index.hasnans:
+        raise DataError("A time is missing; fill it in, or drop that slice.")
+    if index.has_duplicates:
+        raise DataError(f"The time {index[index.duplicated()][0]} is given twice; keep one.")
+    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        raise DataError("The times are out of order; sort them.")
+    gaps = np.abs(np.diff(times).astype(float))
+    if len(index) < 2 or (np.abs(gaps - np.median(gaps)) < 0.2 * np.median(gaps)).all():
+        return np.arange(len(index))  # such as the overpasses of a satellite
+    ticks = regular(index)[1]
+    return np.abs(ticks - ticks[0])
+
+
 def _near(times: pd.Index, wanted: pd.Index, scale: Times) -> Any:
-    if isinstance(scale.step, pd.offsets.BaseOffset):
+    if isinstance(scale.step, _CALENDAR):
         return times == wanted
     return abs((times - wanted) / scale.step) < 0.05 * np.arange(1, len(times) + 1) ** 0.5
 
 
 def _ladder(first: Any, step: Any, count: int, name: Any) -> pd.Index:
-    if isinstance(step, pd.offsets.BaseOffset) and first.tz is not None:
+    if isinstance(step, _CALENDAR) and first.tz is not None:
         wall = _ladder(first.tz_localize(None), step, count, name)
         return wall.tz_localize(first.tz, np.ones(count, bool), "shift_forward")
+    if isinstance(step, Slots):
+        if (start := step.ticks(pd.DatetimeIndex([first]))) is None:
+            raise DataError(f"The time {first} is not on the schedule of the others; correct it.")
+        days = pd.DatetimeIndex(step.dates(start + np.arange(count)), name=name)
+        return days.as_unit(first.unit) + (first - first.normalize())
     if isinstance(first, pd.Timestamp):
         return pd.date_range(first, periods=count, freq=step, name=name)
     return pd.Index(first + step * np.arange(count), name=name)
@@ -111,7 +175,7 @@ def _months(times: pd.DatetimeIndex) -> pd.Index:
 
 
 def _calendar_steps(times: pd.Index) -> tuple[Any, Any, Array] | None:
-    """Months, working days, and days that summer time makes uneven."""
+    """Months, slots, working days, and days that summer time makes uneven."""
     if not isinstance(times, pd.DatetimeIndex):
         return None
     wall = times.tz_localize(None)
@@ -134,8 +198,34 @@ def _calendar_steps(times: pd.Index) -> tuple[Any, Any, Array] | None:
     days = wall.to_numpy().astype("M8[D]")
     if gaps.min() == _DAY and len(times) > 10 and (wall.day_of_week < 5).all():
         return times[0], pd.offsets.BusinessDay(), np.busday_count(days[0], days)
+    for slots in _likely_slots(wall) if least > _DAY else ():
+        at = slots.ticks(wall)
+        # Most times must follow their neighbours, or nearly any dates would fit.
+        if at is not None and np.mean(np.diff(at) == 1) >= 0.5:
+            return times[0], slots, at - at[0]
     _, step, ticks = _even_steps(pd.Index(days.astype(np.int64)), times)
     return times[0], step * _DAY if times.tz is None else pd.DateOffset(days=int(step)), ticks
+
+
+def _likely_slots(times: pd.DatetimeIndex) -> Iterator[Slots]:
+    gaps = (times[1:] - times[:-1]).days.to_numpy()
+    even = not (gaps % gaps.min()).any()
+    if len(times) > 3 or not even:
+        yield from _USUAL
+    if even:
+        return
+    for days in (times.day - 1, np.where(times.is_month_end, 30, times.day - 1)):
+        days, counts = np.unique(days, return_counts=True)
+        spread = np.diff(days, append=days[0] + 30.5) * len(days) / 30.5
+        if counts.max() > 1 and 2 * counts.min() >= counts.max() and np.ptp(spread) < 0.6:
+            yield Slots("M", tuple(days.tolist()))
+    step = int(np.bincount(gaps).argmax())
+    # The days that are left over at the end of a year join the last slot, or have their own.
+    for end, common_year in product((366 - step, 365), (False, True)):
+        late = common_year and times[0].is_leap_year and times[0].month > 2
+        first = (times[0].day_of_year - 1 - late) % step
+        if slots := tuple(range(first, min(end + first, 365), step)):
+            yield Slots("Y", slots, common_year)
 
 
 def _even_steps(times: pd.Index, shown: pd.Index | None = None) -> tuple[Any, Any, Array]:
