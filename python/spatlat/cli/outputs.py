@@ -40,12 +40,12 @@ def check_outputs(args: Namespace) -> None:
         if given(args, ["select", "sheet"] + ["value"] * raster):
             check_not_input(args, path)
     for (a, first), (b, second) in combinations(paths.items(), 2):
-        if first.resolve() == second.resolve():
+        if _same(first, second):
             raise DataError(f"--{a} and --{b} name the same file; give two names.")
 
 
 def check_not_input(args: Namespace, path: Path) -> None:
-    if args.file and path.resolve() == args.file.resolve():
+    if args.file and _same(path, args.file):
         raise DataError(
             f"Only a part of {path} is written back, so replacing it would lose the rest."
         )
@@ -79,13 +79,20 @@ def print_json(value: Any) -> None:
 
 def write_grid(args: Namespace, grid: sl.Grid, mean: Array, std: Array | None = None) -> None:
     whole = _write_layers(args.output, grid, mean, std)
-    if std is None or (whole and not args.std):
+    beside = args.output.with_stem(f"{args.output.stem}_std")
+    path = None if std is None else args.std or (None if whole else beside)
+    if args.output.exists() and beside.exists() and not (path and _same(path, beside)):
+        warn([f"{beside} is left as it was, and does not belong with the new {args.output}."])
+    if std is None or path is None:
         return
-    path = args.std or args.output.with_stem(f"{args.output.stem}_std")
     if not args.std and path.exists() and (not args.force or path.samefile(args.file)):
         warn([f"{path} exists, so the standard deviations were not written; add --std OUT."])
     else:
         _write_layers(path, _as_std(grid), std, None)
+
+
+def _same(first: Path, second: Path) -> bool:
+    return first.resolve() == second.resolve()
 
 
 def write_maps(

@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 from spatlat._types import Array, Shape
 from spatlat.data.files import layers
 from spatlat.data.files.codes import without_codes
+from spatlat.data.files.guarded import guarded
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
@@ -72,8 +73,8 @@ def read_npz(path: Path, options: Options) -> Grid:
 
 
 def write_npy(path: Path, source: Source, found: dict[str, Array]) -> None:
-    with path.open("wb") as file:
-        np.save(file, found[source.name])
+    with guarded() as opened:
+        np.save(opened(path, "w"), found[source.name])
 
 
 def write_npz(path: Path, source: Source, found: dict[str, Array]) -> None:

@@ -1,7 +1,6 @@
 """Writing NetCDF and Zarr, through xarray."""
 
 import json
-import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array
+from spatlat.data.files.guarded import guarded
 from spatlat.data.files.layers import Source
 from spatlat.errors import DataError
 
@@ -23,19 +23,36 @@ def write_netcdf(path: Path, source: Source, found: dict[str, Array]) -> None:
     require("h5netcdf", "io")
     for holder in (dataset, *dataset.variables.values()):
         holder.attrs = {key: _plain(value) for key, value in holder.attrs.items()}
-    dataset.to_netcdf(path, engine="h5netcdf")
+    with guarded() as opened:
+        dataset.to_netcdf(opened(path, "w"), engine="h5netcdf")
 
 
 def write_zarr(path: Path, source: Source, found: dict[str, Array]) -> None:
-    dataset, store = _dataset(source, found), require("zarr", "io").storage.LocalStore(path)
-    with warnings.catch_warnings():
-        unspecified_features()
-        dataset.to_zarr(store, zarr_format=2 if source.version == "zarr2" else 3)
+    dataset, store = _dataset(source, found), draft_store(path)
+    path.mkdir()
+    if source.version == "zarr2":
+        dataset.to_zarr(store, zarr_format=2)
+    else:
+        to_zarr3(dataset, store)
+        store.consolidate()
 
 
-def unspecified_features() -> None:
-    """xarray expects consolidated metadata and text labels, which Zarr 3 has yet to specify."""
-    warnings.filterwarnings("ignore", "(?s).*(Zarr format 3|Zarr V3) specification")
+def draft_store(path: Path) -> Any:
+    require("zarr", "io")
+    from spatlat.data.files.draft_store import DraftStore
+
+    return DraftStore(path)
+
+
+def to_zarr3(dataset: Any, store: Any) -> None:
+    """The format specifies no text of a fixed width."""
+    texts = {
+        name: x.copy(data=np.char.decode(x.values, errors="replace")) if x.dtype.kind == "S" else x
+        for name, x in dataset.variables.items()
+        if x.dtype.kind in "SU"
+    }
+    dataset = dataset.assign({name: x.astype(object) for name, x in texts.items()})
+    dataset.to_zarr(store, zarr_format=3, consolidated=False)
 
 
 def described(source: Source, names: Collection[str]) -> tuple[Any, dict[str, Any]]:

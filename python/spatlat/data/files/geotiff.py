@@ -16,6 +16,7 @@ from spatlat._extras import require
 from spatlat._types import Array
 from spatlat.data.files import layers
 from spatlat.data.files.codes import is_code
+from spatlat.data.files.guarded import guarded
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid, describe
@@ -80,19 +81,16 @@ def write_geotiff(path: Path, source: Source, found: dict[str, Array]) -> None:
     count, height, width = bands.shape
     size = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
     storage = {"nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
-    with _opened(path, "w", **size, **storage, **placement) as image:
+    with (
+        guarded() as opener,
+        _opened(path, "w", opener=opener, **size, **storage, **placement) as image,
+    ):
         image.write(bands)
         image.descriptions = tuple(found)
         image.units = [str(source.attrs.get("units", ""))] * count
         for band, tags in enumerate((source.file_attrs, source.attrs)):
             # rasterio takes tags as keywords, beside two of its own.
             image.update_tags(band, **{k: v for k, v in tags.items() if k not in ("bidx", "ns")})
-
-
-def drop_sidecars(path: Path) -> None:
-    """As GDAL does: the mask, scale and overviews of a replaced image would spoil the new one."""
-    for ending in (".aux.xml", ".msk", ".ovr"):
-        path.with_name(path.name + ending).unlink(missing_ok=True)
 
 
 @contextmanager

@@ -50,11 +50,9 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
                     f"The values to write must have the grid's {describe(grid.shape)} cells."
                 )
             found[name] = np.asarray(values).reshape(source.shape)
-    replaced = path.exists()
-    with drafted(path) as draft:
+    # The mask, scale and overviews of an earlier image would spoil the new one.
+    with drafted(path, (".aux.xml", ".msk", ".ovr") if suffix in _TIFF else ()) as draft:
         _FORMATS[suffix][1](draft, source, found)
-    if replaced and suffix in _TIFF:
-        geotiff.drop_sidecars(path)
     return std is None or suffix != ".npy"
 
 

@@ -1,7 +1,6 @@
 """A Zarr store that tiles write to one by one, from any process."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.files.cube_writing import described, of_std, unspecified_features
+from spatlat.data.files.cube_writing import described, draft_store, of_std, to_zarr3
 from spatlat.data.files.rasters import source_of
 from spatlat.data.files.writing import check_destination, drafted
 from spatlat.data.grid import Grid
@@ -34,10 +33,13 @@ class Store:
         parts = iter(box)
         index = tuple(next(parts) if own else 0 for own in self.own)
         for name, layer in zip(self.names, layers, strict=True):
-            require("zarr", "dask").open_array(self.path / name, mode="r+")[index] = layer
+            store = draft_store(self.path)
+            require("zarr", "dask").open_array(store, path=name, mode="r+")[index] = layer
 
     def read(self, path: Path) -> list[Any]:
         """Lazily: as Dask arrays, or Zarr's own where there is no Dask."""
+        if self.path.exists():  # it waits for other outputs, to take its name with them
+            path = self.path
         arrays = [require("zarr", "dask").open_array(path / name, mode="r") for name in self.names]
         if not find_spec("dask"):
             return arrays
@@ -64,19 +66,18 @@ def tile_store(path: Path, grid: Grid, tile: Shape, dtype: Any) -> Iterator[Stor
     chunks = tuple(next(sides) if kept else 1 for kept in own)
     frame, attrs = described(source, names)
     with drafted(path) as draft:
-        with warnings.catch_warnings():
-            unspecified_features()
-            frame.to_zarr(draft, zarr_format=3, consolidated=False)
-            group = zarr.open_group(draft)
-            for name, tags in zip(names, (attrs, of_std(source.name, attrs)), strict=True):
-                group.create_array(
-                    name,
-                    shape=source.shape,
-                    chunks=chunks,
-                    dtype=dtype,
-                    fill_value=np.nan,
-                    dimension_names=list(source.axes),
-                    attributes={key: np.asarray(tag).tolist() for key, tag in tags.items()},
-                )
-            zarr.consolidate_metadata(draft)
+        draft.mkdir()
+        to_zarr3(frame, store := draft_store(draft))
+        group = zarr.open_group(store)
+        for name, tags in zip(names, (attrs, of_std(source.name, attrs)), strict=True):
+            group.create_array(
+                name,
+                shape=source.shape,
+                chunks=chunks,
+                dtype=dtype,
+                fill_value=np.nan,
+                dimension_names=list(source.axes),
+                attributes={key: np.asarray(tag).tolist() for key, tag in tags.items()},
+            )
+        store.consolidate()
         yield Store(draft, names, own)

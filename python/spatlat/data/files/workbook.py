@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import pandas as pd
 
 from spatlat._extras import require
 from spatlat.data.files.delimited import Sheet, parse_lines
+from spatlat.data.files.guarded import guarded
 from spatlat.data.files.text import protected
 from spatlat.errors import DataError
 
@@ -138,8 +139,26 @@ def write_workbook(path: Path, frames: Mapping[str, pd.DataFrame], header: bool)
 
     for title, frame in frames.items():
         sheet = book.create_sheet(title)
-        if header:
-            sheet.append([cell(sheet, name) for name in frame.columns])
-        for row in frame.itertuples(index=False, name=None):
-            sheet.append([cell(sheet, value) for value in row])
-    book.save(path)
+        with _spooled(sheet, path.with_name(f"{title}.xml")):
+            if header:
+                sheet.append([cell(sheet, name) for name in frame.columns])
+            for row in frame.itertuples(index=False, name=None):
+                sheet.append([cell(sheet, value) for value in row])
+    with guarded() as opened:
+        book.save(opened(path, "w"))
+
+
+@contextmanager
+def _spooled(sheet: Any, path: Path) -> Iterator[None]:
+    """The rows wait at `path`. openpyxl's own temporary file would outlast a failure."""
+    with guarded(hold_interrupt=False) as opened:
+        writer = require("openpyxl.worksheet._writer", "io").WorksheetWriter
+        sheet._writer = writer(sheet, opened(path, "w"))
+        try:
+            sheet._writer.write_top()
+            yield
+            sheet.close()
+        finally:  # left to the collector, these would write to a closed file
+            for stream in filter(None, (sheet._rows, sheet._writer)):
+                stream.close()
+    sheet._writer.out, sheet._writer.cleanup = path, path.unlink
