@@ -49,6 +49,7 @@ from spatlat.results.grid import GridResults
 from spatlat.results.panel import PanelResults
 from spatlat.results.points import PointResults
 from spatlat.results.weights import WeightsResults
+from spatlat.tabular import Names, given, used_exog
 
 
 @overload
@@ -70,6 +71,9 @@ def fit(
     fixed: "Params | None" = None,
     cov_type: str = "gaussian",
     transform: str | None = None,
+    *,
+    axes: Names = None,
+    coords: Names = None,
     **method_options: Any,
 ) -> Results:
     """Estimate a model's parameters, with standard errors.
@@ -80,16 +84,18 @@ def fit(
     ----------
     data
         An array, memmap, `DataArray`, Dask array or `Grid`, where NaN and masked cells are
-        missing; `Points`; or a `Panel`.
+        missing; `Points`; a `Panel`; or a DataFrame, whose column of values the formula names.
     method
         The name of an estimator. `"auto"` picks the best that is affordable.
     mean
         Whether to estimate the mean, `const`. If False it is taken as zero.
     exog
-        Covariates: a mapping from names to arrays shaped like the data.
+        Covariates: a mapping from names to arrays shaped like the data, or a DataFrame. With a
+        formula it supplies that formula's variables.
     formula
-        The mean as a right-hand side, such as `"1 + row + C(variety)"`, over the grid's axes, the
-        columns of its table, and `exog`. It is evaluated as Python code.
+        The mean, such as `"yield ~ row + C(variety)"`, over the data's axes, the columns of their
+        table, and `exog`. The left side may be left out, and `log(y)` or `sqrt(y)` there means
+        `transform`. It is evaluated as Python code.
     start, fixed
         Values by label: where the search starts, and parameters that are held constant.
     cov_type
@@ -99,8 +105,13 @@ def fit(
     transform
         `"sqrt"` or `"log"`: the model describes that function of the data, and so do `params` and
         `resid`. Predictions, simulations and `llf` are brought back to the data's scale.
+    axes, coords
+        The columns of a DataFrame that place its rows: on a grid, or as points. For a panel, `axes`
+        names the times and the sites. Regions, and a GeoDataFrame of points, need neither.
     """
     check_model(model)
+    data, exog, formula, transform = given(model, data, exog, formula, transform, axes, coords)
+    exog = used_exog(exog, formula)
     results: Results
     choices = method, mean, exog, formula, start, fixed, cov_type
     with one_blas_thread():
@@ -114,9 +125,10 @@ def fit(
         elif isinstance(model, WeightsModel):
             if transform is not None:
                 raise ModelError(f"{model} makes no predictions; transform the data yourself.")
-            given = method, numbers(start, "start"), numbers(fixed, "fixed"), cov_type
+            asked = method, numbers(start, "start"), numbers(fixed, "fixed"), cov_type
             grid, design = with_design(data, mean, exog, formula)
-            results = WeightsResults(fit_weights(model, grid, design, *given, method_options))
+            model = model._for(grid)
+            results = WeightsResults(fit_weights(model, grid, design, *asked, method_options))
         else:
             scale, grid = named_transform(transform), as_grid(data)
             posed = grid_problem(model, scale.of(grid), *choices, **method_options)
@@ -132,29 +144,31 @@ def loglike(
 
     With `exog=` or `formula=`, `params` holds their coefficients too.
     """
+    data, method_options = _settled(model, data, method_options)
     if is_panel(model, data):
-        in_time, given = (
+        in_time, known = (
             panel_problem(model, data, method, **method_options),
             numbers(params, "params"),
         )
-        level = [given.get(label, 0.0) for label in in_time.means.labels]
+        level = [known.get(label, 0.0) for label in in_time.means.labels]
         theta = np.append(in_time.model._theta(params, in_time.means.labels), level)
         with one_blas_thread():
             return completed(in_time, theta).llf + in_time.log_jacobian
     if is_scattered(model, data):
         at_points = point_problem(model, data, method, **method_options)
         theta = at_points.model._theta(params, at_points.mean_labels)
-        given = at_points.model._numbers(params, "params")
-        means = {label: given.get(label, 0.0) for label in at_points.mean_labels}
+        known = at_points.model._numbers(params, "params")
+        means = {label: known.get(label, 0.0) for label in at_points.mean_labels}
         with one_blas_thread():
             return point_loglike(replace(at_points, fixed=means), theta)
     if isinstance(model, WeightsModel):
         with one_blas_thread():
-            return weights_loglike(model, params, *with_design(data, **method_options), method)
+            grid, design = with_design(data, **method_options)
+            return weights_loglike(model._for(grid), params, grid, design, method)
     problem = grid_problem(model, data, method, **method_options)
     theta = problem.model._theta(params, problem.mean_labels)
-    given = as_numbers(params, "params")
-    beta = np.array([given.get(label, 0.0) for label in problem.mean_labels])
+    known = as_numbers(params, "params")
+    beta = np.array([known.get(label, 0.0) for label in problem.mean_labels])
     with one_blas_thread():
         if problem.design:
             estimator = problem.estimator(0.0, problem.residuals(beta))
@@ -181,6 +195,7 @@ def compare(
     """
     if not isinstance(models, Sequence) or not models:
         raise ModelError("compare needs a list of models.")
+    data, options = _settled(models[0], data, options)
     if (in_time := is_panel(models[0], data)) or is_scattered(models[0], data):
         with one_blas_thread():
             if in_time:
@@ -218,6 +233,7 @@ def sample(
     density from a dict of parameters. By default it is flat over the valid region, and flat in the
     logarithm of variances and ranges. Other arguments are those of `fit`.
     """
+    data, options = _settled(model, data, options)
     if is_panel(model, data):
         raise ModelError(f"{model} has no sampler; use fit(), and conf_int(method='bootstrap').")
     with one_blas_thread():
@@ -227,6 +243,14 @@ def sample(
             surface = grid_surface(solve(grid_problem(model, data, **options)))
         warn(surface.solution.warnings)
         return posterior(surface, draws, tune, prior, seed)
+
+
+def _settled(model: Model, data: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    options = dict(options)
+    named = (options.pop(k, None) for k in ("exog", "formula", "transform", "axes", "coords"))
+    data, exog, formula, transform = given(model, data, *named)
+    found = {"exog": used_exog(exog, formula), "formula": formula, "transform": transform}
+    return data, options | {name: value for name, value in found.items() if value is not None}
 
 
 def independence_test(

@@ -1,6 +1,7 @@
 """Opening a saved fit."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ from spatlat.results.points import PointResults
 from spatlat.results.saving import SavedResults, read_document, solution_of
 from spatlat.results.setups import setup_of
 from spatlat.results.weights import WeightsResults
+from spatlat.tabular import Names, given
 
 _OTHER_DATA = (
     "These are not the data or covariates that the saved fit was made from; its estimates, errors "
@@ -46,6 +48,8 @@ def load(
     exog: Any = None,
     formula: str | None = None,
     model: Model | None = None,
+    axes: Names = None,
+    coords: Names = None,
 ) -> Any:
     """Open a fit that `save` wrote. Given the data again, it also predicts, simulates and plots.
 
@@ -53,7 +57,7 @@ def load(
 
     Parameters
     ----------
-    exog, formula
+    exog, formula, axes, coords
         Those of the fit. A formula is code, so the one in the file is never evaluated.
     model
         Needed only for a `SpectralModel`, whose function is not saved.
@@ -81,6 +85,12 @@ def load(
 
     if needs_function(own) and model is None:
         raise ModelError(f"A saved fit holds no code; pass the {own} again, as model=.")
+    data, exog, formula, scale = given(own, data, exog, formula, call["transform"], axes, coords)
+    if scale != call["transform"]:
+        raise ModelError(f"The saved fit has no transform; leave {scale} out of the formula.")
+    if isinstance(exog, Mapping | pd.DataFrame):
+        used = [name for name in exog if str(name) in call["names"] or not formula]
+        exog = {name: exog[name] for name in used}
     if kind not in ({Points: ["points"], Panel: ["panel"]}.get(type(data), ["grid", "weights"])):
         raise DataError(f"The saved fit is to {kind} data, and these are of another kind.")
     if formula != call["formula"]:
@@ -204,8 +214,9 @@ def _panel(saved: Solution, data: Panel, call: dict[str, Any], layout: dict[str,
 
 
 def _weights(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, Any]) -> Results:
-    model: Any = saved.model
     grid, design = with_design(data, call["mean"], call["exog"], call["formula"])
+    model: Any = saved.model
+    model = model._for(grid)
     _check_labels((*model.labels, *design.labels), saved, call)
     if len(design.matrix) != model._filter.n:
         raise DataError(f"The saved {model} does not match {len(design.matrix):,} values.")

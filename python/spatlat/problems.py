@@ -8,8 +8,8 @@ import numpy as np
 from spatlat._types import Params
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, as_grid
+from spatlat.data.matching import matched_exog
 from spatlat.data.panel import Panel
-from spatlat.data.places import check_aligned
 from spatlat.data.points import Points
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import named_transform
@@ -109,8 +109,7 @@ def point_problem(
     **options: Any,
 ) -> PointProblem:
     bound = as_point_model(model)._on(points.nvars, points.ndim, points.lonlat)
-    for _, column in exog.items() if hasattr(exog, "items") else ():
-        check_aligned(points._index, column, "covariates")
+    exog = matched_exog(points._index, exog)
     return PointProblem(
         bound,
         points,

@@ -208,7 +208,7 @@ BAD = {
     "range": ({"exog": {"range": Z}}, "Rename"),
     "exact": ({"exog": {"a": field()}}, "exactly"),
     "unknown": ({"formula": "height"}, "height"),
-    "two_sides": ({"formula": "y ~ row"}, "right-hand"),
+    "three_sides": ({"formula": "y ~ row ~ col"}, "at most one ~"),
     "syntax": ({"formula": "row + ("}, "Cannot evaluate"),
     "log": ({"formula": "np.log(row - 3)"}, "not finite"),
     "saturated": ({"formula": "C(row):C(col)"}, "too few"),

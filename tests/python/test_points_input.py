@@ -162,7 +162,7 @@ def test_gaps_may_be_masked_or_nullable_and_the_input_is_left_alone():
         (lambda: sl.Points(AT, Y * np.nan), "missing"),
         (lambda: sl.Points(AT, Y * np.inf), "infinite"),
         (lambda: sl.Points(AT, pd.DataFrame({"a": Y, "b": "<0.1"})), "'b'"),
-        (lambda: sl.Points(pd.DataFrame(AT), pd.Series(Y)[::-1]), "different orders"),
+        (lambda: sl.Points(pd.DataFrame(AT)[::-1], pd.Series(Y).rename({3: -3})), "lack -3"),
         (lambda: sl.Points.from_table(pd.DataFrame({"x": Y}), "zinc", "x"), "no column 'zinc'"),
         (lambda: sl.fit(MODEL, sl.Points(AT[:1], Y[:1])), "too few"),
         (lambda: sl.fit(MODEL, sl.Points(AT[:8], Y[:8])), "too few"),
@@ -215,10 +215,7 @@ def test_without_a_nugget_a_repeated_value_counts_once():
     assert_allclose(twice.llf, once.llf, atol=1e-4)
 
 
-def test_covariates_in_another_order_and_calls_for_grids_are_refused():
-    table = pd.DataFrame({"x": AT[:, 0], "y": AT[:, 1], "v": Y, "h": AT[:, 0] ** 2})
-    points = sl.Points.from_table(table, "v", ["x", "y"])
-    with pytest.raises(sl.DataError, match="different orders"):
-        sl.fit(sl.Matern(0.5), points, exog=table[["h"]][::-1])
+def test_calls_for_grids_are_refused():
+    points = sl.Points(AT, Y)
     with pytest.raises(sl.DataError, match="needs a grid"):
         sl.fill(points)

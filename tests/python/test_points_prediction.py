@@ -177,8 +177,8 @@ def test_covariates_by_exog_and_by_formula(pair, neighbors):
     dense.assert_predicts(res.predict(NEW, exog=exog, neighbors=neighbors), *wanted)
     with pytest.raises(sl.DataError, match="'e' is needed"):
         res.predict(table[45:])
-    with pytest.raises(sl.DataError, match="different orders"):
-        res.predict(table[45:], exog=pd.DataFrame(exog, table.index[45:])[::-1])
+    backwards = pd.DataFrame(exog, table.index[45:])[::-1]
+    dense.assert_predicts(res.predict(table[45:], exog=backwards, neighbors=neighbors), *wanted)
     with pytest.warns(sl.FitWarning, match="lack a covariate"):
         found = res.predict(NEW, exog=exog | {"e": [1, np.nan, 3, 40]})
     assert_array_equal(found.std["a"].isna(), [False, True, False, False])

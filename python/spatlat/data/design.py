@@ -1,6 +1,5 @@
 """Covariates: the columns that a field's mean is a linear function of."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
+from spatlat.data.formula import Terms
 from spatlat.data.grid import describe
 from spatlat.errors import DataError, ModelError
 
@@ -35,12 +35,14 @@ class Design:
     def __init__(self, data: Observations, exog: Any, formula: str | None, mean: bool) -> None:
         self.exog, self._mean = checked_exog(exog, data._covariate_shape), mean
         self.formula = formula
-        self._spec: Any = None
-        self._plain, self.variables = list(self.exog), list(self.exog)
-        cells = data._observed()
+        self._terms: Terms | None = None
+        cells, named = data._observed(), []
         if formula is not None:
-            self._parse(formula, _variables(data, self.exog, cells))
-        terms = self._spec.column_names if self._spec else ["const"] * mean
+            self._terms = Terms(formula, mean, _variables(data, self.exog, cells))
+            named = self._terms.variables
+        self._plain = [name for name in self.exog if name not in named]
+        self.variables = named + self._plain
+        terms = self._terms.labels if self._terms else ["const"] * mean
         self.labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
         if len(set(self.labels)) < len(self.labels):
             raise ModelError("No covariate may be named 'const': that is the intercept.")
@@ -49,10 +51,8 @@ class Design:
         self.matrix = self._evaluate(frame)
         #: The length of each column.
         self.sizes = np.linalg.norm(self.matrix, axis=0)
-        spec: Any = self._spec
-        categorical = (
-            {v for f in spec.factor_contrasts for v in spec.factor_variables[f]} if spec else set()
-        )
+        self._unsteady = self._terms and self._terms.unsteady(frame, self.matrix[:, : len(terms)])
+        categorical = self._terms.categorical if self._terms else ()
         #: The values that the observed cells give to each variable of a categorical term.
         self._levels = {name: frame[name].unique() for name in frame if name in categorical}
         self._check_rank(any(dtype == np.float32 for dtype in frame.dtypes))
@@ -60,13 +60,18 @@ class Design:
     @property
     def learns(self) -> bool:
         """Whether a term, such as `center(x)`, takes constants from the data."""
-        return bool(self._spec and self._spec.transform_state)
+        return bool(self._terms and self._terms.learns)
 
     def at(self, data: Observations, exog: Mapping[str, Array], cells: Array) -> Array:
         """The rows for those cells of such data; NaN where a covariate is not known."""
         if absent := [name for name in self.exog if name not in exog]:
             raise DataError(
                 f"The covariate {absent[0]!r} is needed at the new cells; give it in exog=."
+            )
+        if self._unsteady:
+            raise DataError(
+                f"The term {self._unsteady} depends on the other rows, so it has no value at new "
+                "places; use center() or scale(), or make it a column of the table."
             )
         frame = _variables(data, exog, cells, self.variables)
         known = frame.notna().all(axis=1).to_numpy()
@@ -77,41 +82,8 @@ class Design:
             rows[known] = self._evaluate(frame if known.all() else frame[known])
         return rows
 
-    def _parse(self, formula: str, frame: pd.DataFrame) -> None:
-        import formulaic
-
-        if not isinstance(formula, str) or "~" in formula or "|" in formula:
-            raise ModelError(f"formula is a right-hand side, such as '1 + row', not {formula!r}.")
-        try:
-            parsed = formulaic.Formula(formula if self._mean else f"{formula} - 1")
-            with np.errstate(all="ignore"):
-                self._spec = parsed.get_model_matrix(
-                    _widened(frame), context={}, output="numpy"
-                ).model_spec
-        except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
-            reason = str(error).splitlines()[0].rstrip(".")
-            raise ModelError(
-                f"Cannot evaluate {formula!r} over {', '.join(frame.columns)}: {reason}."
-            ) from None
-        named = [name for name in frame.columns if name in self._spec.required_variables]
-        self._plain = [name for name in self.exog if name not in named]
-        self.variables = named + self._plain
-
     def _evaluate(self, frame: pd.DataFrame) -> Array:
-        columns = [np.ones((len(frame), int(self._mean)))]
-        if self._spec:
-            try:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore", DeprecationWarning)
-                    terms = self._spec.get_model_matrix(
-                        _widened(frame), context={}, na_action="ignore"
-                    )
-            except Exception as error:  # a formula is code, and may raise anything
-                reason = str(error).splitlines()[0].rstrip(".")
-                raise DataError(
-                    f"The formula cannot be evaluated at these cells: {reason}."
-                ) from None
-            columns = [np.asarray(terms, dtype=float)]
+        columns = [self._terms.at(frame) if self._terms else np.ones((len(frame), int(self._mean)))]
         for name in self._plain:
             if not pd.api.types.is_numeric_dtype(frame[name]):
                 raise DataError(f"The covariate {name!r} is not numeric; use formula='C({name})'.")
@@ -173,21 +145,6 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
             )
         checked[str(name)] = array
     return checked
-
-
-def _widened(frame: pd.DataFrame) -> pd.DataFrame:
-    """Narrow types would overflow or round inside a formula, and unused levels make empty terms."""
-    wide = {"i": np.int64, "u": np.int64, "f": np.float64}
-    frame = frame.astype(
-        {
-            k: wide[t.kind]
-            for k, t in frame.dtypes.items()
-            if t.kind in wide and not frame[k].hasnans
-        }
-    )
-    for name in frame.select_dtypes("category"):
-        frame[name] = frame[name].cat.remove_unused_categories()
-    return frame
 
 
 def _variables(

@@ -53,6 +53,9 @@ class Grid:
         self._table: pd.DataFrame | None = None
         #: What a file's reader keeps so that results can be written in the same form.
         self._source: Any = None
+        #: The labels of a Series' rows, and the name of a table's column of values.
+        self._index = values.index if isinstance(values, pd.Series) else None
+        self._name: str | None = None
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, value: str, axes: Sequence[str]) -> "Grid":
@@ -62,7 +65,7 @@ class Grid:
         """
         values, coords, cells = place_rows(table, value, axes)
         grid = cls(values, coords=coords)
-        grid._table = table.drop(columns=value).set_axis(cells)
+        grid._table, grid._name = table.drop(columns=value).set_axis(cells), value
         return grid
 
     @property

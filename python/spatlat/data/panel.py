@@ -73,6 +73,7 @@ class Panel:
         #: A long table's other columns, each time × site, for formulas.
         self._columns: dict[str, Array] = {}
         self._source: Any = None  # as for a grid
+        self._name: str | None = None
 
     @classmethod
     def from_table(
@@ -129,7 +130,7 @@ class Panel:
             coords = coords.set_index(site)
         places = _places(table, site, coords) if named else coords
         panel = cls(pd.DataFrame(values, times.index, list(sites)), places, lonlat)
-        panel._dayfirst = dayfirst
+        panel._dayfirst, panel._name = dayfirst, value
         others = table.drop(columns=[value, time, site])
         panel._columns = {k: wide(x.to_numpy()) for k, x in others.items() if isinstance(k, str)}
         return panel

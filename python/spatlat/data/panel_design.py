@@ -1,6 +1,5 @@
 """Covariates of a panel: functions of time, or of time and site."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from spatlat._types import Array, Shape
 from spatlat.data.dates import parse_times
 from spatlat.data.design import Design
+from spatlat.data.formula import named_in
 from spatlat.data.panel import TIME_NAMES, Panel
 from spatlat.errors import DataError
 
@@ -45,9 +45,8 @@ class PanelDesign:
 
     def __init__(self, panel: Panel, exog: Any, formula: str | None, mean: bool) -> None:
         self._origin, given = panel._times, _aligned(exog, panel)
-        words = set(re.findall(r"`[^`]+`|\w+", formula if isinstance(formula, str) else ""))
         #: The columns of a long table that the formula names.
-        self._own = [k for k in panel._columns if {k, f"`{k}`"} & words and k not in given]
+        self._own = [k for k in named_in(formula or "", panel._columns) if k not in given]
         varies = self._own or any(array.shape[1] > 1 for array in given.values())
         self._width = len(panel.sites) if varies else 1
         self._design = Design(_Cells(panel, 0, self._width), self._spread(given), formula, mean)
@@ -57,6 +56,8 @@ class PanelDesign:
     def at(self, panel: Panel, exog: Any) -> list[Array]:
         """NaN where a covariate is not known."""
         cells = _Cells(panel, panel._times.steps_since(self._origin), self._width)
+        if isinstance(exog := by_time(exog, panel), pd.DataFrame):
+            exog = exog.filter(self._design.variables)
         given = self._spread(_aligned(exog, panel))
         if absent := [name for name in self._own if name not in (*given, *panel._columns)]:
             raise DataError(f"The covariate {absent[0]!r} is needed at the new times, in exog=.")
@@ -73,21 +74,23 @@ class PanelDesign:
         return {name: np.broadcast_to(x, (len(x), self._width)) for name, x in given.items()}
 
 
+def by_time(exog: Any, panel: Panel) -> Any:
+    """A table's column of dates becomes its index. Columns of numbers are covariates."""
+    if not isinstance(exog, pd.DataFrame) or panel.times.dtype.kind != "M":
+        return exog
+    kinds = {name: column.dtype.kind for name, column in exog.items()}
+    dated = [k for k, x in kinds.items() if x == "M" or (x == "O" and str(k).lower() in TIME_NAMES)]
+    return exog.set_index(dated[0]) if dated and exog.index.dtype.kind != "M" else exog
+
+
 def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
     """Each as [times, 1] or [times, sites]. Series and DataFrames are matched by their labels."""
     if exog is None:
         return {}
     if not isinstance(exog, Mapping | pd.DataFrame):
         raise DataError("exog must map names to a value for each time, or each time and site.")
-    if isinstance(exog, pd.DataFrame) and panel.times.dtype.kind == "M":
-        # Columns of numbers, such as `year`, are covariates.
-        kinds = {name: column.dtype.kind for name, column in exog.items()}
-        dated = [
-            k for k, x in kinds.items() if x == "M" or (x == "O" and str(k).lower() in TIME_NAMES)
-        ]
-        exog = exog.set_index(dated[0]) if dated else exog
     arrays, (times, sites) = {}, panel.shape
-    for name, given in exog.items():
+    for name, given in by_time(exog, panel).items():
         if isinstance(given, pd.DataFrame):
             given = _by_site(name, given, panel)
         labelled = isinstance(given, pd.Series | pd.DataFrame)

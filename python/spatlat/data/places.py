@@ -24,19 +24,18 @@ def as_table(data: Any, what: str) -> Any:
         raise DataError(f"The {what} must be vectors of one length.") from None
 
 
-def check_aligned(index: pd.Index | None, other: Any, what: str) -> None:
-    """Rows are paired by position, which labels in another order show to be a mistake."""
-    if (
-        index is not None
-        and isinstance(other, pd.DataFrame | pd.Series)
-        and len(index) == len(other)
-        and not index.equals(other.index)
-        and index.isin(other.index).all()
-    ):
+def geometry_coords(table: Any, crs: Any = None) -> dict[str, Array] | None:
+    """Those of a GeoDataFrame's points, in `crs` if both have one; None for any other table."""
+    if not hasattr(table, "to_crs") or not hasattr(table, "geometry"):
+        return None
+    shapes = table.geometry.to_crs(crs) if crs and table.crs else table.geometry
+    if (odd := (shapes.geom_type != "Point") | shapes.is_empty).any():
         raise DataError(
-            f"The coordinates and the {what} have the same row labels in different orders; align "
-            "them, or pass arrays."
+            f"The geometry of row {odd.idxmax()} is no point; drop such rows, or take centroids."
         )
+    degrees = (crs or table.crs) and (crs or table.crs).is_geographic
+    names = ("lon", "lat") if degrees else ("x", "y")
+    return dict(zip(names, (shapes.x.to_numpy(), shapes.y.to_numpy()), strict=True))
 
 
 def as_matrix(data: Any, what: str) -> Array:

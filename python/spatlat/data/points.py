@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.places import as_matrix, as_table, check_aligned, checked_coords
+from spatlat.data.matching import matched
+from spatlat.data.places import as_matrix, as_table, checked_coords
 from spatlat.errors import DataError
 
 
@@ -28,6 +29,9 @@ class Points:
     def __init__(self, coords: Any, values: Any, lonlat: bool = False) -> None:
         self.lonlat = bool(lonlat)
         coords, values = as_table(coords, "coordinates"), as_table(values, "values")
+        indexes = [x.index for x in (coords, values) if isinstance(x, pd.DataFrame | pd.Series)]
+        if len(indexes) == 2 and len(coords) == len(values):
+            coords = matched(indexes[1], coords, "coordinates", "values")
         self.coords, self.axes = checked_coords(coords, self.lonlat)
         #: [points, variables]
         self.values = as_matrix(values, "values")
@@ -40,7 +44,7 @@ class Points:
             raise DataError("There are no variables." if len(self) else "There are no points.")
         #: The names of the variables.
         self.columns: tuple[Hashable, ...] = _names(values, self.values.shape[1])
-        self._index = _shared_index(coords, values)
+        self._index = indexes[-1] if indexes else None
         for name, column in zip(self.columns, self.values.T, strict=True):
             if np.isnan(column).all():
                 raise DataError(f"Every value of {name!r} is missing.")
@@ -49,6 +53,8 @@ class Points:
         #: Other columns, for formulas.
         self._table = pd.DataFrame()
         self._source: Any = None  # as for a grid
+        #: That of the geometry, if the places came from one.
+        self._crs: Any = None
 
     @classmethod
     def from_table(
@@ -124,10 +130,3 @@ def _names(values: Any, count: int) -> tuple[Hashable, ...]:
     if isinstance(values, pd.Series) and values.name is not None:
         return (values.name,)
     return ("value",) if count == 1 else tuple(range(count))
-
-
-def _shared_index(coords: Any, values: Any) -> pd.Index | None:
-    indexes = [x.index for x in (coords, values) if isinstance(x, pd.DataFrame | pd.Series)]
-    if indexes:
-        check_aligned(indexes[0], values, "values")
-    return indexes[-1] if indexes else None

@@ -107,6 +107,12 @@ class Fit:
     beta: Array  # the coefficients of the mean
     beta_cov: Array
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The statistic holds compiled objects, and is drawn from the data again."""
+        from spatlat.estimators.solve import restored
+
+        return restored, (self.problem, self.estimate, self.beta, self.beta_cov)
+
     @property
     def values(self) -> Array:
         """Every parameter, in the order of `problem.labels`."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from spatlat.errors import ModelError
@@ -42,6 +43,9 @@ def record(item: Any) -> Any:
     if isinstance(item, SpectralModel):
         name = getattr(item._f, "__name__", "f")
         return {"type": "SpectralModel", "name": name, "start": item._start}
+    if isinstance(item, SpatialLag | SpatialError) and item._ids is not None:
+        ids = item._ids if item._ids.dtype.kind in "iuf" else item._ids.map(str)
+        return {"type": type(item).__name__, "W": record(item.W), "ids": ids.tolist()}
     for kind, names in _ARGUMENTS.items():
         if isinstance(item, kind):
             return {"type": kind.__name__} | {name: record(getattr(item, name)) for name in names}
@@ -69,7 +73,10 @@ def rebuilt(item: Any) -> Any:
         return _without_function(str(item["name"]), item["start"])
     if kind in ("Sum", "PointSum"):
         return (Sum if kind == "Sum" else PointModel)(*map(rebuilt, item["terms"]))
-    return _CLASSES[kind](**{name: rebuilt(item[name]) for name in _ARGUMENTS[_CLASSES[kind]]})
+    model = _CLASSES[kind](**{name: rebuilt(item[name]) for name in _ARGUMENTS[_CLASSES[kind]]})
+    if "ids" in item:
+        model._ids = pd.Index(item["ids"])
+    return model
 
 
 def needs_function(model: Model) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,16 +11,24 @@ from scipy import sparse
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
-from spatlat.errors import ModelError, whole_number
+from spatlat.data.grid import Grid
+from spatlat.data.matching import is_counter, labelled_matrix, rows_of
+from spatlat.errors import DataError, ModelError, listing, warn, whole_number
 from spatlat.models.base import MAX_CELLS, Model
 from spatlat.models.weights_filter import Factor, WeightsFilter
+
+_ONLY_NUMBERED = (
+    "The weights' ids are 0, 1, 2, …, and the data have those labels in another order, so they "
+    "were matched by label. If W was built from the rows in this order, reset their index."
+)
 
 
 class WeightsModel(Model):
     """A model in which `W[i, j]` is the weight of site j among the neighbours of site i.
 
-    `W` is a SciPy sparse matrix, a dense array, or a libpysal `W` or `Graph`. It is copied and used
-    as given: its rows are not standardised.
+    `W` is a SciPy sparse matrix, a dense array, a DataFrame, or a libpysal `W` or `Graph`. It is
+    copied and used as given: its rows are not standardised. If both it and the data have labels,
+    they are matched by them.
     """
 
     labels = ("rho", "sigma2")
@@ -28,7 +36,8 @@ class WeightsModel(Model):
     _spills: ClassVar[bool]
 
     def __init__(self, W: Any) -> None:
-        self._filter = WeightsFilter(_checked_weights(W))
+        matrix, self._ids = labelled_matrix(W)
+        self._filter = WeightsFilter(_checked_weights(matrix))
 
     @property
     def W(self) -> Any:
@@ -41,6 +50,32 @@ class WeightsModel(Model):
         rho, sigma2 = self._theta(params)
         trend = np.full(self._filter.n, float(params.get("const", 0.0)))
         return self._draw(self._filter.valid_factor(rho), sigma2, trend, seed)
+
+    def _for(self, grid: Grid) -> Self:
+        """This model, with its sites in the order of the observed values."""
+        if self._ids is None or grid._index is None:
+            return self
+        labels = grid._index[~np.isnan(grid.values)]
+        if is_counter(grid._index) and not labels.isin(self._ids).all():
+            return self
+        if labels.has_duplicates and not is_counter(self._ids):
+            twice = listing(labels[labels.duplicated()], 5)
+            raise DataError(f"The data have several rows for {twice}; W needs one for each site.")
+        if is_counter(self._ids) and set(labels) != set(self._ids):
+            return self
+        rows = rows_of(labels, self._ids, "weights", "data")
+        if len(rows) < len(self._ids):
+            raise DataError(
+                f"The data have no value for {listing(self._ids.delete(rows), 5)}, which the "
+                "weights have; build the weights from the rows that have values."
+            )
+        if (rows == np.arange(len(rows))).all():
+            return self
+        if is_counter(self._ids):
+            warn([_ONLY_NUMBERED])
+        model = type(self)(self._filter.W[rows][:, rows])
+        model._ids = labels
+        return model
 
     def _draw(self, factor: Factor, sigma2: float, trend: Array, seed: Seed) -> Array:
         noise = np.random.default_rng(seed).normal(0, np.sqrt(sigma2), len(trend))
@@ -121,8 +156,7 @@ def _kept_cells(shape: Any) -> Array:
     return np.ones(sizes, dtype=bool)
 
 
-def _checked_weights(given: Any) -> Any:
-    matrix = getattr(given, "sparse", given)  # libpysal's W and Graph
+def _checked_weights(matrix: Any) -> Any:
     try:
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
     except ValueError:

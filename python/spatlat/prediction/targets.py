@@ -10,7 +10,8 @@ from spatlat._types import Array
 from spatlat.data.design import checked_exog
 from spatlat.data.grid import Grid
 from spatlat.data.labelled import is_labelled
-from spatlat.data.places import as_table, check_aligned, checked_coords, find_axis
+from spatlat.data.matching import matched_exog
+from spatlat.data.places import as_table, checked_coords, find_axis, geometry_coords
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.points.problem import PointProblem
@@ -44,8 +45,9 @@ class Targets:
         self.coords = self._read(as_table(coords, "coordinates"))
         shape = tuple(map(len, self._axes.values())) if self._axes else (len(self.coords),)
         self._shape = shape
-        for column in dict(exog).values() if isinstance(exog, Mapping | pd.DataFrame) else ():
-            check_aligned(self._index, column, "covariates")
+        if isinstance(exog, pd.DataFrame) and problem.design and problem.design.formula:
+            exog = exog.filter(problem.design.variables)
+        exog = matched_exog(None if self._axes else self._index, exog)
         #: [n, terms of the mean]; NaN where a covariate is not known.
         self.terms = self._terms(problem, checked_exog(exog, shape), own)
 
@@ -80,6 +82,8 @@ class Targets:
 
     def _read(self, coords: Any) -> Array:
         data = self._data
+        if data._crs is not None and (places := geometry_coords(coords, data._crs)):
+            coords = pd.DataFrame(coords).assign(**places)
         if isinstance(coords, pd.Series) and data.ndim > 1:  # one row of a table
             coords = coords.to_frame().T.infer_objects()
         if isinstance(coords, pd.DataFrame | pd.Series):

@@ -5,11 +5,13 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
+from spatlat.data.matching import is_counter, labelled_matrix, rows_of
 from spatlat.data.panel import site_coords
 from spatlat.data.places import positions
 from spatlat.errors import DataError, ModelError, listing, whole_number
@@ -35,7 +37,8 @@ class SiteAR(Model):
     neighbors, lag_neighbors
         Which pairs of sites have an entry in K, and in each A_i. `None` is all of them, and a
         number k those where either site is among the other's k nearest. A matrix, dense or sparse,
-        marks the pairs; for lags, `[j, k]` lets the past of k enter the equation of j.
+        marks the pairs; for lags, `[j, k]` lets the past of k enter the equation of j. A DataFrame
+        or libpysal weights are matched to the sites by label.
     tie
         What the sites share: any of `"ar[own]"`, `"ar[neighbors]"`, `"prec[own]"`,
         `"prec[neighbors]"` and the terms of the mean, such as `"const"`; `"all"` is the first four.
@@ -49,8 +52,9 @@ class SiteAR(Model):
         self, p: int = 1, neighbors: Any = None, lag_neighbors: Any = None, tie: Any = None
     ) -> None:
         self.p = whole_number("p", p, 0, 1000)
-        self.neighbors = _pattern(neighbors, "neighbors")
-        self.lag_neighbors = _pattern(lag_neighbors, "lag_neighbors")
+        matrices, self._ids = zip(*map(labelled_matrix, (neighbors, lag_neighbors)), strict=True)
+        self.neighbors = _pattern(matrices[0], "neighbors")
+        self.lag_neighbors = _pattern(matrices[1], "lag_neighbors")
         if sparse.issparse(self.neighbors) and (self.neighbors != self.neighbors.T).nnz:
             raise ModelError("The matrix of neighbors must be symmetric.")
         self._shared, self._groups = _ties(tie)
@@ -103,8 +107,15 @@ class SiteAR(Model):
                 "a panel has a row for each time and a column for each site."
             )
         model._names = names = [str(site) for site in sites]
-        model._links = _links(self.neighbors, "neighbors", count, coords, lonlat)
-        lagged = _links(self.lag_neighbors if self.p else 0, "lag_neighbors", count, coords, lonlat)
+        for name, ids in zip(("neighbors", "lag_neighbors"), self._ids, strict=True):
+            if ids is not None and not is_counter(ids):
+                rows = rows_of(pd.Index(sites), ids, f"rows of {name}", "sites")
+                setattr(model, name, getattr(self, name)[rows][:, rows])
+        model._ids = None, None
+        model._links = _links(model.neighbors, "neighbors", count, coords, lonlat)
+        lagged = _links(
+            model.lag_neighbors if self.p else 0, "lag_neighbors", count, coords, lonlat
+        )
         if self.p * lagged.sum() + model._links.sum() / 2 > _MAX_PARAMETERS:
             raise ModelError(f"{self} has millions of parameters here; give it few neighbours.")
 

@@ -1,0 +1,169 @@
+"""Tables as data, and what a formula's left side says."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatlat.data.files.columns import oriented
+from spatlat.data.formula import named_in, sides
+from spatlat.data.grid import Grid
+from spatlat.data.matching import is_counter, matched, matched_exog, rows_of
+from spatlat.data.panel import Panel
+from spatlat.data.panel_design import by_time
+from spatlat.data.places import geometry_coords
+from spatlat.data.points import Points
+from spatlat.errors import DataError, ModelError, listing, warn
+from spatlat.models.sites.model import SiteAR
+from spatlat.models.weights import WeightsModel
+
+Names = str | Sequence[str] | None
+
+
+class Given(NamedTuple):
+    """`formula` is a right-hand side, and `exog` is in the order of the data."""
+
+    data: Any
+    exog: Any
+    formula: str | None
+    transform: str | None
+
+
+def given(
+    model: Any,
+    data: Any,
+    exog: Any,
+    formula: str | None,
+    transform: str | None,
+    axes: Names = None,
+    coords: Names = None,
+) -> Given:
+    response, scale, formula = (None, None, None) if formula is None else sides(formula)
+    if scale and transform not in (None, scale):
+        raise ModelError(f"The formula says {scale}, but transform={transform!r}; give one.")
+    if isinstance(data, pd.DataFrame) and (response or axes is not None or coords is not None):
+        data, exog = _from_table(model, data, exog, response, _names(axes), _names(coords))
+    elif axes is not None or coords is not None:
+        raise DataError(
+            f"axes= and coords= name columns of a DataFrame, not {type(data).__name__}."
+        )
+    elif response:
+        data = _with_response(data, response)
+    if isinstance(data, Panel):
+        exog = by_time(exog, data)
+    elif isinstance(data, pd.Series):
+        exog = matched_exog(data.index, exog)
+    elif isinstance(data, pd.DataFrame) and isinstance(exog, Mapping):
+        exog = {name: _like_matrix(data, name, x) for name, x in exog.items()}
+    return Given(data, exog, formula, scale or transform)
+
+
+def used_exog(exog: Any, formula: str | None) -> Any:
+    """With a formula, `exog` supplies variables and adds no terms. A mapping of which the formula
+    names nothing can only be meant as more terms."""
+    if formula is None or not isinstance(exog, Mapping | pd.DataFrame):
+        return exog
+    names = named_in(formula, list(exog))
+    if isinstance(exog, pd.DataFrame):
+        warn(["The formula names no column of exog, so none is fitted."] * (not names))
+        return exog[names]
+    if names and (idle := [name for name in exog if name not in names]):
+        warn([f"The formula does not name {listing(idle)} of exog, which is therefore not fitted."])
+    return {name: exog[name] for name in names} or exog
+
+
+def _from_table(
+    model: Any,
+    table: pd.DataFrame,
+    exog: Any,
+    response: str | None,
+    axes: list[str],
+    coords: list[str],
+) -> tuple[Any, Any]:
+    if response is None:
+        raise ModelError("Name the column of values on the left of a formula, as in 'yield ~ 1'.")
+    if response not in table:
+        raise DataError(f"The table has no column {response!r}; it has {listing(table)}.")
+    if response in (*axes, *coords):
+        raise DataError(f"{response!r} cannot be both the value and a position.")
+    if isinstance(model, SiteAR):
+        if len(axes) != 2:
+            raise DataError("For a panel, axes= names the column of times, then that of sites.")
+        coords, lonlat = oriented(coords, None) if coords else ([], False)
+        return Panel.from_table(table, response, axes[0], axes[1], coords or None, lonlat), exog
+    if axes and coords:
+        raise DataError("Give axes= for a grid or coords= for points, not both.")
+    if axes:
+        grid = Grid.from_table(table, response, axes)
+        return grid, _on_cells(grid, matched_exog(table.index, exog))
+    if isinstance(model, WeightsModel) and not coords:
+        return _regions(table, response, model), matched_exog(table.index, exog)
+    if coords:
+        points = Points.from_table(pd.DataFrame(table), response, *oriented(coords, None))
+        return points, exog
+    if (places := geometry_coords(table)) is None:
+        raise DataError(
+            "Say where the rows lie: axes=['row', 'col'] for a grid, or coords=['x', 'y'] for "
+            f"points. The table has {listing(table)}."
+        )
+    plain = pd.DataFrame(table.drop(columns=table.geometry.name)).assign(**places)
+    points = Points.from_table(plain, response, list(places), "lon" in places)
+    points._crs = table.crs
+    return points, exog
+
+
+def _regions(table: pd.DataFrame, response: str, model: WeightsModel) -> Grid:
+    """Rows that have no labels take those of a column that holds the weights' ids, if one does."""
+    if not pd.api.types.is_numeric_dtype(table[response]):
+        raise DataError(f"The column {response!r} does not hold numbers.")
+    grid, ids = Grid(table[response]), model._ids
+    grid._table = pd.DataFrame(table).drop(columns=response).reset_index(drop=True)
+    if ids is not None and is_counter(table.index) and not is_counter(ids):
+        keys = [x for _, x in table.items() if x.dtype.name != "geometry" and set(x) == set(ids)]
+        grid._index = pd.Index(keys[0]) if len({tuple(key) for key in keys}) == 1 else grid._index
+    return grid
+
+
+def _on_cells(grid: Grid, exog: Any) -> Any:
+    """Covariates with a value for each row of the grid's table are laid out as the grid is."""
+    assert grid._table is not None
+    cells, every = grid._table.index, np.arange(grid.values.size)
+
+    def placed(x: Any) -> Any:
+        if np.shape(x) != cells.shape:
+            return x
+        return pd.Series(x).set_axis(cells).reindex(every).to_numpy().reshape(grid.shape)
+
+    return {k: placed(x) for k, x in exog.items()} if isinstance(exog, Mapping) else exog
+
+
+def _like_matrix(data: pd.DataFrame, name: str, x: Any) -> Any:
+    if not isinstance(x, pd.DataFrame):
+        return x
+    x = matched(data.index, x, f"rows of the covariate {name!r}")
+    return x.iloc[:, rows_of(data.columns, x.columns, f"columns of the covariate {name!r}", "data")]
+
+
+def _with_response(data: Any, name: str) -> Any:
+    """Points give up their other variables to the formula. Other data must bear the name."""
+    if isinstance(data, Points):
+        if (name,) == data.columns:
+            return data
+        table = data.to_frame()
+        table = table.assign(**{k: x.array for k, x in data._table.items() if k not in table})
+        points = Points.from_table(table, name, data.axes, data.lonlat)
+        points._source, points._crs = data._source, data._crs
+        return points
+    own = getattr(data, "_name" if isinstance(data, Grid | Panel) else "name", None)
+    others = getattr(data, "_columns" if isinstance(data, Panel) else "_table", None)
+    if own not in (None, name) or (others is not None and name in others):
+        raise DataError(
+            f"The formula's left side is {name!r}, but the data hold {own or 'another variable'}; "
+            f"read them with value={name!r}, or pass the table."
+        )
+    return data
+
+
+def _names(names: Names) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
