@@ -67,7 +67,7 @@ def fill(
     if not best.estimate.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    return Filled(found.mean, found.std, grid.coords, doubts, GridResults(best, None, grid), table)
+    return Filled(found.mean, found.std, found.coords, doubts, GridResults(best, None, grid), table)
 
 
 def _candidates(grid: Grid, progress: bool) -> list[Fit]:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from spatlat._progress import progress_bar
+from spatlat.data.decoding import is_labelled, on_reading, unmasked
 from spatlat.data.grid import Grid, as_grid
-from spatlat.data.labelled import Labels, is_labelled
+from spatlat.data.labelled import Labels
 from spatlat.errors import DataError, ModelError, quietly, warn
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.many import Row, compiled_rows, tally
@@ -38,7 +39,7 @@ def fit_many(model: Model, stack: Any, method: str = "auto", **options: Any) -> 
         As for `fit`.
     """
     check_model(model)
-    index, template = None, None
+    index, template, stack = None, None, on_reading(stack)
     if is_labelled(stack):
         index, template, stack = _unlabelled(stack)
     elif isinstance(stack, str | Mapping | pd.DataFrame) or not isinstance(stack, Iterable):
@@ -125,7 +126,7 @@ def _loaded(stack: Any, cells: int) -> Iterator[Any]:
     size = _batch_size(cells)
     for start in range(0, len(stack), size):
         batch = stack[start : start + size]
-        yield from np.asanyarray(batch) if hasattr(batch, "chunks") and size > 1 else batch
+        yield from unmasked(batch) if hasattr(batch, "chunks") and size > 1 else batch
 
 
 def _unlabelled(stack: Any) -> tuple[pd.Index, Grid, Any]:
@@ -136,4 +137,8 @@ def _unlabelled(stack: Any) -> tuple[pd.Index, Grid, Any]:
     template = Grid(stack[0])
     assert template._labels is not None
     labels.dims = [stack.dims[0], *template._labels.dims]
-    return stack.get_index(stack.dims[0]), template, labels.values(stack)
+    return (
+        stack.get_index(stack.dims[0]),
+        template,
+        template._labels.lattice.spread(labels.values(stack)),
+    )

@@ -142,7 +142,7 @@ def _map_maker(
     """Gives a map the kind of the grid: an array, or a DataArray on the windows' centres."""
     if labels is None:
         return lambda values, name: values
-    whole = labels._blank
+    whole = labels.whole(labels.dims)
     along = [name for name, x in whole.coords.items() if set(x.dims) & set(labels.dims)]
     counts = {dim: slice(len(first)) for dim, first in zip(labels.dims, starts, strict=True)}
     blank = whole.drop_vars(along).isel(counts).copy()

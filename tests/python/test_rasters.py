@@ -179,7 +179,6 @@ def test_cubes_are_decoded_and_written_back_in_place(tmp_path, kind):
 def test_other_ways_to_mark_and_pack(tmp_path, attrs, expected):
     with h5netcdf.File(path := tmp_path / "a.nc", "w") as file:
         file.create_variable("/inner/v", ("x",), data=np.int8([1, -2, 3, 4])).attrs.update(attrs)
-    refused(path, "--value GROUP/NAME")
     assert_array_equal(read(path, "inner/v"), expected)
 
 
@@ -189,7 +188,7 @@ def test_select_takes_an_index_a_date_or_a_coordinate(tmp_path):
         assert_array_equal(grid := read(path, select={"time": wanted}), COUNTS + 100)
     assert_array_equal(read(path, select={"time": 0, "lon": "0.3"}), COUNTS[:, 3])
     for wanted in (3, "2001", "02/01/2001"):
-        refused(path, "not one; give an index from 0 to 2", select={"time": wanted})
+        refused(path, "not one; give .* from time=@0 to time=@2", select={"time": wanted})
     refused(path, "select along time, z, lat, lon", select={"depth": 0})
     write_raster(path, grid, grid.values, None)
     with xr.open_dataset(path, decode_times=False) as back:
@@ -200,7 +199,7 @@ def test_other_calendars_are_numbers_and_uneven_times_are_refused(tmp_path):
     path = save(cube("360_day"), tmp_path / "3.nc")
     assert read(path).spacing[0] == 29.5
     assert_array_equal(read(path, select={"time": "59"}), COUNTS + 200)
-    dates = pd.to_datetime(["2001-01-01", "2001-01-02", "2001-01-09"])
+    dates = pd.to_datetime(["2001-01-01 00:00", "2001-01-02 00:00", "2001-01-09 07:00"])
     path = save(cube().drop_vars("time_bnds").assign_coords(time=dates), tmp_path / "4.nc")
     refused(path, "not evenly spaced")
     assert_array_equal(read(path, select={"time": "2001-01-09"}), COUNTS + 200)

@@ -108,7 +108,7 @@ def test_undecoded_arrays_are_decoded(attrs):
 def test_datasets_and_uneven_times_are_refused():
     with pytest.raises(sl.DataError, match="Pick one variable of the Dataset: heat"):
         sl.fit(sl.CAR(), ARRAY.to_dataset())
-    for days in ([0, 1, 2, 9], [0, 0, 0, 0]):
-        times = np.datetime64("2020-01-01", "ns") + np.array(days, "m8[D]")
+    for hours in ([0, 10, 20, 47], [0, 0, 0, 0]):
+        times = np.datetime64("2020-01-01", "ns") + np.array(hours, "m8[h]")
         with pytest.raises(sl.DataError, match="not evenly spaced"):
             sl.Grid(xr.DataArray(VALUES[:4], {"time": times, "x": X}))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
+from spatlat.data.decoding import unmasked
 from spatlat.data.formula import Terms
 from spatlat.data.grid import describe
 from spatlat.errors import DataError, ModelError
@@ -124,6 +125,7 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
         raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
     checked = {}
     for name, given in exog.items():
+        given = unmasked(given)
         try:
             array = np.asarray(given)
         except ValueError:
@@ -137,12 +139,6 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
             )
         if array.dtype.kind == "c":
             raise DataError(f"The covariate {name!r} is complex; it must be real.")
-        if np.ma.is_masked(given):
-            array = np.where(
-                np.ma.getmaskarray(given),
-                np.nan,
-                array if array.dtype.kind in "fiub" else array.astype(object),
-            )
         checked[str(name)] = array
     return checked
 

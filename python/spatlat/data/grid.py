@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from spatlat import _core
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.labelled import Labels, is_labelled
+from spatlat.data.decoding import floats, is_dask, is_labelled, on_reading, unmasked
+from spatlat.data.labelled import Labels
+from spatlat.data.lattice import Lattice, is_even
 from spatlat.data.long_form import even_spacing, place_rows
-from spatlat.data.tiled import LOADABLE, Tiled, floats, is_dask, stays_outside
+from spatlat.data.tiled import LOADABLE, Tiled, stays_outside
 from spatlat.errors import DataError
 
 
@@ -41,10 +43,12 @@ class Grid:
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self._labels = Labels(values) if is_labelled(values) else None
+        if self._labels:
+            values = self._labels.values(values)
+            if coords is None:
+                values, coords = self._labels.placed(values), self._labels.lattice.coords
         #: An array; or, for one that stays outside memory, an object that `np.asarray` loads.
-        self.values: Any = _as_floats(self._labels.values(values) if self._labels else values)
-        if coords is None and self._labels:
-            coords = self._labels.coords()
+        self.values: Any = _as_floats(values)
         self._coords = None if coords is None else _checked_coords(coords, self.shape)
         if spacing is None and self._coords is not None:
             spacing = [_step(name, along) for name, along in self._coords.items()]
@@ -86,6 +90,12 @@ class Grid:
             name: step * np.arange(n)
             for name, step, n in zip(names, self.spacing, self.shape, strict=True)
         }
+
+    @property
+    def _wrapped_coords(self) -> dict[str, Array]:
+        """The positions of the cells that `_wrap` keeps."""
+        slots = self._labels.lattice.slots if self._labels else {}
+        return Lattice(self.coords, slots).given_coords
 
     def _like(self, values: Any) -> "Grid":
         """The same lattice with other values."""
@@ -237,9 +247,12 @@ def _as_floats(data: Any) -> Any:
         )
     if isinstance(data, pd.DataFrame | pd.Series):
         data = data.to_numpy(dtype=object, na_value=np.nan)
+    data = on_reading(data)
     try:
         outside = isinstance(data, Tiled) or stays_outside(data)
-        values: Any = data if outside else np.asarray(data)
+        values: Any = data if outside else np.asarray(unmasked(data))
+    except DataError:
+        raise
     except ValueError:
         raise DataError("The grid's rows differ in length; it must be rectangular.") from None
     if outside and not isinstance(data, Tiled):
@@ -260,15 +273,12 @@ def _as_floats(data: Any) -> Any:
         raise DataError(f"A grid has 1 to {_core.max_ndim} dimensions, not {values.ndim}.")
     if values.size == 0:
         raise DataError(f"The grid is empty: its shape is {values.shape}.")
-    return values if outside else floats(data if np.ma.is_masked(data) else values)
+    return values if outside else floats(values)
 
 
 def _step(name: str, along: Array) -> float:
-    """Calendar months, and the latitudes of a Gaussian grid, are even enough."""
-    if along.dtype.kind in "fiu" and len(along) > 2:
-        steps = np.diff(along.astype(float))
-        if (np.abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all():
-            return abs(float(steps.mean()))
+    if along.dtype.kind in "fiu" and len(along) > 2 and is_even(along):
+        return abs(float(np.diff(along.astype(float)).mean()))
     return even_spacing(name, along)
 
 

@@ -1,42 +1,22 @@
 """xarray in, xarray out. xarray itself is never imported: its objects make their own kind."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
+from spatlat.data.decoding import STORAGE, is_labelled, labelled_values, unmasked
+from spatlat.data.lattice import Lattice
 from spatlat.errors import DataError
-
-_CODES = ("_FillValue", "missing_value")
-_RANGES = ("actual_range", "valid_range", "unpacked_valid_range", "valid_min", "valid_max")
-#: They describe how the input was stored or how far it ranged, and would mislead about a result.
-STORAGE = (*_CODES, *_RANGES, "scale_factor", "add_offset", "_Unsigned")
-
-
-def is_labelled(data: Any) -> bool:
-    return hasattr(data, "dims") and hasattr(data, "coords")
-
-
-def positions(name: str, labels: Array) -> Array:
-    """Numbers as they are; dates and other labels count cells. Months are even enough."""
-    if labels.dtype.kind in "fiu":
-        return labels
-    if len(labels) > 1 and (labels.dtype.kind in "mM" or hasattr(labels[0], "timetuple")):
-        steps = np.diff(labels)
-        steps = (steps if steps.dtype.kind == "m" else steps.astype("m8[us]")).astype(float)
-        if not (np.abs(steps - np.median(steps)) < 0.2 * abs(np.median(steps))).all():
-            raise DataError(
-                f"The times along {name!r} are not evenly spaced; resample them, or select one."
-            )
-    return np.arange(len(labels))
 
 
 class Labels:
     """The dimensions, coordinates and attributes of a DataArray, without its values.
 
-    Dimensions of length one are no part of the grid, and come back in the results.
+    Dimensions of length one are no part of the grid, and come back in the results. Slices that
+    the array lacks, such as absent days, are part of the grid, and are left out of the results.
     """
 
     def __init__(self, array: Any) -> None:
@@ -46,32 +26,55 @@ class Labels:
         self._blank = array.copy(deep=False, data=np.broadcast_to(np.nan, array.shape))
         self._blank.attrs = {k: v for k, v in array.attrs.items() if k not in STORAGE}
         self._blank.encoding = {k: v for k, v in array.encoding.items() if k == "grid_mapping"}
+        self.lattice = Lattice()
 
     def values(self, array: Any) -> Any:
         """An array that was opened without decoding is decoded here."""
-        values, attrs = array.data.reshape([array.sizes[dim] for dim in self.dims]), array.attrs
-        codes = [values == code for name in _CODES for code in np.ravel(attrs.get(name, []))]
-        if values.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
-            values = values.view(values.dtype.str.replace("i", "u"))
-        for found in codes:
-            values = np.where(found, np.nan, values)
-        scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
-        return values if (scale, offset) == (1, 0) else values * float(scale) + float(offset)
+        return labelled_values(array).reshape([array.sizes[dim] for dim in self.dims])
 
-    def coords(self) -> dict[str, Array]:
-        return {str(dim): positions(dim, np.asarray(self._blank[dim])) for dim in self.dims}
+    def placed(self, values: Any) -> Any:
+        """Find the lattice from the coordinates, and put the values on it."""
+        self.lattice = Lattice.of({str(dim): np.asarray(self._blank[dim]) for dim in self.dims})
+        return self.lattice.spread(values)
 
     def aligned(self, exog: Mapping[str, Any]) -> dict[str, Any]:
         """Covariates that have labels are matched by them, and spread over the other axes."""
-        return {k: self._matched(k, x) if is_labelled(x) else x for k, x in exog.items()}
+        found = {k: self._matched(k, x) if is_labelled(x) else unmasked(x) for k, x in exog.items()}
+        shape = tuple(self._blank.sizes[dim] for dim in self.dims)
+        return {
+            name: self.lattice.spread(np.asarray(x))
+            if self.lattice.slots and np.shape(x) == shape
+            else x
+            for name, x in found.items()
+        }
+
+    def whole(self, dims: Collection[Any]) -> Any:
+        """The blank array, with a label for every slice of the lattice along those dimensions."""
+        blank = self._blank
+        for dim in dims:
+            old, along = blank[dim], self.lattice.coords.get(str(dim))
+            if along is None or (dim not in self.lattice.slots and old.dtype.kind not in "fiu"):
+                continue
+            if (slots := self.lattice.slots.get(str(dim))) is not None:
+                blank = blank.isel({dim: np.zeros(len(along), int)})
+                blank = blank.drop_vars([k for k, x in blank.coords.items() if dim in x.dims])
+                if old.dtype.kind not in "fiu":
+                    first = old.to_numpy()[0]
+                    elapsed = pd.to_timedelta(old.to_numpy() - first).total_seconds()
+                    later = (1e6 * np.interp(along, slots, elapsed)).round().astype("m8[us]")
+                    along = first + (later.astype(object) if old.dtype == object else later)
+            if dim in self._blank.coords:
+                blank = blank.assign_coords({dim: (dim, along, old.attrs)})
+        return blank
 
     def padded(self, widths: Array, coords: Mapping[str, Array]) -> "Labels":
         """Numbers and dates carry on; other coordinates along a padded axis are dropped."""
         grown = {dim: tuple(pair) for dim, pair in zip(self.dims, widths, strict=True) if any(pair)}
-        along = [name for name, x in self._blank.coords.items() if set(x.dims) & set(grown)]
-        blank = self._blank.drop_vars(along).pad(grown)
+        whole = self.whole(grown)
+        along = [name for name, x in whole.coords.items() if set(x.dims) & set(grown)]
+        blank = whole.drop_vars(along).pad(grown)
         for dim, (before, after) in grown.items():
-            old = self._blank[dim]
+            old = whole[dim]
             if old.dtype.kind in "fiu" and dim in along:
                 blank[dim] = dim, coords[str(dim)], old.attrs
             elif old.dtype.kind == "M" and len(old) > 2:
@@ -82,12 +85,13 @@ class Labels:
                 later = [times[-1:].shift(i + 1, step) for i in range(after)]
                 blank[dim] = earlier[:0:-1].append([times, *later]).to_numpy()
         labels = Labels(blank)
-        labels.dims = self.dims
+        kept = {dim: slots for dim, slots in self.lattice.slots.items() if dim not in grown}
+        labels.dims, labels.lattice = self.dims, Lattice(dict(coords), kept)
         return labels
 
     def wrap(self, values: Any, role: str | None = None) -> Any:
         """`values` may have a first axis of draws. A `role` says that they are not the variable."""
-        blank = self._blank
+        blank, values = self._blank, self.lattice.given(values)
         if values.ndim > len(self.dims):
             blank = blank.expand_dims(draw=len(values))
         array = blank.copy(deep=False, data=values.reshape(blank.shape))
@@ -97,6 +101,7 @@ class Labels:
         return array
 
     def _matched(self, name: str, covariate: Any) -> Array:
+        covariate = covariate.copy(deep=False, data=labelled_values(covariate))
         shared = [dim for dim in covariate.indexes if dim in self._blank.indexes]
         try:
             covariate = covariate.sel({dim: self._blank[dim].to_numpy() for dim in shared})
@@ -106,4 +111,6 @@ class Labels:
                 f"The covariate {name!r} does not have the data's dimensions and coordinates; "
                 "regrid it, as with interp_like."
             ) from None
-        return np.asarray(spread).reshape([self._blank.sizes[dim] for dim in self.dims])
+        return np.asarray(unmasked(spread.data)).reshape(
+            [self._blank.sizes[dim] for dim in self.dims]
+        )

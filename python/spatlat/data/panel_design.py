@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatlat._types import Array, Shape
 from spatlat.data.dates import parse_times
+from spatlat.data.decoding import unmasked
 from spatlat.data.design import Design
 from spatlat.data.formula import named_in
 from spatlat.data.panel import TIME_NAMES, Panel
@@ -116,8 +117,7 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
 
 
 def _as_array(name: str, given: Any) -> Array:
-    if np.ma.is_masked(given):
-        return np.ma.filled(given.astype(float if given.dtype.kind in "fiub" else object), np.nan)
+    given = unmasked(given)
     try:
         return np.asarray(given)
     except ValueError:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
+from spatlat.data.decoding import unmasked
 from spatlat.errors import DataError
 
 EARTH_RADIUS = 6371.0088  # km
@@ -18,6 +19,7 @@ def as_table(data: Any, what: str) -> Any:
     """A mapping from names to columns becomes a DataFrame; anything else is left as it is."""
     if not isinstance(data, Mapping):
         return data
+    data = {name: unmasked(column) for name, column in data.items()}
     try:
         return pd.DataFrame({k: x if np.ndim(x) else [x] for k, x in data.items()})
     except ValueError:
@@ -46,6 +48,7 @@ def as_matrix(data: Any, what: str) -> Array:
             if column.dtype.kind not in "fiub" and column.notna().any():
                 raise DataError(f"The column {name!r} of the {what} does not hold real numbers.")
         data = frame.to_numpy(dtype=float, na_value=np.nan)
+    data = unmasked(data)
     try:
         if np.asarray(data).dtype.kind not in "fiubO":
             raise TypeError
@@ -53,8 +56,6 @@ def as_matrix(data: Any, what: str) -> Array:
             array = np.array(data, dtype=float)
     except (TypeError, ValueError):
         raise DataError(f"The {what} must be a rectangular array of real numbers.") from None
-    if np.ma.is_masked(data):
-        array[np.ma.getmaskarray(data)] = np.nan
     if array.ndim not in (1, 2):
         raise DataError(f"The {what} must be a vector or a table, not of shape {array.shape}.")
     return array[:, None] if array.ndim == 1 else array

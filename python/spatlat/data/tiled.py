@@ -16,6 +16,7 @@ from spatlat import _core
 from spatlat._blas import one_blas_thread
 from spatlat._extras import require
 from spatlat._types import Array, Shape
+from spatlat.data.decoding import floats, is_dask
 from spatlat.errors import DataError, ModelError
 
 Box = tuple[slice, ...]
@@ -31,10 +32,6 @@ LOADABLE = 1 << 25
 _BLOCK = 1 << 22
 
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__") and hasattr(data, "chunks")
-
-
 def stays_outside(data: Any) -> bool:
     """Dask arrays do; and so do memory maps and Zarr or HDF5 arrays, if they are large."""
     if is_dask(data):
@@ -44,21 +41,6 @@ def stays_outside(data: Any) -> bool:
         base = base.base
     stored = isinstance(base, mmap.mmap) or hasattr(data, "chunks")
     return stored and math.prod(data.shape) > LOADABLE
-
-
-def floats(block: Any) -> Array:
-    """Native floats, with NaN where masked. What is such already is not copied."""
-    values = np.asarray(block)
-    dtype = float_type(values.dtype)
-    if np.ma.is_masked(block):
-        values = values.astype(dtype)
-        values[np.ma.getmaskarray(block)] = np.nan
-    with np.errstate(invalid="ignore"):  # signalling NaNs
-        return np.require(values, dtype=dtype, requirements="A")
-
-
-def float_type(stored: Any) -> Any:
-    return np.float32 if np.can_cast(stored, np.float32) else np.float64
 
 
 def balanced(shape: Shape, cells: int) -> Shape:
@@ -132,7 +114,6 @@ class Tiled:
                 "covariate but a polynomial in the axes."
             )
         block = self.source[self._box]
-        block = block.compute() if is_dask(block) else block
         return np.array(_prepared(block, self._steps, self._box), dtype, copy=copy or None)
 
     def then(self, step: Step) -> "Tiled":

@@ -9,10 +9,11 @@ import numpy as np
 
 from spatlat._progress import progress_bar
 from spatlat._types import Array, Shape
+from spatlat.data.decoding import float_type
 from spatlat.data.files.tile_store import Store, checked_store, tile_store
 from spatlat.data.grid import Grid, observed_box
 from spatlat.data.neighbours import minus
-from spatlat.data.tiled import WHOLE, Box, Tiled, Tiling, balanced, float_type, within
+from spatlat.data.tiled import WHOLE, Box, Tiled, Tiling, balanced, within
 from spatlat.data.transform import Transform
 from spatlat.data.trend import Trend
 from spatlat.errors import warn, whole_number
@@ -53,7 +54,8 @@ def predict_grid(
         with tile_store(path, grid, balanced(grid.shape, WHOLE), float) as store:
             store.write((slice(None),) * grid.ndim, np.array([back.mean, back.std]))
     mean, std = grid._wrap(back.mean), grid._wrap(back.std, "std")
-    return replace(back, mean=mean, std=std, _at_score=partial(_wrapped, grid, back._at_score))
+    at_score = partial(_wrapped, grid, back._at_score)
+    return replace(back, mean=mean, std=std, coords=grid._wrapped_coords, _at_score=at_score)
 
 
 def _wrapped(grid: Grid, at_score: Any, score: float) -> Any:
@@ -91,7 +93,7 @@ def _by_tiles(
         mean, std = store.read(path)
     at_score = partial(_tiled_quantile, data, work, tiling) if transform.name else None
     mean, std = data._wrap(mean), data._wrap(std, "std")
-    return Prediction(mean, std, data.coords, doubts, _at_score=at_score)
+    return Prediction(mean, std, data._wrapped_coords, doubts, _at_score=at_score)
 
 
 def _tiled_quantile(data: Grid, work: "_TileKriging", tiling: Tiling, score: float) -> Any:

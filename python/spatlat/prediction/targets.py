@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
+from spatlat.data.decoding import is_labelled
 from spatlat.data.design import checked_exog
 from spatlat.data.grid import Grid
-from spatlat.data.labelled import is_labelled
 from spatlat.data.matching import matched_exog
 from spatlat.data.places import as_table, checked_coords, find_axis, geometry_coords
 from spatlat.data.points import Points

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,20 @@ import numpy as np
 from numpy.lib import format as npy
 
 from spatlat._types import Array, Shape
-from spatlat.data.files import layers
+from spatlat.data.decoding import float_type
+from spatlat.data.files import layers, placing, selecting
 from spatlat.data.files.codes import without_codes
 from spatlat.data.files.guarded import guarded
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
-from spatlat.data.tiled import Box, balanced, float_type
+from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
 
 #: Names of coordinates, in the order that axes of the same length are taken to have.
 _AXES = ("time", "t", "date", "depth", "level", "z", *NORTHWARD, "row", *EASTWARD, "col", "column")
+#: The array of an archive that names the axes, where their coordinates leave a doubt.
+_DIMS = "dims"
 
 
 def read_npy(path: Path, options: Options) -> Grid:
@@ -62,13 +66,21 @@ def read_npz(path: Path, options: Options) -> Grid:
         shapes.pop(f"{name}_std", None)
         stored = load(name)
         lines = {x: load(x) for x, shape in shapes.items() if len(shape) == 1 and shape[0] in whole}
-        stored, source, index = _selected(stored, _axes(whole, lines), options)
+        dims = load(_DIMS) if shapes.get(_DIMS) == (len(whole),) else None
+        if dims is not None and dims.dtype.kind == "U":
+            sizes = zip(dims.tolist(), whole, strict=True)
+            axes = {x: lines[x] if shapes.get(x) == (n,) else None for x, n in sizes}
+        else:
+            axes = labelled_axes(whole, lines)
+        stored, source, index = _selected(stored, axes, options)
         source.name = name
         for other, shape in shapes.items():
             if not shape:
                 source.extras[other] = load(other)
             elif len(shape) > 1 and other.lower() in _AXES and shape == whole[-len(shape) :]:
                 source.extras[other] = load(other)[index[-len(shape) :]]
+    if "crs_wkt" in source.extras:
+        source.crs = str(source.extras.pop("crs_wkt"))
     return source.grid(layers.unpacked(stored, options.missing))
 
 
@@ -80,12 +92,20 @@ def write_npy(path: Path, source: Source, found: dict[str, Array]) -> None:
 def write_npz(path: Path, source: Source, found: dict[str, Array]) -> None:
     axes = {
         k: x.astype(str) if x.dtype.kind in "OT" else x
-        for k, x in source.axes.items()
+        for k, x in placing.labels_of(source).items()
         if x is not None
     }
+    extras = placing.planes_of(source) | source.extras
+    if crs := source.crs if source.frame is None else placing.crs_of(source):
+        extras["crs_wkt"] = np.array(crs)
+    guessed = None
+    with suppress(DataError):
+        guessed = list(labelled_axes(source.shape, axes))
+    if guessed != list(source.axes):
+        extras[_DIMS] = np.array(list(source.axes))
     # numpy.savez takes names as keywords, and so cannot write an array called "file".
     with zipfile.ZipFile(path, "w") as archive:
-        for name, array in (axes | source.extras | found).items():
+        for name, array in (axes | extras | found).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, allow_pickle=False)
 
@@ -105,7 +125,7 @@ def _header(archive: zipfile.ZipFile, member: str) -> tuple[Shape, np.dtype[Any]
     return shape, dtype
 
 
-def _axes(shape: Shape, lines: dict[str, Array]) -> dict[str, Array | None]:
+def labelled_axes(shape: Shape, lines: dict[str, Array]) -> dict[str, Array | None]:
     """Arrays label the axes of their length: those named as coordinates, or else sorted ones."""
     names = layers.axis_names(len(shape))
     found: dict[int, str] = {}
@@ -142,9 +162,9 @@ def _is_sorted(line: Array) -> bool:
 def _selected(
     values: Array, axes: dict[str, Array | None], options: Options
 ) -> tuple[Array, Source, tuple[slice, ...]]:
-    layers.check_axes(options.select, list(axes))
+    selecting.check_axes(options.select, list(axes))
     index = tuple(
-        layers.locate(name, options.select[name], n, labels)
+        selecting.locate(name, options.select[name], n, labels)
         if name in options.select
         else slice(None)
         for (name, labels), n in zip(axes.items(), values.shape, strict=True)

@@ -11,6 +11,7 @@ from spatlat._extras import require
 from spatlat._types import Array
 from spatlat.data.files.guarded import guarded
 from spatlat.data.files.layers import Source
+from spatlat.data.files.placing import planes_of
 from spatlat.errors import DataError
 
 
@@ -88,16 +89,10 @@ def _frame(source: Source) -> Any:
     """The coordinates of a grid that came from another format."""
     axes = {name: along for name, along in source.axes.items() if along is not None}
     frame = require("xarray", "io").Dataset(coords=axes, attrs=source.file_attrs)
-    for name, array in source.extras.items():
+    for name, array in (planes_of(source) | source.extras).items():
         if array.ndim:
             frame.coords[name] = list(source.axes)[-array.ndim :], array
-    transform = (source.placement or {}).get("transform")
-    if transform and "row" in axes:  # rotated
-        rows, cols = np.indices(source.shape) + 0.5
-        a, b, c, d, e, f = transform[:6]
-        frame.coords["x"] = ("row", "col"), a * cols + b * rows + c
-        frame.coords["y"] = ("row", "col"), d * cols + e * rows + f
-    elif transform:  # GDAL finds the axes by these
+    if (source.crs or source.placement) and {"x", "y"} <= set(axes):  # GDAL finds the axes by these
         frame["x"].attrs["axis"], frame["y"].attrs["axis"] = "X", "Y"
     if source.crs:
         frame["spatial_ref"] = (), 0, {"crs_wkt": source.crs, "spatial_ref": source.crs}

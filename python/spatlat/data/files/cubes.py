@@ -1,22 +1,22 @@
-"""Reading NetCDF and Zarr, through xarray."""
+"""Reading NetCDF, HDF5 and Zarr, through xarray."""
 
-import warnings
+import mmap
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array
-from spatlat.data.files import layers
-from spatlat.data.files.codes import is_code
+from spatlat.data.decoding import STORAGE, storage
+from spatlat.data.files import layers, selecting
+from spatlat.data.files.arrays import labelled_axes
 from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
 from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
-from spatlat.data.labelled import STORAGE
 from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
 
@@ -47,74 +47,97 @@ def read_cube(path: Path, options: Options) -> Grid:
 
 
 def _block(variable: Any, missing: Sequence[float] | None, box: Box) -> Array:
-    with layers.reading("NetCDF or Zarr"):
+    with layers.reading("NetCDF, HDF5 or Zarr"):
         return decoded(np.array(variable[box]), variable.attrs, missing)
 
 
 @contextmanager
 def _variable(path: Path, options: Options) -> Iterator[tuple[Any, Source]]:
     """The chosen slice as a lazy DataArray, as it is stored."""
-    group, _, asked = (options.value or ("",))[0].rpartition("/")
-    with layers.reading("Zarr" if path.suffix.lower() == ".zarr" else "NetCDF"):
+    zarr = path.suffix.lower() == ".zarr"
+    with layers.reading("Zarr" if zarr else "NetCDF or HDF5"), ExitStack() as files:
+        group, _, asked = _in_groups(path, options.value).rpartition("/")
         dataset, version = _open(path, group or None)
-        with dataset:
-            name = _choose(dataset, [asked] if asked else [])
-            array = dataset[name]
-            linked = {x for v in (array, *array.coords.values()) for x in _linked(v)}
-            part = dataset[[name, *(x for x in dataset.variables if x in linked - {name})]]
-            for other, variable in part.variables.items():
-                _check_chunks(path / group / other, variable.encoding)
-            layers.check_axes(options.select, array.dims)
-            for dim, wanted in options.select.items():
-                index = layers.locate(dim, wanted, part.sizes[dim], _labels(part, dim))
-                part = part.isel({dim: index})
-            yield part[name], _source(part, name, version)
+        name = _choose(files.enter_context(dataset), [asked] if asked else [])
+        for parent in PurePosixPath(group.strip("/")).parents if version == "netcdf4" else ():
+            above = files.enter_context(_open(path, f"/{parent}".rstrip("."))[0])
+            wanted = {*dataset[name].dims, *_linked(dataset[name])} - set(dataset.variables)
+            dataset = dataset.assign({k: x for k, x in above.variables.items() if k in wanted})
+        if all(dim.startswith("phony_dim") for dim in dataset[name].dims):
+            dataset = _with_dimensions(dataset, name)
+        array = dataset[name]
+        linked = {x for v in (array, *array.coords.values()) for x in _linked(v)}
+        part = dataset[[name, *(x for x in dataset.variables if x in linked - {name})]]
+        for other, variable in part.variables.items():
+            _check_chunks(path / group / other, variable.encoding)
+        selecting.check_axes(options.select, array.dims)
+        for dim, at in options.select.items():
+            dates = selecting.calendar_dates(part.variables.get(dim))
+            index = selecting.locate(dim, at, part.sizes[dim], _labels(part, dim), dates)
+            part = part.isel({dim: index})
+        yield part[name], _source(part, name, version)
 
 
 def decoded(stored: Array, attrs: Mapping[str, Any], missing: Sequence[float] | None) -> Array:
     """The CF rules. xarray's own decoder leaves out the valid range."""
-    if stored.dtype.kind not in "fiub":
-        raise DataError(f"The variable holds {stored.dtype} values; it must hold real numbers.")
-    signed = stored.dtype
-    if signed.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
-        stored = stored.view(signed.str.replace("i", "u"))
-
-    def numbers(name: str) -> list[Any]:
-        given = np.ravel(attrs.get(name, []))
-        if given.dtype.kind in "US":
-            given = np.array(" ".join(given.astype(str)).replace(",", " ").split(), dtype=float)
-        if given.dtype.kind == "i" and stored.dtype != signed:
-            given = given.astype(signed).view(stored.dtype)
-        return list(given)
-
-    scale, offset = (numbers("scale_factor") or [1])[0], (numbers("add_offset") or [0])[0]
-    hidden = np.zeros(stored.shape, dtype=bool)
-    for code in numbers("_FillValue") + numbers("missing_value"):
-        hidden |= is_code(stored, code)
-    lows = numbers("valid_range")[:1] + numbers("valid_min")
-    highs = numbers("valid_range")[1:] + numbers("valid_max")
-    for limit, upper in [(x, False) for x in lows] + [(x, True) for x in highs]:
-        if stored.dtype.kind == "f":
-            hidden |= (stored > limit if upper else stored < limit) & ~is_code(stored, limit)
-            continue
-        if limit.dtype.kind == "f" and (scale, offset) != (1, 0):
-            # Against the rules but common: limits on packed integers in unpacked units.
-            limit, upper = np.rint((float(limit) - offset) / scale), upper == (scale > 0)
-        hidden |= stored > limit if upper else stored < limit
+    stored, hidden, scale, offset = storage(stored, attrs)
     return layers.unpacked(stored, missing, hidden, scale, offset)
+
+
+def _in_groups(path: Path, asked: Sequence[str]) -> str:
+    """The variable asked for, with its group. One at the root is left for `_choose` to find."""
+    name = asked[0] if asked else ""
+    if path.is_dir() or "/" in name or _magic(path)[:3] == b"CDF":
+        return name
+    h5py, depths = require("h5py", "io"), {}
+
+    def note(key: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiub" and not item.is_scale:
+            depths[key] = min(2, sum(n > 1 for n in item.shape or ()))
+
+    with h5py.File(path) as file:
+        file.visititems(note)
+    if name:
+        likely = [x for x in depths if x.rpartition("/")[2].casefold() == name.casefold()]
+    else:
+        names = [x for x in depths if x.rpartition("/")[2].lower() not in EASTWARD + NORTHWARD]
+        likely = [x for x in names if depths[x] == max(depths[y] for y in names)]
+    if any("/" not in x for x in likely) or all("/" not in x for x in depths):
+        return name
+    return layers.choose([] if likely else asked, list(depths), likely, "variable")
+
+
+def _with_dimensions(dataset: Any, name: str) -> Any:
+    """Plain HDF5 names no dimensions, so vectors label the axes as they do in an .npz."""
+    variable = dataset.variables[name].copy(deep=False)
+    lines = {
+        key: x.to_numpy()
+        for key, x in dataset.variables.items()
+        if key != name and x.ndim == 1 and x.size in variable.shape
+    }
+    axes = labelled_axes(variable.shape, lines)
+    variable.dims = tuple(axes)
+    found = {k: x for k, x in dataset.variables.items() if not x.ndim}
+    found |= {k: (k, x, dataset[k].attrs) for k, x in axes.items() if x is not None}
+    return type(dataset)(found | {name: variable}, attrs=dataset.attrs)
+
+
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
 
 
 def _open(path: Path, group: str | None) -> tuple[Any, str]:
     xarray = require("xarray", "io")
     if path.suffix.lower() == ".zarr":
         return _open_store(path, group)
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"CDF\x05":
-        raise DataError("The file is in the CDF-5 format; convert it with nccopy -k nc4.")
-    if magic[:3] == b"CDF":  # scipy maps the file, and fails if it is shorter than its header says
+    if (magic := _magic(path))[:3] == b"CDF":
         if group:
             raise DataError(f"A NetCDF-3 file has no groups; leave out {group}/.")
+        if magic == b"CDF\x05":
+            _check_length(path)
+            return xarray.open_dataset(path.absolute(), engine="netcdf4", **_RAW), "netcdf4"
+        # scipy maps the file, and fails if it is shorter than its header says.
         return xarray.open_dataset(path.absolute(), engine="scipy", **_RAW), "netcdf3"
     require("h5netcdf", "io")
     if group:
@@ -123,6 +146,17 @@ def _open(path: Path, group: str | None) -> tuple[Any, str]:
                 raise DataError(f"There is no group {group!r}; check the name.")
     engine = {"engine": "h5netcdf", "group": group, "phony_dims": "sort"}
     return xarray.open_dataset(path.absolute(), **engine, **_RAW), "netcdf4"
+
+
+def _check_length(path: Path) -> None:
+    """The NetCDF library reads zeros past the end of a file, but fails past the end of memory."""
+    with path.open("rb") as file:
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    with require("netCDF4", "io").Dataset("mapped", memory=mapped) as dataset:
+        dataset.set_auto_maskandscale(False)
+        for variable in dataset.variables.values():
+            if variable.size:
+                variable[(-1,) * variable.ndim]
 
 
 def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
@@ -198,15 +232,19 @@ def _labels(dataset: Any, dim: str) -> Array | None:
     labels = axis.to_numpy()
     if labels.dtype.kind not in "fiu":
         return labels
-    if " since " in str(axis.attrs.get("units")):
-        xarray = require("xarray", "io")
-        with suppress(ValueError, OverflowError, ImportError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", xarray.SerializationWarning)
-            alone = xarray.Dataset({"dates": axis.to_base_variable()})
-            if (dates := xarray.decode_cf(alone)["dates"].to_numpy()).dtype.kind == "M":
-                return dates
+    if (dates := selecting.calendar_dates(axis)) is not None and dates.dtype.kind == "M":
+        return dates
     packing = {k: v for k, v in axis.attrs.items() if k in ("scale_factor", "add_offset")}
     return decoded(labels.copy(), packing, []) if packing else labels
+
+
+def _portable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """HDF5 has kinds of attribute that NetCDF lacks; they become text."""
+    found = dict(attrs)
+    for key, x in attrs.items():
+        if isinstance(x, np.ndarray | np.generic) and (x.dtype.kind in "bV" or x.ndim > 1):
+            found[key] = str(x.tolist())
+    return found
 
 
 def _source(part: Any, name: str, version: str) -> Source:
@@ -215,14 +253,12 @@ def _source(part: Any, name: str, version: str) -> Source:
         layers.check_size(variable.shape, variable.dtype)
     frame = frame.compute().drop_encoding().copy(deep=True)
     frame.set_close(None)
-    described = [frame[x].attrs for x in _linked(array) if x in frame.variables]
     return Source(
         {dim: _labels(frame, dim) for dim in array.dims},
         array.shape,
         name,
-        {k: v for k, v in array.attrs.items() if k not in STORAGE},
-        dict(part.attrs),
-        next((x[k] for x in described for k in ("crs_wkt", "spatial_ref") if k in x), None),
+        _portable({k: v for k, v in array.attrs.items() if k not in STORAGE}),
+        _portable(part.attrs),
         frame=frame,
         version=version,
     )

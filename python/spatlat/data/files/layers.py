@@ -1,26 +1,26 @@
-"""What the readers of arrays share: choosing a layer and a slice, limits, and unpacking."""
+"""What the readers of arrays share: choosing a layer, limits, and unpacking."""
 
 import math
 import os
 import shlex
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.files.codes import is_code, without_codes
+from spatlat.data.decoding import is_code
+from spatlat.data.files.codes import without_codes
 from spatlat.data.grid import Grid, describe
-from spatlat.data.labelled import positions
+from spatlat.data.lattice import LATITUDES, LONGITUDES, Lattice
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError, listing
 
-EASTWARD = ("x", "lon", "long", "longitude", "easting")
-NORTHWARD = ("y", "lat", "latitude", "northing")
+EASTWARD = ("x", *LONGITUDES, "easting")
+NORTHWARD = ("y", *LATITUDES, "northing")
 CHUNK_BYTES = 1 << 25
 
 
@@ -44,22 +44,24 @@ class Source:
     version: str | None = None
     #: Of an .npz: its scalars, and its coordinates that have several dimensions.
     extras: dict[str, Array] = field(default_factory=dict)
+    #: Where the file's slices stand in the grid.
+    lattice: Lattice = field(default_factory=Lattice)
+
+    @property
+    def kept(self) -> dict[str, Array]:
+        """The labels along the axes of the grid, which are those longer than one."""
+        sizes = dict(zip(self.axes, self.shape, strict=True))
+        names = [name for name, n in sizes.items() if n != 1] or list(sizes)[-1:]
+        return {k: np.arange(sizes[k]) if (x := self.axes[k]) is None else x for k in names}
 
     def grid(self, values: Array) -> Grid:
-        sizes = dict(zip(self.axes, self.shape, strict=True))
-        kept = [name for name, n in sizes.items() if n != 1] or list(sizes)[-1:]
-        coords = None
-        if any(self.axes[name] is not None for name in kept):
-            coords = {
-                name: np.arange(sizes[name])
-                if (x := self.axes[name]) is None
-                else positions(name, x)
-                for name in kept
-            }
-        elif list(self.axes) != axis_names(len(sizes)):
-            coords = {name: np.arange(sizes[name]) for name in kept}
-        grid = Grid(values.reshape([sizes[name] for name in kept]), coords=coords)
-        grid._source = self
+        kept = self.kept
+        lattice = Lattice.of(kept)
+        named = list(self.axes) != axis_names(len(self.shape))
+        placed = named or any(self.axes[name] is not None for name in kept)
+        values = lattice.spread(values.reshape([len(along) for along in kept.values()]))
+        grid = Grid(values, coords=lattice.coords if placed else None)
+        self.lattice, grid._source = lattice, self
         return grid
 
 
@@ -86,44 +88,6 @@ def choose(asked: Sequence[str], names: Sequence[str], likely: Sequence[str], wh
             f"--value {shlex.quote(likely[0])}, or another of them."
         )
     return likely[0]
-
-
-def check_axes(select: Mapping[str, Any], names: Sequence[str]) -> None:
-    if unknown := [name for name in select if name not in names]:
-        raise DataError(f"There is no dimension {unknown[0]!r}; select along {listing(names)}.")
-
-
-def locate(name: str, wanted: Any, size: int, labels: Array | None) -> slice:
-    """One position along an axis: a whole number is an index, and anything else a label."""
-    if isinstance(wanted, int | np.integer):
-        found = [int(wanted) % size] if -size <= wanted < size else []
-    else:
-        found = [] if labels is None else np.flatnonzero(_matches(labels, str(wanted))).tolist()
-    if len(found) != 1:
-        ends = (
-            "" if labels is None or not size else f", or a label from {labels[0]} to {labels[-1]}"
-        )
-        raise DataError(
-            f"{wanted!r} picks {len(found)} positions along {name!r}, not one; give an index "
-            f"from 0 to {size - 1}{ends}."
-        )
-    return slice(found[0], found[0] + 1)
-
-
-def _matches(labels: Array, text: str) -> Array:
-    try:
-        if labels.dtype.kind == "M":  # ISO dates only; a month stands for all its days
-            date = np.datetime64(text)
-            return labels.astype(date.dtype) == date
-        if labels.dtype.kind == "m":
-            return labels == pd.Timedelta(text).to_timedelta64()
-        if labels.dtype.kind in "fiu":  # forgive the rounding of a printed coordinate
-            gaps = np.abs(np.diff(labels.astype(float)))
-            slack = 0.01 * gaps.min() if len(gaps) else 1e-6 * abs(float(text))
-            return np.abs(labels.astype(float) - float(text)) <= slack
-    except ValueError:
-        return np.zeros(len(labels), dtype=bool)
-    return labels.astype(str) == text
 
 
 def check_size(shape: Sequence[int], dtype: Any, cure: str = "cut out a part of it") -> None:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from spatlat.data.files import arrays, cube_writing, cubes, geotiff
+from spatlat.data.files import arrays, cube_writing, cubes, geotiff, xyz
 from spatlat.data.files.layers import Source
 from spatlat.data.files.options import Options
-from spatlat.data.files.tables import LongForm
+from spatlat.data.files.typed import TableForm
 from spatlat.data.files.writing import drafted
 from spatlat.data.grid import Grid, describe
 from spatlat.errors import DataError
@@ -17,11 +17,17 @@ _TIFF = (".tif", ".tiff")
 _FORMATS = {
     ".npy": (arrays.read_npy, arrays.write_npy),
     ".npz": (arrays.read_npz, arrays.write_npz),
-    **dict.fromkeys(_TIFF, (geotiff.read_geotiff, geotiff.write_geotiff)),
+    **dict.fromkeys(_TIFF, (geotiff.read_image, geotiff.write_geotiff)),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), (cubes.read_cube, cube_writing.write_netcdf)),
     ".zarr": (cubes.read_cube, cube_writing.write_zarr),
 }
-SUFFIXES = tuple(_FORMATS)
+_READERS = {suffix: pair[0] for suffix, pair in _FORMATS.items()} | {
+    **dict.fromkeys((".asc", ".vrt"), geotiff.read_image),
+    **dict.fromkeys((".h5", ".hdf5", ".he5"), cubes.read_cube),
+    ".xyz": xyz.read_xyz,
+}
+#: Those that can be written, and those that can be read.
+SUFFIXES, READABLE = tuple(_FORMATS), tuple(_READERS)
 
 
 def read_raster(path: Path, options: Options) -> Grid:
@@ -33,7 +39,7 @@ def read_raster(path: Path, options: Options) -> Grid:
         )
     if path.is_file() and path.stat().st_size == 0:
         raise DataError("The file is empty.")
-    return _FORMATS[suffix][0](path, options)
+    return _READERS[suffix](path, options)
 
 
 def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
@@ -49,7 +55,7 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
                 raise DataError(
                     f"The values to write must have the grid's {describe(grid.shape)} cells."
                 )
-            found[name] = np.asarray(values).reshape(source.shape)
+            found[name] = source.lattice.given(np.asarray(values)).reshape(source.shape)
     # The mask, scale and overviews of an earlier image would spoil the new one.
     with drafted(path, (".aux.xml", ".msk", ".ovr") if suffix in _TIFF else ()) as draft:
         _FORMATS[suffix][1](draft, source, found)
@@ -60,12 +66,13 @@ def source_of(grid: Grid) -> Source:
     if isinstance(grid._source, Source):
         return grid._source
     if grid._labels:
-        blank = grid._labels.wrap(np.broadcast_to(np.nan, grid.shape))
+        blank = grid._labels._blank
         frame = blank.coords.to_dataset().drop_encoding()
         attrs, name = blank.attrs | blank.encoding, str(blank.name or "value")
-        return Source(dict.fromkeys(blank.dims), blank.shape, name, attrs, frame=frame)
+        axes = {x: blank[x].to_numpy() if x in blank.coords else None for x in blank.dims}
+        return Source(axes, blank.shape, name, attrs, frame=frame, lattice=grid._labels.lattice)
     placed = grid._coords is not None or set(grid.spacing) != {1.0}
-    name = grid._source.value if isinstance(grid._source, LongForm) else "value"
+    name = grid._source.value if isinstance(grid._source, TableForm) else "value"
     return Source({k: x if placed else None for k, x in grid.coords.items()}, grid.shape, name)
 
 
@@ -73,8 +80,8 @@ def _check_options(suffix: str, options: Options) -> None:
     tabular = ("coords", "time", "site", "lonlat", "dayfirst", "sheet")
     unused = [name for name in tabular if getattr(options, name) is not None]
     unused += ["axes"] * bool(options.axes) + ["kind"] * (options.kind not in (None, "grid"))
-    unused += ["value"] * (bool(options.value) and suffix == ".npy")
-    unused += ["select"] * (bool(options.select) and suffix in _TIFF)
+    unused += ["value"] * (bool(options.value) and suffix in (".npy", ".xyz"))
+    unused += [x for x in ("select", "lazy") if getattr(options, x) and suffix == ".xyz"]
     if unused:
         raise DataError(
             f"--{unused[0]} does not apply to the grid in a {suffix} file; leave it out."

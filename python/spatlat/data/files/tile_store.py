@@ -16,6 +16,7 @@ from spatlat.data.files.cube_writing import described, draft_store, of_std, to_z
 from spatlat.data.files.rasters import source_of
 from spatlat.data.files.writing import check_destination, drafted
 from spatlat.data.grid import Grid
+from spatlat.data.lattice import Lattice
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError
 
@@ -26,15 +27,22 @@ class Store:
     names: tuple[str, str]
     #: Which of the stored axes are the grid's; the others have length one.
     own: tuple[bool, ...]
+    lattice: Lattice
 
     def write(self, box: Box, layers: Array) -> None:
         if not self.path.exists():
             raise DataError(f"A worker cannot see {self.path.parent}; write to a shared folder.")
-        parts = iter(box)
+        cells: list[Any] = list(box)
+        for axis, name in enumerate(self.lattice.coords):
+            if (slots := self.lattice.slots.get(name)) is not None:  # only these are stored
+                start, stop, _ = box[axis].indices(len(self.lattice.coords[name]))
+                cells[axis] = np.flatnonzero((start <= slots) & (slots < stop))
+                layers = layers.take(slots[cells[axis]] - start, axis + 1)
+        parts = iter(cells)
         index = tuple(next(parts) if own else 0 for own in self.own)
         for name, layer in zip(self.names, layers, strict=True):
             store = draft_store(self.path)
-            require("zarr", "dask").open_array(store, path=name, mode="r+")[index] = layer
+            require("zarr", "dask").open_array(store, path=name, mode="r+").oindex[index] = layer
 
     def read(self, path: Path) -> list[Any]:
         """Lazily: as Dask arrays, or Zarr's own where there is no Dask."""
@@ -44,7 +52,8 @@ class Store:
         if not find_spec("dask"):
             return arrays
         index = tuple(slice(None) if own else 0 for own in self.own)
-        return [require("dask.array", "dask").from_zarr(array)[index] for array in arrays]
+        dask = require("dask.array", "dask")
+        return [self.lattice.spread(dask.from_zarr(array)[index]) for array in arrays]
 
 
 def checked_store(out: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -64,6 +73,10 @@ def tile_store(path: Path, grid: Grid, tile: Shape, dtype: Any) -> Iterator[Stor
     own = tuple(n != 1 or not squeezed for n in source.shape)
     sides, names = iter(tile), (source.name, f"{source.name}_std")
     chunks = tuple(next(sides) if kept else 1 for kept in own)
+    # Two tiles must not share a chunk.
+    chunks = tuple(
+        1 if x in source.lattice.slots else n for x, n in zip(source.axes, chunks, strict=True)
+    )
     frame, attrs = described(source, names)
     with drafted(path) as draft:
         draft.mkdir()
@@ -80,4 +93,4 @@ def tile_store(path: Path, grid: Grid, tile: Shape, dtype: Any) -> Iterator[Stor
                 attributes={key: np.asarray(tag).tolist() for key, tag in tags.items()},
             )
         store.consolidate()
-        yield Store(draft, names, own)
+        yield Store(draft, names, own, source.lattice)
