@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from spatlat import DataError, Grid, Panel, Points
+from spatlat import DataError, FitWarning, Grid, Panel, Points
 from spatlat.data.files.reading import read as read_file
 from spatlat.data.files.tables import read_frame
 
@@ -123,10 +123,10 @@ def test_dates_can_be_an_axis(read):
 
 
 @pytest.mark.parametrize("text", [POINTS, WIDE, LONG + "2020-01-31,B,51,9,NA\n", "2.5,1\n3,NA\n"])
-def test_a_code_is_refused_until_it_is_explained(read, text):
+def test_a_plain_code_is_missing_unless_it_is_said_to_be_real(read, text):
     coded = text.replace("NA", "-9999")
-    with pytest.raises(DataError, match=r"--missing -9999 .* --missing none"):
-        read(coded)
+    with pytest.warns(FitWarning, match=r"-9999, .* read as missing; add --missing none"):
+        assert_array_equal(read(coded).values, read(text).values)
     assert_array_equal(read(coded, missing=-9999).values, read(text).values)
     assert np.nanmin(read(coded, missing=[]).values) == -9999
 
@@ -150,7 +150,7 @@ def test_a_code_among_coordinates(read):
         ("row,col,v\n1,1,2.5\n1000000000,1000000000,3.5\n", {}, "over the limit"),
         ("row,col,plot,v\n1,1,1,n.d.\n1,2,2,lost\n", {}, "plot, v to fit"),
         ("row,col,age,v\n1,1,1,3 kg\n1,2,2,4 kg\n", {}, "age, v to fit"),
-        (POINTS + "Mean,2.3,2.4,2.4\n", {}, "Line 6 starts with 'Mean'"),
+        (POINTS + "Mean,2.4\n", {}, "Line 6 starts with 'Mean'"),
         (POINTS.replace("1.7", ""), {}, "'x' is missing on line 3"),
         (POINTS.replace("3.5", "<0.1"), {}, "'<0.1' on line 3"),
         (POINTS.replace("x,y", "a,b"), {"kind": "points"}, "id, a, b, zinc .* --coords"),
@@ -161,7 +161,6 @@ def test_a_code_among_coordinates(read):
         ("date,site,v\n2020-01-30,A,lost\n2020-01-30,B,2\n", {}, "'lost' on line 2"),
         (LONG.replace("31,A", "31,a"), {}, "'a' and 'A' look like one"),
         (WIDE + "2020-0", {}, "cut short"),
-        (WIDE.replace("B", "Total"), {}, "'Total' looks like no site"),
         (WIDE + "2020-01-30,1,2\n", {}, "given twice"),
         ("date,A\n01/02/2020,1.5\n02/02/2020,2.5\n", {}, "--dayfirst"),
         (POINTS, {"sheet": "a"}, "--sheet"),

@@ -121,7 +121,7 @@ def test_a_long_table_comes_back_in_its_own_form(tmp_path):
 def test_absent_dates_are_written_as_dates(tmp_path):
     text = "date,v\n30/01/2020,1.5\n31/01/2020,2.5\n02/02/2020,3.5\n"
     lines = filled(tmp_path, text, axes="date")[1].read_text().splitlines()
-    assert (lines[1], lines[-1]) == ("2020-01-30,1.5,0.0", "2020-02-01,9.5,0.5")
+    assert (lines[1], lines[-1]) == ("30/01/2020,1.5,0.0", "01/02/2020,9.5,0.5")
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_a_matrix_in_a_workbook_gains_skipped_rows_and_a_second_sheet(tmp_path):
     sheets = pd.read_excel(path, sheet_name=None, index_col=0)
     assert whole
     assert sheets["values"]["C2"].to_dict() == {"R1": 2.5, "R2": 9.5, "R3": 9.5, "R4": 6.5}
-    assert sheets["std"]["C1"].tolist() == [0, 0, 0.5, 0]
+    assert sheets["std"]["C1"].to_dict() == {"R1": 0, "R2": 0, "R3": 0.5, "R4": 0}
 
 
 def test_any_other_grid_becomes_a_long_table(tmp_path):

@@ -116,8 +116,9 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
         add(yes, dest=name, action="store_const", const=True, help=meaning[0])
         add(no, dest=name, action="store_const", const=False, help=meaning[1])
     add("--missing", metavar="CODE", nargs="+", help="codes for missing, such as -9999; or none")
+    add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--select", metavar="DIM=AT", nargs="+", help="a slice: time=0, or time=1999-07-31")
+    add("--select", metavar="DIM=AT", nargs="+", help="a label, month=7; or a position, time=@0")
     add("--lazy", action="store_const", const=True, help="read a large array a chunk at a time")
     add("--scheduler", metavar="ADDRESS", help="the same, on the workers of a Dask cluster")
 
@@ -153,7 +154,7 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
     add("--neighbors", type=int, metavar="K", help="of each site, in sitear; by default, all")
     add("--lag-neighbors", type=int, metavar="K", help="whose past enters; default: --neighbors")
     add("--method", help="the estimator (default: auto)")
-    add("--formula", help="the mean, over the axes and other columns; it is run as Python code")
+    add("--formula", help="such as 'yield ~ C(gen)', or its right side; it is run as Python code")
     add("--transform", choices=["sqrt", "log"], help="model this function of skewed data")
     add("--cov-type", help="of standard errors: gaussian (default), robust, hessian or cluster")
 

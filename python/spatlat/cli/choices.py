@@ -6,6 +6,7 @@ from typing import Any
 
 import spatlat as sl
 from spatlat.cli.arguments import MODELS
+from spatlat.data.formula import sides
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.table import SMALL
 
@@ -37,6 +38,8 @@ def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
 
 
 def read_data(args: Namespace) -> Any:
+    if args.value is None and (response := sides(getattr(args, "formula", None) or "").response):
+        args.value = [response]
     select = {
         dim: int(at) if at.removeprefix("-").isdecimal() else at
         for dim, at in pairs(args.select, "--select").items()
@@ -46,6 +49,7 @@ def read_data(args: Namespace) -> Any:
         args.file,
         **given(args, READ_FLAGS),
         missing=missing,
+        encoding=args.encoding,
         select=select,
         lazy=bool(args.lazy or args.scheduler),
     )

@@ -1,6 +1,7 @@
 """A function for each command."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import spatlat as sl
 from spatlat.cli import choices, outputs, places
 from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
 from spatlat.data.files import tables
+from spatlat.data.files.typed import Style
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
-from spatlat.errors import ModelError, whole_number
+from spatlat.errors import ModelError, quietly, whole_number
 from spatlat.models.base import GridModel, as_numbers
 from spatlat.models.points.model import as_point_model
 
@@ -114,13 +116,26 @@ def _targets(args: Namespace, data: Any) -> Any:
 def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> None:
     if isinstance(data, sl.Grid):
         outputs.write_grid(args, data, np.asarray(mean))
-    elif isinstance(data, sl.Panel):
+    elif isinstance(data, sl.Panel) and args.steps is not None:
         outputs.write_columns(args, data._source, places.time_labels(mean), mean, std)
     elif isinstance(at, sl.Grid):
         outputs.write_maps(args, data, at, mean, std)
+    elif at is None:
+        outputs.write_back(args, data._source, mean, std, data.values)
     else:
-        labels = places.point_labels(data) if at is None else at
-        outputs.write_columns(args, data._source, labels, mean, std)
+        _write_at(args, data._source, at, mean, std)
+
+
+def _write_at(args: Namespace, source: Any, at: Any, mean: Any, std: Any = None) -> None:
+    """The table of places with results added, in the style of the data's table."""
+    with quietly():  # as it was read before
+        form = tables.read_places(args.at, args.encoding)[1]
+    style = source.typed.style if source else Style("", "")
+    if form.typed.style.decimal != style.decimal:
+        outputs.write_columns(args, source, at, mean, std)
+        return
+    form.typed.style = style._replace(encoding=form.typed.style.encoding)
+    outputs.write_back(args, replace(form, values=list(mean)), mean, std)
 
 
 def _simulate_model(args: Namespace) -> None:
@@ -129,6 +144,7 @@ def _simulate_model(args: Namespace) -> None:
     reading = [flag for flag in READ_FLAGS if flag != "lonlat" or not args.at]
     refuse(args, [*reading, *FIT_FLAGS, "cells", "steps", "conditional"], "without FILE")
     refuse(args, ["missing", "select", "lazy", "scheduler"], "without FILE")
+    refuse(args, [] if args.at else ["encoding"], "without FILE")
     if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
         raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")
     if args.load:
@@ -144,10 +160,10 @@ def _simulate_model(args: Namespace) -> None:
         scale = named_transform(None)
     if args.at:
         outputs.check_tabular(args)
-        table = tables.read_frame(args.at)
+        table = tables.read_frame(args.at, args.encoding)
         values = as_point_model(model).simulate(params, table, args.seed, lonlat=bool(args.lonlat))
         names = [f"value{i + 1}" for i in range(values.shape[1])]
-        outputs.write_columns(args, None, table, pd.DataFrame(values, None, names))
+        _write_at(args, None, table, pd.DataFrame(values, None, names))
     elif isinstance(model, GridModel):
         field = scale.back(model.simulate(params, args.shape, args.seed))
         outputs.write_grid(args, sl.Grid(field, layout["spacing"] if args.load else None), field)

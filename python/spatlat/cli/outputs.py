@@ -15,7 +15,8 @@ from spatlat.cli.choices import given
 from spatlat.data.files import rasters, tables
 from spatlat.data.files.cube_writing import of_std
 from spatlat.data.files.matrix import MatrixForm
-from spatlat.data.files.table_output import unused, write_frame, write_grid_table
+from spatlat.data.files.table_output import unused, write_frame, write_grid_table, write_into
+from spatlat.data.files.typed import TableForm
 from spatlat.data.files.writing import check_destination
 from spatlat.errors import DataError, warn
 from spatlat.results.saving import plain
@@ -34,7 +35,9 @@ def check_outputs(args: Namespace) -> None:
             flag, (*tables.SUFFIXES, *rasters.SUFFIXES)
         )
         if path.suffix.lower() not in known:
-            raise DataError(f"Cannot write {path}: the name must end in {', '.join(known)}.")
+            only_read = path.suffix.lower() in set(rasters.READABLE) - set(rasters.SUFFIXES)
+            cause = "that format is only read, so " * only_read
+            raise DataError(f"Cannot write {path}: {cause}the name must end in {', '.join(known)}.")
         check_destination(path, args.force)
         raster = path.suffix.lower() in rasters.SUFFIXES
         if given(args, ["select", "sheet"] + ["value"] * raster):
@@ -119,12 +122,12 @@ def write_columns(
     `form` is that of the input, whose order of columns is kept where it has them all.
     """
     labels, names = places.reset_index(drop=True), {}
-    table, style = labels.copy(), form and form.style
+    table, style = labels.copy(), form and form.typed.style
     for name in mean:
         names[name] = unused(f"{name}_mean", table) if name in table else name
         table[names[name]] = mean[name].to_numpy()
-    if form and set(form.columns) == set(table):
-        table = table[form.columns].copy()
+    if form and set(form.places) == set(table):
+        table = table[list(form.places)].copy()
     for name in () if std is None else std:
         spread, after = unused(f"{name}_std", table), table.columns.get_loc(names[name]) + 1
         table.insert(after, spread, std[name].to_numpy())
@@ -132,6 +135,14 @@ def write_columns(
     write_frame(args.output, table, style)
     if std is not None and args.std:
         write_frame(args.std, labels, style)
+
+
+def write_back(args: Namespace, form: TableForm, mean: Any, std: Any, given: Any = None) -> None:
+    """Results in the rows of a table that was read: in place of the values `given`, or added."""
+    write_into(args.output, form, mean, std, given)
+    if std is not None and args.std:
+        names = [f"{name}_std" for name in form.values] if given is None else form.values
+        write_into(args.std, replace(form, values=names, role="_std"), std, None, given)
 
 
 def _write_layers(path: Path, grid: sl.Grid, mean: Array, std: Array | None) -> bool:
@@ -142,11 +153,8 @@ def _write_layers(path: Path, grid: sl.Grid, mean: Array, std: Array | None) -> 
 def _as_std(grid: sl.Grid) -> sl.Grid:
     """The grid, with its variable renamed for a file of standard deviations."""
     grid, form = grid._like(grid.values), grid._source
-    if isinstance(form, tables.LongForm):
-        name = unused(f"{form.value}_std", form.table)
-        grid._source = replace(
-            form, table=form.table.rename(columns={form.value: name}), value=name
-        )
+    if isinstance(form, TableForm):
+        grid._source = replace(form, role="_std")
     elif not isinstance(form, MatrixForm):
         source = rasters.source_of(grid)
         attrs = of_std(source.name, source.attrs)

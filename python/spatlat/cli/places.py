@@ -19,7 +19,7 @@ def point_targets(args: Namespace, points: sl.Points) -> Any:
         raise ModelError("Give either --at or --cells, not both.")
     if args.cells is None and (not args.at or args.at.suffix.lower() in tables.SUFFIXES):
         check_tabular(args, ", or add --cells N for a map")
-        return args.at and _matched(tables.read_frame(args.at), points)
+        return args.at and _matched(tables.read_frame(args.at, args.encoding), points)
     if points.nvars > 1:
         check_tabular(args, ", since an image holds one variable")
     if not args.at:
@@ -46,16 +46,6 @@ def _matched(places: Any, points: sl.Points) -> Any:
         if not points.lonlat and (along.min() > end or along.max() < start):
             warn([f"Every place in --at lies beyond the data's {axis}; are the units the same?"])
     return places
-
-
-def point_labels(points: sl.Points) -> pd.DataFrame:
-    """The table that was read, without its values."""
-    table = points._table if len(points._table) else points.to_frame()[list(points.axes)]
-    table = table.reset_index(drop=True)
-    index = points._index
-    if index is not None and index.name is not None and index.name not in table:
-        table.insert(0, index.name, index)
-    return table
 
 
 def time_labels(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,13 +1,15 @@
 """Times as people write them."""
 
+import datetime
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatlat.errors import DataError
+from spatlat.errors import DataError, warn
 
 _NUMERIC = re.compile(r"(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)(?:[ T,]+(\d.*))?")
 _SHORT_YEAR = re.compile(r"(?:\d{1,2}[-/. ]+)?[^\W\d]{3,}[-/., ]+(?:\d{1,2},? )?\d\d")
@@ -15,6 +17,17 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORE
 _ZONE = r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)$"
 #: By the number of digits.
 _PACKED = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_EPOCH = pd.Timestamp("1899-12-30")
+_DATE_NAME = re.compile(
+    r"(?<![a-z])(date(time)?|datum|fecha|дата)(?![a-z])|^(timestamp|day|week|month)$", re.IGNORECASE
+)
+_PARTS = {"year": ["%Y"], "month": ["%m"], "day": ["%d"], "hour": ["%H"], "minute": ["%M"]}
+_STYLES = [
+    sep.join(f"%{part}" for part in parts) + clock
+    for clock in ("", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%SZ", " %I:%M %p")
+    for parts in ("Ymd", "dmY", "mdY", "dmy", "mdy", "dbY", "dby", "dBY", "bdY", "Ym", "bY", "by")
+    for sep in ("-", "/", ".", " ", "")
+] + [*_PACKED.values(), "%b %d, %Y", "%B %d, %Y", "%B %Y", "%YM%m", "%H:%M", "%H:%M:%S"]
 
 
 def parse_times(labels: Any, dayfirst: bool | None = None) -> pd.Index:
@@ -32,7 +45,49 @@ def parse_times(labels: Any, dayfirst: bool | None = None) -> pd.Index:
     text = pd.Index([_WEEKDAY.sub("", str(label).strip()) for label in distinct], dtype=object)
     numbers = pd.to_numeric(text, errors="coerce")
     found = _written(text, dayfirst) if numbers.hasnans else _packed(numbers)
+    if are_day_numbers(index.name, found):
+        exact = _EPOCH + pd.to_timedelta(found, unit="D")
+        rounded = (abs(exact - exact.round("min")) < pd.Timedelta(seconds=5)).all()
+        found = exact.round("min" if rounded and exact.round("min").is_unique else "s")
+        warn(
+            [
+                f"The numbers under {index.name!r} are read as a spreadsheet's dates, so {text[0]} "
+                f"is {found[0]:%Y-%m-%d}; name the column 'time' if they are not."
+            ]
+        )
     return found[codes].rename(index.name)
+
+
+def are_day_numbers(name: Any, numbers: Any) -> bool:
+    """Whether these are dates from 1908 to 2099 as a spreadsheet stores them, and are named so."""
+    named = numbers.dtype.kind in "fiu" and _DATE_NAME.search(str(name).strip())
+    return bool(named and numbers.min() > 3000 and 10_000 < numbers.max() < 73_051)
+
+
+def spelt_like(new: pd.Index, known: pd.Index, cells: Sequence[Any], name: str) -> list[Any]:
+    """New dates, or that part of them, in the style of the `cells` that stand for known ones."""
+    if isinstance(cells[0], datetime.date | datetime.time):
+        return list(new.time if isinstance(cells[0], datetime.time) else new)
+    every = 1 + len(cells) // 100
+    pairs = list(zip(known[::every], (str(cell).strip() for cell in cells[::every]), strict=True))
+
+    def bare(text: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)", "", text).casefold()
+
+    for style in (*_PARTS.get(name, ()), *_STYLES):
+        if all(bare(date.strftime(style)) == bare(cell) for date, cell in pairs):
+            text = list(new.strftime(style))
+            if any(len(date.strftime(style)) > len(cell) for date, cell in pairs):
+                text = [re.sub(r"(?<![\d:])0(?=\d\b)", "", cell) for cell in text]
+            return (
+                text if isinstance(cells[0], str) else [int(x) if x.isdigit() else x for x in text]
+            )
+    if (
+        re.fullmatch(r"\d{4,5}([.,]\d+)?", pairs[0][1])
+        and float(pairs[0][1][:5].strip(".,")) > 3000
+    ):
+        return [int(x) if x % 1 == 0 else x for x in (new - _EPOCH) / pd.Timedelta(days=1)]
+    return list(new.astype(str))
 
 
 def _packed(numbers: pd.Index) -> pd.Index:

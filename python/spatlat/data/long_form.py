@@ -1,6 +1,7 @@
 """Placing the rows of a long table on a regular lattice."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,7 +48,7 @@ def place_rows(
     observed = _numbers(table, value)
     if len(table) == 0:
         raise DataError("The table has no rows; it needs one for each observed cell.")
-    positions = {name: _positions(table, name) for name in axes}
+    positions = {name: _unwrapped(name, _positions(table, name)) for name in axes}
     sites, steps, site_of_row = zip(*(_lattice(*axis) for axis in positions.items()), strict=True)
 
     shape = tuple(int(along[-1]) + 1 for along in steps)
@@ -74,6 +75,10 @@ def count_sites(positions: Array) -> int:
     """How many distinct positions there are, apart from rounding."""
     distinct = np.unique(positions[np.isfinite(positions)]).astype(float)
     return int(_starts_site(distinct).sum()) if len(distinct) else 0
+
+
+def is_longitude(name: str) -> bool:
+    return re.match(r"(lon|long|lng|longitude)(\b|_)", str(name), re.IGNORECASE) is not None
 
 
 def _numbers(table: pd.DataFrame, name: str) -> Array:
@@ -106,6 +111,22 @@ def _positions(table: pd.DataFrame, name: str) -> Array:
             "the data; fill it in or drop the row."
         )
     return positions
+
+
+def _unwrapped(name: str, positions: Array) -> Array:
+    """Longitudes that cross 0 or 180 carry on across it: 358, 0, 2 become -2, 0, 2."""
+    if not is_longitude(name):
+        return positions
+    distinct = np.sort(pd.unique(positions)).astype(float)
+    if len(distinct) < 3 or (seam := 360 - np.ptp(distinct)) <= 0 or np.abs(distinct).max() > 360:
+        return positions
+    gaps = np.diff(distinct)
+    step, widest = np.median(gaps), gaps.max()
+    if widest <= 180 and not (seam < 1.5 * step and widest > max(30, 3 * step)):
+        return positions
+    west = positions > distinct[gaps.argmax()]
+    positions = positions.astype(np.result_type(positions, np.int64))
+    return positions - 360 * west if distinct[-1] > 180 else positions + 360 * ~west
 
 
 def _lattice(name: str, positions: Array) -> tuple[Array, Array, Array]:

@@ -3,14 +3,17 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from spatlat.data.dates import are_day_numbers
 from spatlat.data.files.delimited import Sheet
+from spatlat.data.files.margins import is_counter, skipped
 from spatlat.data.files.text import DATE, NUMBER, to_numbers
-from spatlat.errors import DataError
+from spatlat.data.files.typed import Typed
+from spatlat.errors import DataError, warn
 
 # Names that need no flag, best first. A pair is in the order of a grid's axes.
 INDICES = [("row", "col"), ("row", "column")]
@@ -22,8 +25,11 @@ _KNOWN = {name for pair in INDICES + PLANAR + DEGREES for name in pair}
 _LAYOUT = ("plot", "block", "rep", "replicate", *SITES, *TIMES)
 
 
-def headed_table(sheet: Sheet) -> pd.DataFrame:
-    """The named columns, indexed by line. Others are margins, or R's and pandas' row numbers."""
+def headed_table(sheet: Sheet) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The named columns, indexed by line, and where each stands in the file.
+
+    Others are margins, or R's and pandas' row numbers.
+    """
     names, first = list(sheet.header or ()), sheet.body.iloc[:, 0]
     if not names:
         raise DataError("The file has no header of column names; add one as its first line.")
@@ -34,10 +40,41 @@ def headed_table(sheet: Sheet) -> pd.DataFrame:
     if table.columns.has_duplicates:
         twin = table.columns[table.columns.duplicated()][0]
         raise DataError(f"The table has more than one column {twin!r}; rename or delete one.")
-    return table.dropna(how="all")
+    table = _plain_names(table.dropna(how="all"))
+    places = (i for i, name in zip(sheet.body, names, strict=True) if name)
+    return table, dict(zip(table, places, strict=True))
 
 
-def plain_names(table: pd.DataFrame) -> pd.DataFrame:
+def with_labels(
+    table: pd.DataFrame, typed: Typed, places: Mapping[str, int], names: Iterable[str]
+) -> pd.DataFrame:
+    """Those of the named columns that spell a number in two ways, as 1.1 and 1.10, hold labels."""
+    repeating = [
+        name
+        for name in names
+        if table[name].dtype.kind in "fiu" and not table[name].dropna().iloc[:100_000].is_unique
+        if len(table) < 100_000 or table[name].iloc[:100_000].nunique() < 20_000
+    ]
+    if not repeating:
+        return table
+    table = table.copy(deep=False)
+    spellings = typed.spellings([places[name] for name in repeating]).loc[table.index]
+    for name in repeating:
+        cells = spellings[places[name]][table[name].notna()]
+        first = cells.drop_duplicates()
+        text = first.astype(str).str.strip()
+        # 2 and 2.0 are one label.
+        distinct = text[~text.str.replace(r"^[-+]|[.,]0*$", "", regex=True).duplicated()]
+        numbers = table[name][distinct.index]
+        if (twice := numbers.duplicated()).any():
+            pair = " and ".join(distinct[numbers == numbers[twice].iloc[0]][:2])
+            warn([f"Column {name!r} has {pair}, so it holds labels; spell numbers alike."])
+            table[name] = cells.astype(str).str.strip().astype(object)
+            typed.numeric.remove(places[name])
+    return table
+
+
+def _plain_names(table: pd.DataFrame) -> pd.DataFrame:
     """With `Row` or `LON` in lower case, as formulas know them."""
     counts = Counter(name.lower() for name in table)
     plain = {name for name in _KNOWN if counts[name] == 1}
@@ -96,7 +133,7 @@ def oriented(coords: list[str], lonlat: bool | None) -> tuple[list[str], bool]:
 
 def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind in "fiuM":
-        return bool(column.dtype.kind == "M")
+        return column.dtype.kind == "M" or are_day_numbers(column.name, column)
     start = column.iloc[:100].dropna()
     return 2 * sum(DATE.match(str(cell)) is not None for cell in start) > len(start)
 
@@ -107,8 +144,14 @@ def choose_value(table: pd.DataFrame, taken: Iterable[str | None]) -> str:
     if others.empty:
         raise DataError(f"The table has no column of values beside {listed(table)}.")
     choices = [name for name in others if _is_measured(table[name])]
-    if all(key(name) in _LAYOUT for name in choices):  # The values may be there, but as text.
-        choices = list(others)
+    counters = [name for name in choices if is_counter(name, table[name], named=True)]
+    if all(key(name) in _LAYOUT or name in counters for name in choices):
+        choices = list(others)  # The values may be there, but as text.
+        if choices == counters[:1]:
+            raise DataError(f"{choices[0]!r} only counts the rows; add a column of values.")
+    else:
+        choices = [name for name in choices if name not in counters]
+        skipped("column", counters if len(choices) == 1 else (), "count the rows")
     choices = [name for name in choices if name not in {f"{x}_std" for x in choices}]
     if len(choices) > 1:
         raise DataError(

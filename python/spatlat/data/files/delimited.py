@@ -4,13 +4,17 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from statistics import median_low, mode
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from spatlat.data.files.margins import is_margin, summary_rows
 from spatlat.data.files.text import DATE, MISSING, NUMBER, as_label, decode, tidy
-from spatlat.errors import DataError
+from spatlat.data.files.typed import BREAK, Style, Typed, pads_quotes
+from spatlat.errors import DataError, listing, warn
 
 #: The layout of a file is judged from this many lines at its start.
 _SAMPLE = 100
@@ -19,18 +23,13 @@ _HEADS = re.compile(
     r"(date|time|datetime|timestamp|year|month|week|day)\t|"
     r"([^\t]*\t){0,3}((x|y|lon\w*|lat\w*|easting|northing|row|col|column)\t){2}"
 )
+#: A spreadsheet's error values, such as #N/A and #DIV/0!, are cells.
+_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_WORD = re.compile(r'(?:"[^"]*"|\S)+')
 #: Before 3.1, pandas could be wrong in the last digit unless asked.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
-SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "means", "average")
-
-
-class Style(NamedTuple):
-    """How a file was written."""
-
-    suffix: str
-    sep: str
-    decimal: str = "."
-    encoding: str = "utf-8"
+#: Under these, a number after `#` is a row that was struck out, and no label.
+_PLACES = re.compile(r"row|col(umn)?|[xy]|lon\w*|lat\w*|\w+ing|date\w*|time\w*|year|month|day")
 
 
 class Sheet(NamedTuple):
@@ -44,83 +43,131 @@ class Sheet(NamedTuple):
     corner: str
     #: The lines inside the body that hold delimiters and nothing else.
     empty_lines: list[int]
-    style: Style
+    typed: Typed
 
 
-def read_sheet(raw: bytes, suffix: str, headed: bool = False) -> Sheet:
+def read_sheet(raw: bytes, suffix: str, headed: bool, encoding: str | None) -> Sheet:
     """`headed` says that a word above a single column is its name, and no title."""
-    text = decode(raw)
+    text, encoding = decode(raw, encoding)
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     lines = _lines(text[declared.end() - 1 :] if declared else text)
     sheet = parse_lines(lines, suffix, declared and declared[1], headed)
-    # A spreadsheet on Windows needs the byte-order mark to show more than ASCII.
-    plain = raw.isascii() or len(raw) - raw.count(b"\r\n") == len(text.encode())
-    return sheet._replace(style=sheet.style._replace(encoding="utf-8" if plain else "utf-8-sig"))
+    sheet.typed.style = sheet.typed.style._replace(encoding=encoding)
+    return sheet
 
 
-def parse_lines(every_line: dict[int, str], suffix: str, given: str | None, headed: bool) -> Sheet:
-    """Find the table in numbered lines, and their delimiter if it is not `given`."""
-    lines = {n: line for n, line in every_line.items() if line.strip(' \t\xa0,;|"')}
-    numbers = [n for n, line in lines.items() if not _is_comment(line)]
-    if not numbers:
+def parse_lines(lines: list[str], suffix: str, given: str | None, headed: bool) -> Sheet:
+    """Find the table in lines, whose number is their index, and the delimiter if not `given`."""
+    filled = [n for n, line in enumerate(lines) if line.strip(' \t\xa0,;|"')]
+    hashed = {n for n in filled if lines[n][0] == "#" and not _ERROR.match(lines[n])}
+    numbers = [n for n in filled if n not in hashed] if hashed else filled
+    usual = [lines[n] for n in numbers[:_SAMPLE]]
+    if sum(bool(re.search(r"\d", line)) for line in usual) < 2:  # Every label may start with #.
+        usual += [lines[n] for n in sorted(hashed) if lines[n][1:2].strip()][-_SAMPLE:]
+    if not usual:
         raise DataError("The file is empty.")
-    sep = given or _delimiter([lines[n] for n in numbers[:_SAMPLE]])
+    sep = given or _delimiter(usual)
     if sep == " ":
-        lines = {n: " ".join(line.split()) for n, line in lines.items()}
+        lines = [" ".join(_WORD.findall(line) if '"' in line else line.split()) for line in lines]
 
     def cells(line: str) -> list[str]:
-        return [cell.strip() for cell in next(_split([line], sep))]
+        return [cell.replace(BREAK, " ").strip() for cell in next(_split([line], sep), [])]
 
+    if hashed:
+        rows = [cells(line if sep != " " else " ".join(line.split())) for line in usual]
+        hashed -= _hashed_rows({n: cells(lines[n]) for n in hashed}, rows, numbers[:1], sep)
+        numbers = [n for n in filled if n not in hashed]
+    if not numbers:
+        raise DataError("The file is empty.")
     sample = [cells(lines[n]) for n in numbers[:_SAMPLE]]
     start = _first_data_row(sample)
-    while _is_note(last := cells(lines[numbers[-1]]), len(sample[start])):
+    while _is_note(cells(lines[numbers[-1]]), sample[start]):
         numbers.pop()
-    if (first := next(filter(None, last), "")).lower().rstrip(":") in SUMMARIES:
-        raise DataError(f"Line {numbers[-1]} starts with {first!r}, so it is no data; delete it.")
-    above = [
-        names
-        for n in range(numbers[start])
-        if n in lines and (names := cells(lines[n].lstrip("# ")))
-        if not _is_comment(lines[n]) or len(names) == len(sample[start])
-    ]
+    above = {
+        n: names
+        for n in takewhile(numbers[start].__gt__, filled)
+        if (names := cells(lines[n].lstrip("# ")))
+        if n not in hashed or len(names) == len(sample[start])
+    }
     sample, numbers = sample[start : len(numbers)], numbers[start:]
-    header = _header(above, sample, headed)
+    header = _header(list(above.values()), sample, headed)
     spread = [cells(lines[n]) for n in numbers[_SAMPLE :: 1 + len(numbers) // _SAMPLE]]
-    decimal = _decimal_mark(sample + spread, sep)
-    body = _parse([lines[n] for n in numbers], numbers, sep, decimal)
+    style = Style(suffix, sep, _decimal_mark(sample + spread, sep))
+    index = pd.Index(np.array(numbers))
+    text, body = _parse([lines[n] for n in numbers], index, style)
+    if (summaries := summary_rows(body)) and len(rest := index.difference(summaries)):
+        body = _parse([lines[n] for n in rest], rest, style)[1]
 
     name_of = dict(enumerate(map(as_label, header or [])))
     used = [i for i, filled in enumerate(body.notna().any()) if filled or name_of.get(i)]
     if not used:
         raise DataError("Every cell in the file is missing.")
     written = [i for row in sample for i, cell in enumerate(row) if cell]
-    kept = range(min(used + written), max(used + written) + 1)
-    inside = range(numbers[0], numbers[-1])
+    written += [i for n in summaries for i, cell in enumerate(cells(lines[n])) if cell]
+    kept = list(range(min(used + written), max(used + written) + 1))
+    heads = None
+    if header:
+        line = next((lines[n] for n in reversed(above) if above[n] is header), "")
+        spelt = next(_split([line], sep, pads_quotes(line, sep)), [])
+        spelt = (
+            [name.replace(BREAK, "\n") for name in spelt] if len(spelt) == len(header) else header
+        )
+        heads = dict.fromkeys(kept, "") | {i: name for i, name in enumerate(spelt) if i in kept}
+    numeric = [i for i in kept if body[i].dtype.kind in "fiu"]
+    held = [i for i in kept if i >= min(used) or not summaries]
+    absent = pd.RangeIndex(numbers[0], numbers[-1]).difference(index)
     return Sheet(
-        header and [name_of.get(i, "") for i in kept],
-        body[list(kept)],
-        sample[0][kept[0]],
-        [n for n in inside if n not in lines and sep != " " and sep in every_line[n]],
-        Style(suffix, sep, decimal),
+        header and [name_of.get(i, "") for i in held],
+        body[held],
+        sample[0][held[0]],
+        [n for n in absent if n not in hashed and sep != " " and sep in lines[n]],
+        Typed(style, text, index, kept, numeric, heads),
     )
 
 
-def _lines(text: str) -> dict[int, str]:
-    """Lines by number. A line break inside a quoted cell becomes a space."""
+def _lines(text: str) -> list[str]:
+    """Lines by number, from 1."""
     if '"' in text:
         quoted = r'(?<![^\n\t,;| ])"[^"]*(?:""[^"]*)*"(?![^\n\t,;| ])'
-        text = re.sub(quoted, lambda cell: cell[0].replace("\n", " "), text)
-    return dict(enumerate(text.split("\n"), 1))
+        text = re.sub(quoted, lambda cell: cell[0].replace("\n", BREAK), text)
+    return ["", *text.split("\n")]
 
 
-def _is_comment(line: str) -> bool:
-    """A spreadsheet's error values, such as #N/A and #DIV/0!, are cells."""
-    return line[0] == "#" and not re.match(r"#(N/A|[A-Z/0]+[!?])", line)
+def _hashed_rows(
+    hashed: dict[int, list[str]], usual: list[list[str]], first: list[int], sep: str
+) -> set[int]:
+    """Of the lines that start with `#`, those that are rows like the `usual` ones."""
+    data = [row for row in usual if _figures(row)[0]]
+    if not data:
+        return set()
+    width = mode(map(len, reversed(data)))
+    data = [row for row in data if len(row) == width]
+    numeric = [i for i in range(1, width) if 10 * _figures([row[i] for row in data])[1] < len(data)]
+    heads = [row[0].lower() for row in usual if len(row) == width and row not in data]
+    placed = not heads or bool(_PLACES.fullmatch(heads[-1] or "id"))
+    placed = placed and all(NUMBER.fullmatch(row[0]) or DATE.match(row[0]) for row in data[1:])
+    top = first[0] if first and usual[0] not in data else 0
+    rows, struck = set(), []
+    for n, row in sorted(hashed.items()):
+        if n < top or len(row) != width or (sep == " " and not row[0].strip("#")):
+            continue
+        figures, words = _figures([row[i] for i in numeric])
+        if words > figures or not (figures or (numeric and all(row))):
+            continue
+        if placed and _figures([row[0].lstrip("# ")])[1] > bool(heads):
+            continue
+        if (placed and row[0] != "#") or re.match(r"#+ +\D", row[0]):
+            struck.append(n)
+        else:
+            rows.add(n)
+    if struck := [n for n in struck if first and n > first[0]]:
+        warn([f"Skipped line {listing(struck, 5)} as a comment; if it is a row, delete its #."])
+    return rows
 
 
-def _split(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
+def _split(lines: Iterable[str], sep: str, padded: bool = True) -> Iterator[list[str]]:
     try:
-        yield from csv.reader(lines, delimiter=sep, skipinitialspace=True)
+        yield from csv.reader(lines, delimiter=sep, skipinitialspace=padded)
     except csv.Error:
         raise DataError(
             "The file has an unclosed quote or is not a table; save it as CSV."
@@ -133,12 +180,20 @@ def _count(row: list[str]) -> tuple[int, int]:
     return numbers, sum(cell.lower() not in MISSING for cell in row) - numbers
 
 
-def _is_note(row: list[str], width: int) -> bool:
-    """Words under the table. A date at which nothing was observed is a row of it."""
+def _figures(row: list[str]) -> tuple[int, int]:
+    """The same, with dates among the numbers."""
+    return _count(["0" if DATE.match(cell) else cell for cell in row])
+
+
+def _is_note(row: list[str], first: list[str]) -> bool:
+    """Words under the table. A date or a label at which nothing was observed is a row of it."""
     numbers, words = _count(row)
-    dated = len(row) == width and any(map(DATE.match, row))
+    whole = len(row) == len(first)
+    dated = whole and any(map(DATE.match, row))
+    short = len(row[0]) <= len(first[0]) + 1 and _count(first[:1])[1] and " " not in row[0]
+    labelled = whole and words == _count(row[:1])[1] and len(row) > 1 and (all(row) or short)
     cut = re.fullmatch(r"\d[-/:T\d ]*", row[0])
-    return numbers == 0 and words > 0 and not dated and not cut
+    return numbers == 0 and words > 0 and not (dated or labelled or cut)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -220,15 +275,19 @@ def _decimal_mark(rows: list[list[str]], sep: str) -> str:
     return mark
 
 
-def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.DataFrame:
-    text = "\n".join(lines)
+def _parse(lines: list[str], numbers: pd.Index, style: Style) -> tuple[bytes, pd.DataFrame]:
+    text, sep, decimal = "\n".join(lines), style.sep, style.decimal
+    raw = text.encode()
     if '"' in text:
         widths = [len(next(_split([line], sep))) for line in lines]
     else:
         widths = [line.count(sep) + 1 for line in lines]
     if min(widths) != max(widths):
         usual = mode(widths)
-        line, width = next((n, w) for n, w in zip(numbers, widths, strict=True) if w != usual)
+        odd = next(i for i, width in enumerate(widths) if width != usual)
+        line, width, first = numbers[odd], widths[odd], next(_split([lines[odd]], sep))[0]
+        if is_margin(first):
+            raise DataError(f"Line {line} starts with {first!r}, so it is no data; delete it.")
         raise DataError(
             f"Line {line} has {width} cells where others have {usual}; check that the file is not "
             "cut short, and write NA for missing cells."
@@ -236,7 +295,7 @@ def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.D
 
     def columns(**options: Any) -> pd.DataFrame:
         return pd.read_csv(
-            io.BytesIO(text.encode()),
+            io.BytesIO(raw.replace(BREAK.encode(), b" ")),
             sep=sep,
             decimal=decimal,
             header=None,
@@ -260,4 +319,4 @@ def _parse(lines: list[str], numbers: list[int], sep: str, decimal: str) -> pd.D
     for i, dtype in body.dtypes.items():
         if dtype.kind not in "fiu":
             body[i] = tidy(body[i], decimal)
-    return body
+    return raw, body

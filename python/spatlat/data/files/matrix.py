@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from string import ascii_lowercase
 from typing import Any
 
@@ -11,11 +12,13 @@ import pandas as pd
 
 from spatlat._types import Array, Shape
 from spatlat.data.dates import parse_times
-from spatlat.data.files.codes import without_codes
 from spatlat.data.files.columns import holds_dates
-from spatlat.data.files.delimited import Sheet, Style
+from spatlat.data.files.delimited import Sheet
+from spatlat.data.files.margins import is_margin, skipped
 from spatlat.data.files.options import Options
+from spatlat.data.files.table_codes import without_plain_codes
 from spatlat.data.files.text import NUMBER, to_numbers
+from spatlat.data.files.typed import Typed
 from spatlat.data.grid import Grid
 from spatlat.data.long_form import even_spacing
 from spatlat.data.times import regular
@@ -26,15 +29,22 @@ from spatlat.errors import DataError
 class MatrixForm:
     """What it takes to write a grid as the matrix that it came from."""
 
-    style: Style
+    typed: Typed
     shape: Shape
-    corner: str
-    rows: list[Any] | None = None
-    cols: list[Any] | None = None
+    #: The line of each row of the grid, and the column in the file of each column; or else -1.
+    lines: Array
+    columns: Array
+    #: Where the labels of the rows and of the columns stand, if there are any.
+    label_column: int | None = None
+    label_line: int | None = None
+    #: A label for every row and column, for those that the file skipped.
+    rows: Sequence[Any] = ()
+    cols: Sequence[Any] = ()
 
 
 def labels_matrix(header: list[str]) -> bool:
     """Whether the header, after its corner, numbers or letters the columns."""
+    header = [name for name in header if not is_margin(name)]
     return _is_series(header) or _is_series(header[1:])
 
 
@@ -54,6 +64,10 @@ def _label_positions(labels: Sequence[object]) -> Array | None:
 
 def read_matrix(sheet: Sheet, options: Options) -> Grid:
     header, body = sheet.header, sheet.body
+    names = header or ["" if pd.isna(cell) else cell for cell in body.iloc[0]]
+    kept = [j == 0 or not is_margin(name) for j, name in enumerate(names)]
+    skipped("column", filter(is_margin, names[1:]), "sum up the others")
+    header, body = header and list(compress(header, kept)), body.loc[:, kept]
     numbers = body.apply(to_numbers)
     values = numbers.to_numpy(dtype=float)
     if _looks_long(values):
@@ -85,11 +99,12 @@ def read_matrix(sheet: Sheet, options: Options) -> Grid:
             f"Line {empty[0]} has only empty cells, so it could be a spacer or a row of missing "
             "values; delete it or write NA in its cells."
         )
-    cells = without_codes(np.ascontiguousarray(values[top:, left:]), options.missing, "The matrix")
+    cells = np.ascontiguousarray(values[top:, left:])
+    cells = without_plain_codes(cells, options.missing, "The matrix")
     down = body.iloc[top:, 0]
     across = header or ([sheet.corner] * left + list(values[0, left:]) if top else None)
     rows = _label_positions(down.tolist()) if left else None
-    if left and holds_dates(down):
+    if dated := left and holds_dates(down):
         times, rows = regular(parse_times(down, options.dayfirst))
     elif options.dayfirst is not None:
         raise DataError("The matrix has no dates; leave out --dayfirst and --monthfirst.")
@@ -97,14 +112,26 @@ def read_matrix(sheet: Sheet, options: Options) -> Grid:
         rows = np.argsort(np.argsort(down.str.lower().to_numpy()))
     grid = _labelled(cells, rows, cols)
     shape = grid.shape if grid.ndim == 2 else cells.shape
-    form = MatrixForm(sheet.style, shape, across[0] if across and left else "")
+    lines = _placed(body.index[top:], rows, grid, "row")
+    form = MatrixForm(sheet.typed, shape, lines, _placed(body.columns[left:], cols, grid, "col"))
     if left:
-        dated = holds_dates(down)
-        form.rows = list(times.index) if dated else _all_labels(list(down), rows, grid, "row")
+        form.label_column = body.columns[0]
+        form.rows = times.index if dated else _all_labels(list(down), rows, grid, "row")
     if across:
+        form.label_line = body.index[0] if top else None
         form.cols = _all_labels(across[left:], cols, grid, "col")
     grid._source = form
     return grid
+
+
+def _placed(found: pd.Index, positions: Array | None, grid: Grid, axis: str) -> Array:
+    if positions is None:
+        return found.to_numpy()
+    along = grid.coords[axis]
+    order = np.argsort(along)
+    placed = np.full(len(along), -1)
+    placed[order[pd.Index(along[order]).get_indexer(positions, "nearest")]] = found
+    return placed
 
 
 def _all_labels(labels: list[Any], positions: Array | None, grid: Grid, axis: str) -> list[Any]:

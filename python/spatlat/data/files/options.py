@@ -21,3 +21,4 @@ class Options:
     sheet: str | None = None
     select: Mapping[str, Any] = field(default_factory=dict)
     lazy: bool = False
+    encoding: str | None = None

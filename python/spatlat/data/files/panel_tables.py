@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,10 +10,12 @@ import pandas as pd
 from spatlat.data.dates import parse_times
 from spatlat.data.files import columns
 from spatlat.data.files.columns import key, listed
-from spatlat.data.files.delimited import SUMMARIES
+from spatlat.data.files.margins import is_counter, is_margin, skipped, summary_columns
 from spatlat.data.files.options import Options
 from spatlat.data.files.table_codes import decoded
+from spatlat.data.files.typed import Axis, TableForm
 from spatlat.data.panel import Panel
+from spatlat.data.times import regular
 from spatlat.errors import DataError
 
 _CALENDAR = ("year", "month", "day", "hour", "minute")
@@ -25,7 +28,7 @@ def find_time(table: pd.DataFrame) -> str | None:
     return named or next(iter(dated), None)
 
 
-def read_panel(table: pd.DataFrame, options: Options) -> Panel:
+def read_panel(table: pd.DataFrame, form: TableForm, options: Options) -> Panel:
     """The names in `options` are spelt as in the table, and `coords` is a tuple if it has any."""
     named = list(options.coords) if isinstance(options.coords, tuple) else []
     free = [name for name in table if name not in (*options.value, *named, options.site)]
@@ -35,7 +38,8 @@ def read_panel(table: pd.DataFrame, options: Options) -> Panel:
         )
     times, parts = _times(table, time, free, options.dayfirst)
     free = [name for name in free if name not in parts]
-    site = options.site or columns.first_named(free, columns.SITES)
+    naming = [n for n in free if key(n) in columns.SITES and not is_counter(n, table[n], True)]
+    site = options.site or columns.first_named(naming, columns.SITES)
     if not site and times.has_duplicates:
         text = [name for name in free if table[name].dtype.kind == "O"]
         if len(text) != 1 or table[text[0]].nunique() == len(table):
@@ -47,7 +51,7 @@ def read_panel(table: pd.DataFrame, options: Options) -> Panel:
     table = table.copy(deep=False)
     table[time] = times
     if site:
-        return _long(table, time, parts, site, options)
+        return _long(table, form, time, parts, site, options)
     if named:
         raise DataError(
             "A table with a column for each site has no columns of coordinates; give --coords a "
@@ -56,24 +60,29 @@ def read_panel(table: pd.DataFrame, options: Options) -> Panel:
     sites = list(options.value) or _site_columns(table[free])
     values = decoded(columns.with_numbers(table[sites], sites), options.missing)
     coords, lonlat = _site_table(options.coords, sites, options)
-    return Panel(values.set_axis(times.rename(time)), coords, lonlat, dayfirst=options.dayfirst)
+    panel = Panel(values.set_axis(times.rename(time)), coords, lonlat, dayfirst=options.dayfirst)
+    cells, axes = pd.Series(regular(times)[1], table.index), [Axis(panel.times, parts)]
+    panel._source = replace(form, values=sites, cells=cells, axes=axes, in_order=True)
+    return panel
 
 
 def _site_columns(table: pd.DataFrame) -> list[str]:
-    """All but remarks and parts of the date."""
+    """All but remarks, parts of the date, counters and summaries."""
     sites = []
     for name, column in table.items():
-        if key(name) in SUMMARIES:
-            raise DataError(
-                f"{name!r} looks like no site; delete it, or list the sites with --value."
-            )
         words = column.dtype.kind == "O" and not re.search(r"\d", "".join(column.dropna()))
         spread = name.endswith("_std") and name[:-4] in table
         if not words and not spread and key(name) not in (*columns.TIMES, *_CALENDAR):
             sites.append(name)
     if not sites:
         raise DataError("The table has no column of values beside its times.")
-    return sites
+    counters = [name for name in sites if is_counter(name, table[name], name != table.columns[0])]
+    counters += [name for name in sites[1:] if len(table) > 9 and is_counter(name, table[name])]
+    if len(set(counters)) < len(sites):
+        skipped("column", counters, "count the rows")
+        sites = [name for name in sites if name not in counters]
+    summaries = summary_columns(table[sites])
+    return [name for name in sites if name not in summaries]
 
 
 def _check_spelling(table: pd.DataFrame, time: str, site: str) -> None:
@@ -106,7 +115,9 @@ def _times(
     return parse_times(table[time], dayfirst), [time]
 
 
-def _long(table: pd.DataFrame, time: str, parts: list[str], site: str, options: Options) -> Panel:
+def _long(
+    table: pd.DataFrame, form: TableForm, time: str, parts: list[str], site: str, options: Options
+) -> Panel:
     if len(options.value) > 1:
         raise DataError("A panel has one variable; give --value one column.")
     free = [name for name in table if name not in (*options.value, *parts, site)]
@@ -116,6 +127,9 @@ def _long(table: pd.DataFrame, time: str, parts: list[str], site: str, options: 
     taken = [*parts, site, *named, *found]
     value = options.value[0] if options.value else columns.choose_value(table, taken)
     columns.check_filled(table, [site])
+    others = [name for name in free if name not in (value, *named, *found)]
+    table = columns.with_labels(table, form.typed, form.places, [site, *others])
+    table = _without_summaries(table, value, time, site)
     _check_spelling(table, time, site)
     table = columns.with_numbers(table, [value, *named])
     table = decoded(table, options.missing, named, [time, site])
@@ -125,7 +139,21 @@ def _long(table: pd.DataFrame, time: str, parts: list[str], site: str, options: 
     else:
         sites = list(table[site].factorize(sort=True)[1])
         coords, lonlat = _site_table(options.coords, sites, options)
-    return Panel.from_table(table, value, time, site, coords, lonlat, dayfirst=options.dayfirst)
+    panel = Panel.from_table(table, value, time, site, coords, lonlat, dayfirst=options.dayfirst)
+    names = pd.Index(panel.sites)
+    cells = regular(pd.Index(table[time]))[1] * len(names) + names.get_indexer(table[site])
+    axes = [Axis(panel.times, parts), Axis(names, [site, *named])]
+    panel._source = replace(form, values=[value], cells=pd.Series(cells, table.index), axes=axes)
+    return panel
+
+
+def _without_summaries(table: pd.DataFrame, value: str, time: str, site: str) -> pd.DataFrame:
+    """Without the rows of a site such as `Total`."""
+    if not any(map(is_margin, table[site].unique())):
+        return table
+    wide = columns.with_numbers(table, [value]).groupby([time, site], sort=False)[value].first()
+    wide = wide.unstack(sort=False)
+    return table[~table[site].isin(summary_columns(wide))]
 
 
 def _site_table(places: Any, sites: list[Any], options: Options) -> tuple[Any, bool]:

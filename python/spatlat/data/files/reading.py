@@ -32,8 +32,9 @@ def read(
     sheet: str | None = None,
     select: Mapping[str, Any] | None = None,
     lazy: bool = False,
+    encoding: str | None = None,
 ) -> Grid | Points | Panel:
-    """Read a table (.csv, .tsv, .txt, .xlsx) or an array (.npy, .npz, .tif, .nc, .zarr).
+    """Read a table (.csv, .tsv, .txt, .xlsx) or an array (.npy, .tif, .nc, .zarr, .h5, …).
 
     Every argument but the path may be left out where the file leaves no doubt. Where it does, a
     `DataError` says what to add.
@@ -59,16 +60,18 @@ def read(
     sheet
         The sheet of a workbook.
     select
-        One position along some dimensions of an array: a number counts from 0, and text is a label.
+        One slice along some dimensions of an array: a label, or a position from 0 such as `"@6"`.
     lazy
         Leave an array in its file, as a Dask array, to be read a chunk at a time.
+    encoding
+        The code page of a text file that is not Unicode, such as `"cp1251"`.
     """
     if kind not in (None, "grid", "points", "panel"):
         raise DataError(f"kind must be 'grid', 'points' or 'panel', not {kind!r}.")
     names, path = (_names(value), _names(axes)), Path(path)
     codes, picked = _codes(missing), select or {}
     options = Options(
-        *names, kind, coords, time, site, lonlat, dayfirst, codes, sheet, picked, lazy
+        *names, kind, coords, time, site, lonlat, dayfirst, codes, sheet, picked, lazy, encoding
     )
     try:
         path.stat()
@@ -76,9 +79,11 @@ def read(
             raise DataError("Only .npy, GeoTIFF, NetCDF and Zarr can be read a chunk at a time.")
         if path.suffix.lower() in tables.SUFFIXES:
             return tables.read_table(path, options)
-        if path.suffix.lower() in rasters.SUFFIXES:
+        if encoding is not None:
+            raise DataError("--encoding does not apply to an array; leave it out.")
+        if path.suffix.lower() in rasters.READABLE:
             return rasters.read_raster(path, options)
-        known = ", ".join((*tables.SUFFIXES, *rasters.SUFFIXES))
+        known = ", ".join((*tables.SUFFIXES, *rasters.READABLE))
         raise DataError(f"The name must end in one of {known}; save the data as one of those.")
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None

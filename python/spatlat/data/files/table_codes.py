@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatlat._types import Array
 from spatlat.data.files.codes import suspects, without_codes
-from spatlat.errors import DataError
+from spatlat.errors import DataError, warn
 
 
 def decoded(
@@ -25,8 +25,28 @@ def decoded(
         if name in positions and missing is not None:
             placed &= ~np.isin(values, _position_codes(name, values, missing))
         else:
-            columns[name] = without_codes(values, missing, f"Column {name!r}")
+            decode = without_codes if name in positions else without_plain_codes
+            columns[name] = decode(values, missing, f"Column {name!r}")
     return pd.DataFrame(columns, table.index)[placed]
+
+
+def without_plain_codes(values: Array, missing: Sequence[float] | None, where: str) -> Array:
+    """Text cannot declare its codes, so those that can be nothing else are taken as missing."""
+    if missing is None:
+        if not (codes := suspects(values)):
+            return values
+        rest = values[np.isfinite(values) & ~np.isin(values, list(codes.values()))]
+        low, high = float(rest.min()), float(rest.max())
+        far = 5 * (high - low)
+        if all(not low - far <= x <= high + far or x < 0 <= low for x in codes.values()):
+            missing = list(codes.values())
+            warn(
+                [
+                    f"{where} holds {' and '.join(codes)}, which is far from the other values and "
+                    "is read as missing; add --missing none (missing=[]) if it is real."
+                ]
+            )
+    return without_codes(values, missing, where)
 
 
 def _position_codes(name: str, values: Array, missing: Sequence[float]) -> list[float]:

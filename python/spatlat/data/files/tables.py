@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,14 @@ import pandas as pd
 from spatlat.data.dates import parse_times
 from spatlat.data.files import columns, panel_tables
 from spatlat.data.files.columns import find, listed
-from spatlat.data.files.delimited import Sheet, Style, read_sheet
+from spatlat.data.files.delimited import Sheet, read_sheet
 from spatlat.data.files.matrix import labels_matrix, read_matrix
 from spatlat.data.files.options import Options
 from spatlat.data.files.table_codes import decoded
+from spatlat.data.files.typed import Axis, TableForm
 from spatlat.data.files.workbook import read_workbook
 from spatlat.data.grid import Grid
-from spatlat.data.long_form import count_sites
+from spatlat.data.long_form import count_sites, is_longitude
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.data.times import regular
@@ -27,74 +29,63 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _FLAGS = {"lonlat": "--lonlat or --planar", "dayfirst": "--dayfirst or --monthfirst"}
 
 
-@dataclass(frozen=True)
-class LongForm:
-    """What it takes to write a grid as the long table that it came from."""
-
-    style: Style
-    #: As in the file, but indexed by cell.
-    table: pd.DataFrame
-    value: str
-    #: The positions along each axis, dates as dates.
-    axes: dict[str, pd.Index]
-
-
-@dataclass(frozen=True)
-class TableForm:
-    """The same for points or a panel."""
-
-    style: Style
-    columns: list[str]
-
-
 def read_table(path: Path, options: Options) -> Grid | Points | Panel:
     _refuse(options, "a table", "select")
     named = any((options.value, options.axes, options.time, options.site))
     named |= options.coords is not None or options.kind in ("points", "panel")
-    sheet = _open(path, options.sheet, named)
+    sheet = _open(path, options.sheet, named, options.encoding)
     if not named and _is_matrix(sheet, options):
         _refuse(options, "a matrix", "lonlat")
         return read_matrix(sheet, options)
     if options.kind == "panel" and sheet.header and not sheet.header[0]:
         timeless = not (options.time or columns.first_named(sheet.header, columns.TIMES))
         sheet.header[0] = "time" if timeless else ""
-    written = columns.headed_table(sheet)
-    table = columns.plain_names(written)
-    options = _spelt(table, options)
+    table, places = columns.headed_table(sheet)
+    options, form = _spelt(table, options), TableForm(sheet.typed, places)
     kind = options.kind or _kind(table, options)
-    if kind != "grid":
-        found: Points | Panel
-        if kind == "panel":
-            _refuse(options, "a panel", "axes")
-            found = panel_tables.read_panel(table, options)
-        else:
-            _refuse(options, "points", "axes", "time", "site", "dayfirst")
-            found = _points(table, options)
-        found._source = TableForm(sheet.style, list(table))
-        return found
+    if kind == "panel":
+        _refuse(options, "a panel", "axes")
+        return panel_tables.read_panel(table, form, options)
+    if kind == "points":
+        _refuse(options, "points", "axes", "time", "site", "dayfirst")
+        return _points(table, form, options)
     _refuse(options, "a grid (for points, add --kind points)", "coords", "lonlat", "time", "site")
-    return _grid(table, written, sheet.style, options)
+    return _grid(table, form, options)
 
 
-def read_frame(path: str | os.PathLike[str], sheet: str | None = None) -> pd.DataFrame:
-    """A table with a header. Errors name the file."""
+def read_frame(path: str | os.PathLike[str], encoding: str | None = None) -> pd.DataFrame:
+    """A table with a header."""
+    return read_places(path, encoding)[0]
+
+
+def read_places(
+    path: str | os.PathLike[str], encoding: str | None = None
+) -> tuple[pd.DataFrame, TableForm]:
+    """A table that goes with the data, whose `encoding` it has unless it is in UTF-8."""
     try:
-        table = columns.headed_table(_open(Path(path), sheet, True))
+        with suppress(UnicodeError):
+            if encoding and "\0" not in Path(path).read_bytes().decode():
+                encoding = None
+        sheet = _open(Path(path), None, True, encoding)
+        table, places = columns.headed_table(sheet)
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
-    return columns.plain_names(table).reset_index(drop=True)
+    others = set(table) - set(columns.find_coords(table, None) + columns.find_coords(table, True))
+    table = columns.with_labels(table, sheet.typed, places, sorted(others))
+    cells = pd.Series(np.arange(len(table)), table.index)
+    return table.reset_index(drop=True), TableForm(sheet.typed, places, cells=cells)
 
 
-def _open(path: Path, sheet: str | None, headed: bool) -> Sheet:
+def _open(path: Path, sheet: str | None, headed: bool, encoding: str | None) -> Sheet:
     if (suffix := path.suffix.lower()) not in SUFFIXES:
         raise DataError(f"A table's name must end in one of {listed(SUFFIXES)}; save it as one.")
     if suffix == ".xlsx":
         return read_workbook(path, sheet, headed)
     if sheet is not None:
         raise DataError("Only a workbook has sheets; leave out --sheet.")
-    return read_sheet(path.read_bytes(), suffix, headed)
+    return read_sheet(path.read_bytes(), suffix, headed, encoding)
 
 
 def _refuse(options: Options, what: str, *names: str) -> None:
@@ -120,7 +111,10 @@ def _spelt(table: pd.DataFrame, options: Options) -> Options:
     if isinstance(coords, list | tuple) and all(isinstance(c, str | os.PathLike) for c in coords):
         names = list(map(str, coords))
         is_file = len(names) == 1 and names[0] not in table and Path(names[0]).suffix
-        coords = read_frame(names[0]) if is_file else tuple(find(table, n) for n in names) or None
+        if is_file:
+            coords = read_frame(names[0], options.encoding)
+        else:
+            coords = tuple(find(table, name) for name in names) or None
     spelt = replace(
         options,
         value=tuple(find(table, name) for name in options.value),
@@ -174,7 +168,7 @@ def _is_lattice(places: pd.DataFrame) -> bool:
     return cells <= 2 * rows or (cells <= 10 * rows and max(counts) <= 0.7 * rows)
 
 
-def _grid(table: pd.DataFrame, written: pd.DataFrame, style: Style, options: Options) -> Grid:
+def _grid(table: pd.DataFrame, form: TableForm, options: Options) -> Grid:
     free = [name for name in table if name not in options.value]
     pairs = columns.INDICES + columns.PLANAR + columns.DEGREES
     if not (axes := list(options.axes or columns.find_pair(free, pairs))):
@@ -185,15 +179,14 @@ def _grid(table: pd.DataFrame, written: pd.DataFrame, style: Style, options: Opt
     if len(options.value) > 1:
         raise DataError("A grid has one variable; give --value one column, or add --kind points.")
     value = options.value[0] if options.value else columns.choose_value(table, axes)
-    name_in_file = dict(zip(table, written, strict=True))
     columns.check_filled(table, axes)
-    table, written, dates = table.copy(deep=False), written.copy(deep=False), {}
+    others = [name for name in free if name not in (value, *axes)]
+    table, dates = columns.with_labels(table, form.typed, form.places, others).copy(deep=False), {}
     for name in axes:
         if columns.holds_dates(table[name]) or columns.key(name) in columns.TIMES:
             given = parse_times(table[name], options.dayfirst)
             if given.dtype.kind == "M":
                 dates[name], table[name] = regular(given)
-                written[name_in_file[name]] = given
     if not dates:
         _refuse(options, "a grid with no axis of dates", "dayfirst")
     table = decoded(columns.with_numbers(table, [value, *axes]), options.missing, axes, dates)
@@ -204,16 +197,19 @@ def _grid(table: pd.DataFrame, written: pd.DataFrame, style: Style, options: Opt
             raise
         raise DataError(f"{str(error)[:-1]} (for scattered points, add --kind points).") from None
     assert grid._table is not None
-    along = {
-        name_in_file[name]: dates[name].index[at.astype(np.intp)] if name in dates else pd.Index(at)
-        for name, at in grid.coords.items()
-    }
-    rows = written.loc[table.index].set_axis(grid._table.index)
-    grid._source = LongForm(style, rows, name_in_file[value], along)
+    along = []
+    for name, at in grid.coords.items():
+        if name in dates:
+            at = dates[name].index[at.astype(np.intp)]
+        elif is_longitude(name) and at[-1] - at[0] < np.ptp(table[name]) - 1:  # as in the file
+            at = at % 360 if at[0] < 0 else np.where(at > table[name].max(), at - 360, at)
+        along.append(Axis(pd.Index(at), [name]))
+    cells = pd.Series(grid._table.index, table.index)
+    grid._source = replace(form, values=[value], cells=cells, axes=along)
     return grid
 
 
-def _points(table: pd.DataFrame, options: Options) -> Points:
+def _points(table: pd.DataFrame, form: TableForm, options: Options) -> Points:
     if not isinstance(options.coords, tuple | None):
         raise DataError("The coordinates of points must be columns; name them with --coords X Y.")
     free = [name for name in table if name not in options.value]
@@ -224,13 +220,18 @@ def _points(table: pd.DataFrame, options: Options) -> Points:
         )
     coords, lonlat = columns.oriented(coords, options.lonlat)
     free = [name for name in free if name not in coords]
-    names = [name for name in free if columns.key(name) in columns.SITES]
-    names += [n for n in free if table[n].dtype.kind == "O" and not columns.holds_dates(table[n])]
-    label = next((n for n in names if table[n].is_unique and not table[n].hasnans), None)
     spare = columns.find_pair(free, columns.DEGREES + columns.PLANAR)
     site = columns.first_named(free, columns.SITES)
     values = list(options.value) or [columns.choose_value(table, [*coords, *spare, site])]
+    others = [name for name in free if name not in (*values, *spare)]
+    table = columns.with_labels(table, form.typed, form.places, others)
+    names = [name for name in free if columns.key(name) in columns.SITES]
+    names += [n for n in free if table[n].dtype.kind == "O" and not columns.holds_dates(table[n])]
+    label = next((n for n in names if table[n].is_unique and not table[n].hasnans), None)
     table = decoded(columns.with_numbers(table, values + coords), options.missing, coords, [site])
     columns.check_filled(table, coords)
     index = pd.Index(table[label]) if label and label not in values else pd.RangeIndex(len(table))
-    return Points.from_table(table.set_axis(index), values, coords, lonlat)
+    points = Points.from_table(table.set_axis(index), values, coords, lonlat)
+    cells = pd.Series(np.arange(len(table)), table.index)
+    points._source = replace(form, values=values, cells=cells)
+    return points

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,15 @@ def read_workbook(path: Path, name: str | None, headed: bool) -> Sheet:
     width = 1 + max((max(row) for row in rows.values()), default=0)
     if max(rows, default=0) * width > MAX_CELLS:
         raise DataError(_TOO_LARGE)
-    lines = dict.fromkeys(range(1, max(rows, default=0)), "\t")
-    lines |= {n: "\t".join(_as_text(row.get(i)) for i in range(width)) for n, row in rows.items()}
+    lines = ["\t"] * (1 + max(rows, default=0))
+    for n, row in rows.items():
+        lines[n] = "\t".join(_as_text(row.get(i)) for i in range(width))
     sheet = parse_lines(lines, ".xlsx", "\t", headed)
+    sheet.typed.stored = rows
+    for n in range(sheet.typed.lines[0]) if (names := sheet.typed.header) else ():
+        for i, value in rows.get(n, {}).items():
+            if names and _as_text(value) == names.get(i):
+                names[i] = value
     for i in sheet.body:
         filled = sheet.body[i].dropna().index
         if len(filled) and all(isinstance(rows[n].get(i), datetime.date) for n in filled):
@@ -130,11 +137,14 @@ def write_workbook(path: Path, frames: Mapping[str, pd.DataFrame], header: bool)
         if pd.isna(value) is True:
             return None
         dated = isinstance(value, datetime.date) and value.year > 1900
+        dated = dated or isinstance(value, datetime.time | datetime.timedelta)
         if isinstance(value, int) or (dated and not getattr(value, "tzinfo", None)):
             return value
         # Left alone, openpyxl rounds to 16 digits, and takes text that starts with = for a formula.
         made = openpyxl.cell.WriteOnlyCell(sheet, re.sub(r"[\0-\10\13\14\16-\37]", " ", str(value)))
-        made.data_type = "n" if isinstance(value, float) and math.isfinite(value) else "s"
+        made.data_type = "n" if isinstance(value, float | Decimal) and math.isfinite(value) else "s"
+        if isinstance(value, Decimal) and (zeros := re.search(r"\.(\d*0)$", str(value))):
+            made.number_format = "0." + "0" * len(zeros[1])
         return made
 
     for title, frame in frames.items():
