@@ -34,7 +34,10 @@ class Labels:
 
     def placed(self, values: Any) -> Any:
         """Find the lattice from the coordinates, and put the values on it."""
-        self.lattice = Lattice.of({str(dim): np.asarray(self._blank[dim]) for dim in self.dims})
+        axes = {str(dim): self._blank[dim] for dim in self.dims}
+        # Only the index keeps a time zone.
+        axes |= {k: x.to_index() for k, x in axes.items() if hasattr(x.dtype, "tz")}
+        self.lattice = Lattice.of({name: np.asarray(along) for name, along in axes.items()})
         return self.lattice.spread(values)
 
     def aligned(self, exog: Mapping[str, Any]) -> dict[str, Any]:

@@ -105,7 +105,7 @@ def _counted(name: str, labels: Array) -> tuple[Array, Array | None]:
 def _scheduled(times: Array) -> Array:
     """Times with a zone or a calendar of their own: by the time between them, or by the clock."""
     try:
-        return schedule_positions(pd.Index(list(times - times[0])).to_numpy())
+        return schedule_positions(pd.Index([x - times[0] for x in times]).to_numpy())
     except DataError:
         clock = pd.to_datetime(
             [x.isoformat()[:19] for x in times], format="ISO8601", errors="coerce"

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spatlat._types import Array
+from spatlat.data.decoding import is_code
 from spatlat.errors import DataError
 
 _CUSTOMARY = re.compile(
@@ -27,12 +28,6 @@ def without_codes(values: Array, missing: Sequence[float] | None, where: str) ->
         if (found := is_code(values, code)).any():
             values = np.where(found, np.nan, values)
     return values
-
-
-def is_code(values: Array, code: float) -> Array:
-    """Compared in the precision of the values, since 1e20 is another number in 32 bits."""
-    with np.errstate(over="ignore"):
-        return values == (values.dtype.type(code) if values.dtype.kind == "f" else code)
 
 
 def suspects(values: Array) -> dict[str, float]:

@@ -253,12 +253,14 @@ def _source(part: Any, name: str, version: str) -> Source:
         layers.check_size(variable.shape, variable.dtype)
     frame = frame.compute().drop_encoding().copy(deep=True)
     frame.set_close(None)
+    for holder in (frame, *frame.variables.values()):
+        holder.attrs = _portable(holder.attrs)
     return Source(
         {dim: _labels(frame, dim) for dim in array.dims},
         array.shape,
         name,
         _portable({k: v for k, v in array.attrs.items() if k not in STORAGE}),
-        _portable(part.attrs),
+        dict(frame.attrs),
         frame=frame,
         version=version,
     )
