@@ -72,6 +72,16 @@ def test_summaries_of_points_and_of_long_tables(read, word):
         assert_array_equal(read(wide.stack().rename("v")).values, VALUES)
 
 
+def test_a_first_column_of_means_and_a_row_of_counts(read):
+    table = pd.DataFrame(VALUES, VALUES.mean(axis=1), list("ABCD")).rename_axis("Mean")
+    with pytest.warns(sl.FitWarning, match="Skipped the column 'Mean'"):
+        assert_array_equal(read(table).values, VALUES)
+    table = table.set_axis(range(6))
+    table.loc["N"] = 6
+    with pytest.warns(sl.FitWarning, match="Skipped the row 'N'"):
+        assert_array_equal(read(table).values, VALUES)
+
+
 def test_names_that_only_look_like_summaries_are_data(read):
     table = pd.DataFrame(VALUES, DAYS, ["ND", "SD", "Total Creek", "Max"])
     with pytest.warns(sl.FitWarning, match="'Max' is read as data"):

@@ -70,16 +70,21 @@ def summary_rows(body: pd.DataFrame) -> list[int]:
         marked = column.isin(words)
         others = column[~marked].dropna()
         plain = len(others) and all(_SERIAL.fullmatch(x) or DATE.match(x) for x in others[:100])
+        counted = plain and to_numbers(others[:100]).notna().all()  # so even N is no label
         leads = body.iloc[:, :i].isna().all(axis=1)
         leads |= i == 1 and is_counter("no", body.iloc[:, 0][~marked])
-        leads |= len(others) == np.count_nonzero(~marked) > 3 and others.is_unique  # the names
+        if len(others) == np.count_nonzero(~marked) > 3 and others.is_unique:  # the rows' names
+            # Above numbers, the word heads a column.
+            leads |= not counted or (not marked.iloc[0] and is_counter("no", others))
         for word, cells in (found := column[marked & leads]).groupby(found):
             labels = dict.fromkeys(cells.index, word)
             if len(cells) > len(body) / 2:
                 continue
             lone = len(cells) == 1 or others.is_unique
             lone = lone or body.loc[cells.index].iloc[:, i + 1 :].isna().all().any()
-            if lone and (is_summary(word) or (plain and is_margin(word))):
+            if lone and (
+                is_summary(word) or (plain and (is_margin(word) or (counted and others.is_unique)))
+            ):
                 sure |= labels
             elif len(cells) == 1 or is_summary(word):
                 doubtful |= labels

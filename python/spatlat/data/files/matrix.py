@@ -65,8 +65,11 @@ def _label_positions(labels: Sequence[object]) -> Array | None:
 def read_matrix(sheet: Sheet, options: Options) -> Grid:
     header, body = sheet.header, sheet.body
     names = header or ["" if pd.isna(cell) else cell for cell in body.iloc[0]]
-    kept = [j == 0 or not is_margin(name) for j, name in enumerate(names)]
-    skipped("column", filter(is_margin, names[1:]), "sum up the others")
+    kept = [not is_margin(name) for name in names]
+    # Above a column of labels, such a word says what the matrix holds.
+    first = to_numbers(body.iloc[0 if header else 1 :, 0]).to_numpy(dtype=float)
+    kept[0] = kept[0] or np.isnan(first).all() or _is_even(first)
+    skipped("column", compress(names, np.logical_not(kept)), "sum up the others")
     header, body = header and list(compress(header, kept)), body.loc[:, kept]
     numbers = body.apply(to_numbers)
     values = numbers.to_numpy(dtype=float)
