@@ -9,13 +9,14 @@ import pandas as pd
 import spatlat as sl
 from bench.harness import Row, case, peak_bytes
 from spatlat._types import Array
+from spatlat.models.base import law_of
 
 
 def network(sites: int, times: int) -> tuple[sl.SiteAR, pd.Series, Array, Array]:
     """Five neighbours each, with errors that are strongly correlated among them."""
     rng, model = np.random.default_rng(0), sl.SiteAR(1, 5, 5)
     coords = rng.uniform(0, 100, (sites, 2))
-    labels = model._on(range(sites), coords, False).labels
+    labels = law_of(model).on(range(sites), coords, False).labels
     pairs = [(label[:2], *label[label.index("[") + 1 : -1].split(",")) for label in labels]
     degree = pd.Series([j for kind, j, k in pairs if kind == "ar" and j != k]).value_counts()
     values = [

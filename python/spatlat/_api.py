@@ -11,14 +11,11 @@ from spatlat.fitting import compare, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.loading import load
 from spatlat.many import fit_many
-from spatlat.models.arma import ARMA
-from spatlat.models.autoregression import CAR, SAR
-from spatlat.models.matern import Matern
-from spatlat.models.points.model import CARMA
-from spatlat.models.sites.model import SiteAR
-from spatlat.models.spectral import SpectralModel
-from spatlat.models.stencil import Stencil
-from spatlat.models.sums import Nugget
+from spatlat.models.carma import CARMA
+from spatlat.models.covariances import Matern, Nugget, SpectralModel
+from spatlat.models.grids.stencil import Stencil
+from spatlat.models.rational import ARMA, CAR, SAR
+from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results

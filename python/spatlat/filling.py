@@ -18,8 +18,8 @@ from spatlat.errors import DataError, warn
 from spatlat.estimators.problem import Fit, Problem
 from spatlat.estimators.solve import solve
 from spatlat.inference.comparison import ranking
-from spatlat.models.matern import Matern
-from spatlat.models.sums import Nugget
+from spatlat.models.base import law_of
+from spatlat.models.covariances import Matern, Nugget
 from spatlat.prediction.base import Prediction
 from spatlat.prediction.grids import Out, predict_grid
 from spatlat.results.grid import GridResults
@@ -78,7 +78,7 @@ def _candidates(grid: Grid, progress: bool) -> list[Fit]:
     fits = []
     with progress_bar("choosing a model", len(models) + 1, progress) as bar:
         for model in models:
-            bound = (model + Nugget())._on(grid.shape, grid.spacing)
+            bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
             method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
             fits.append(solve(Problem(bound, grid, method, options=options)))
             bar.update()

@@ -29,13 +29,13 @@ from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.mcmc import Prior, grid_surface, posterior
 from spatlat.inference.points import on_same_points, point_surface
 from spatlat.inference.sites import on_same_times, portmanteau
-from spatlat.models.autoregression import CAR
-from spatlat.models.base import GridModel, Model, as_numbers
-from spatlat.models.sites.model import SiteAR
-from spatlat.models.stencil import StencilSpec
+from spatlat.models.base import GridModel, Model, law_of
+from spatlat.models.grids.stencil import StencilSpec
+from spatlat.models.law import as_numbers
+from spatlat.models.rational import CAR
+from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import WeightsModel
 from spatlat.problems import (
-    check_model,
     grid_problem,
     is_panel,
     is_scattered,
@@ -109,7 +109,7 @@ def fit(
         The columns of a DataFrame that place its rows: on a grid, or as points. For a panel, `axes`
         names the times and the sites. Regions, and a GeoDataFrame of points, need neither.
     """
-    check_model(model)
+    law_of(model)  # refuses what is no model
     data, exog, formula, transform = given(model, data, exog, formula, transform, axes, coords)
     exog = used_exog(exog, formula)
     results: Results
@@ -127,8 +127,8 @@ def fit(
                 raise ModelError(f"{model} makes no predictions; transform the data yourself.")
             asked = method, numbers(start, "start"), numbers(fixed, "fixed"), cov_type
             grid, design = with_design(data, mean, exog, formula)
-            model = model._for(grid)
-            results = WeightsResults(fit_weights(model, grid, design, *asked, method_options))
+            law = law_of(model).on(grid._index, ~np.isnan(grid.values))
+            results = WeightsResults(fit_weights(law, grid, design, *asked, method_options))
         else:
             scale, grid = named_transform(transform), as_grid(data)
             posed = grid_problem(model, scale.of(grid), *choices, **method_options)
@@ -151,22 +151,23 @@ def loglike(
             numbers(params, "params"),
         )
         level = [known.get(label, 0.0) for label in in_time.means.labels]
-        theta = np.append(in_time.model._theta(params, in_time.means.labels), level)
+        theta = np.append(in_time.model.theta(params, in_time.means.labels), level)
         with one_blas_thread():
             return completed(in_time, theta).llf + in_time.log_jacobian
     if is_scattered(model, data):
         at_points = point_problem(model, data, method, **method_options)
-        theta = at_points.model._theta(params, at_points.mean_labels)
-        known = at_points.model._numbers(params, "params")
+        theta = at_points.model.theta(params, at_points.mean_labels)
+        known = at_points.model.numbers(params, "params")
         means = {label: known.get(label, 0.0) for label in at_points.mean_labels}
         with one_blas_thread():
             return point_loglike(replace(at_points, fixed=means), theta)
     if isinstance(model, WeightsModel):
         with one_blas_thread():
             grid, design = with_design(data, **method_options)
-            return weights_loglike(model._for(grid), params, grid, design, method)
+            law = law_of(model).on(grid._index, ~np.isnan(grid.values))
+            return weights_loglike(law, params, grid, design, method)
     problem = grid_problem(model, data, method, **method_options)
-    theta = problem.model._theta(params, problem.mean_labels)
+    theta = problem.model.theta(params, problem.mean_labels)
     known = as_numbers(params, "params")
     beta = np.array([known.get(label, 0.0) for label in problem.mean_labels])
     with one_blas_thread():
@@ -206,7 +207,7 @@ def compare(
         return ranked([repr(fit.model) for fit in found], found)
     scale, grid = named_transform(options.pop("transform", None)), as_grid(data)
     seen = scale.of(grid)
-    if not isinstance(grid.values, Tiled) and not all(map(is_autoregression, models)):
+    if not isinstance(grid.values, Tiled) and not all(is_autoregression(law_of(m)) for m in models):
         options["_trend"] = False  # so that all fit the mean in one way
     with one_blas_thread():
         fits = on_same_cells([grid_problem(model, seen, method, **options) for model in models])
@@ -267,5 +268,5 @@ def independence_test(
         raise ModelError("lags= is for a panel; on a grid, the stencil says what is tested.")
     grid = as_grid(data)
     return independence(
-        Pseudo(CAR(stencil, ndim=grid.ndim), trimmed(np.asarray(grid.values)), None)
+        Pseudo(law_of(CAR(stencil, ndim=grid.ndim)), trimmed(np.asarray(grid.values)), None)
     )

@@ -22,8 +22,9 @@ from spatlat.estimators.sites.solve import completed
 from spatlat.estimators.solution import Solution
 from spatlat.estimators.solve import restored
 from spatlat.estimators.weights import WeightsFit
-from spatlat.models.base import Model, as_numbers
-from spatlat.models.points.model import as_point_model
+from spatlat.models.base import Model, law_of
+from spatlat.models.carma import point_law
+from spatlat.models.law import Law, as_numbers
 from spatlat.models.records import needs_function, rebuilt
 from spatlat.problems import grid_problem, panel_problem, point_problem, with_design
 from spatlat.results.base import Results
@@ -75,17 +76,19 @@ def load(
         raise DataError(f"{path} is damaged ({reason}); save the fit again.") from None
     if model is not None:
         if (
-            not needs_function(own)
-            or (model := _bound(model, document["data"])).labels != own.labels
+            not needs_function(own.model)
+            or (law := _bound(model, document["data"])).labels != own.labels
         ):
             raise ModelError(f"model= is only for giving a SpectralModel its function, not {own}.")
-        saved = SavedResults(replace(saved._solution, model=model), document)
+        saved = SavedResults(replace(saved._solution, model=law), document)
     if data is None:
         return saved
 
-    if needs_function(own) and model is None:
+    if needs_function(own.model) and model is None:
         raise ModelError(f"A saved fit holds no code; pass the {own} again, as model=.")
-    data, exog, formula, scale = given(own, data, exog, formula, call["transform"], axes, coords)
+    data, exog, formula, scale = given(
+        own.model, data, exog, formula, call["transform"], axes, coords
+    )
     if scale != call["transform"]:
         raise ModelError(f"The saved fit has no transform; leave {scale} out of the formula.")
     if isinstance(exog, Mapping | pd.DataFrame):
@@ -118,16 +121,16 @@ def load(
     return results
 
 
-def _bound(model: Any, data: dict[str, Any]) -> Model:
-    """The model, for data that are laid out as the saved fit's were."""
+def _bound(model: Any, data: dict[str, Any]) -> Law:
+    """The model's law, for data that are laid out as the saved fit's were."""
     if data["kind"] == "grid":
-        return model._on(tuple(data["shape"]), tuple(data["spacing"]))
+        return law_of(model).on(tuple(data["shape"]), tuple(data["spacing"]))
     if data["kind"] == "points":
-        return as_point_model(model)._on(len(data["variables"]), len(data["axes"]), data["lonlat"])
+        return point_law(model).on(len(data["variables"]), len(data["axes"]), data["lonlat"])
     if data["kind"] == "panel":
         coords = None if data["coords"] is None else np.array(data["coords"], float)
-        return model._on(data["sites"], coords, data["lonlat"])
-    return model
+        return law_of(model).on(data["sites"], coords, data["lonlat"])
+    return law_of(model)
 
 
 def _call(saved: dict[str, Any]) -> dict[str, Any]:
@@ -163,7 +166,7 @@ def _grid(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, An
         grid = grid._like(grid.values)  # a bare array says nothing of its spacing
         grid.spacing = tuple(layout["spacing"])
     seen, n = scale.of(grid), len(saved.model.labels)
-    problem = grid_problem(saved.model, seen, saved.method, **_choices(call, "_trend"))
+    problem = grid_problem(saved.model.model, seen, saved.method, **_choices(call, "_trend"))
     _check_labels(problem.labels, saved, call)
     slope = scale.mean_log_slope(grid.values)
     estimate = Estimate(saved.values[:n], saved.cov[:n, :n], saved.llf - saved.nobs * slope)
@@ -182,7 +185,7 @@ def _points(saved: Solution, data: Points, call: dict[str, Any], layout: dict[st
         raise DataError(
             f"The saved fit is to {listing(wanted)}, in that order, with lonlat={layout['lonlat']}."
         )
-    problem = point_problem(saved.model, data, saved.method, **_choices(call, "transform"))
+    problem = point_problem(saved.model.model, data, saved.method, **_choices(call, "transform"))
     problem, n = replace(problem, options=call["options"]), len(saved.model.labels)
     _check_labels(problem.labels, saved, call)
     basis, move = problem.regression.basis, saved.values[n:] - problem.regression.ordinary
@@ -206,7 +209,7 @@ def _panel(saved: Solution, data: Panel, call: dict[str, Any], layout: dict[str,
     data.lonlat = layout["lonlat"]
     if (order != np.arange(len(order))).any() and call["exog"] is not None:
         raise DataError(f"With exog=, give the sites in the order {listing(layout['sites'])}.")
-    problem = panel_problem(saved.model, data, **_choices(call, "transform"))
+    problem = panel_problem(saved.model.model, data, **_choices(call, "transform"))
     _check_labels(problem.labels, saved, call)
     whole = completed(problem, saved.values)
     gram = whole.gram(problem.is_centred)
@@ -216,9 +219,9 @@ def _panel(saved: Solution, data: Panel, call: dict[str, Any], layout: dict[str,
 def _weights(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, Any]) -> Results:
     grid, design = with_design(data, call["mean"], call["exog"], call["formula"])
     model: Any = saved.model
-    model = model._for(grid)
+    model = model.on(grid._index, ~np.isnan(grid.values))
     _check_labels((*model.labels, *design.labels), saved, call)
-    if len(design.matrix) != model._filter.n:
+    if len(design.matrix) != model.filter.n:
         raise DataError(f"The saved {model} does not match {len(design.matrix):,} values.")
     trace, square = np.array(layout["traces"], float)
     return WeightsResults(WeightsFit(model, grid, design, saved, (trace, square)))

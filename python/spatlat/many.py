@@ -16,8 +16,7 @@ from spatlat.errors import DataError, ModelError, quietly, warn
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.many import Row, compiled_rows, tally
 from spatlat.fitting import fit
-from spatlat.models.base import Model
-from spatlat.problems import check_model
+from spatlat.models.base import Model, law_of
 
 # A batch is what may be converted or loaded at once, and a step of the progress bar.
 _BATCH_GRIDS, _BATCH_CELLS = 2048, 1 << 24
@@ -38,7 +37,7 @@ def fit_many(model: Model, stack: Any, method: str = "auto", **options: Any) -> 
     method, **options
         As for `fit`.
     """
-    check_model(model)
+    law = law_of(model)
     index, template, stack = None, None, on_reading(stack)
     if is_labelled(stack):
         index, template, stack = _unlabelled(stack)
@@ -49,7 +48,7 @@ def fit_many(model: Model, stack: Any, method: str = "auto", **options: Any) -> 
         )
     if not hasattr(stack, "ndim"):
         stack = list(stack)
-    elif stack.ndim < 2 or (is_autoregression(model) and stack.ndim != model.ndim + 1):
+    elif stack.ndim < 2 or (is_autoregression(law) and stack.ndim != law.ndim + 1):
         raise DataError(
             f"The stack has shape {stack.shape}, but needs one axis to count the grids and then "
             f"the axes that {model} is for."
@@ -76,7 +75,7 @@ def fit_rows(
     objection = None
     with progress_bar("Fitting", count, True) as bar:
         while batch := list(islice(grids, _batch_size(cells))):
-            quick = [None] * len(batch) if options else compiled_rows(model, batch, method)
+            quick = [None] * len(batch) if options else compiled_rows(law_of(model), batch, method)
             bar.update(len(batch) - quick.count(None))
             for grid, row in zip(batch, quick, strict=True):
                 if row is None:

@@ -19,16 +19,11 @@ from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.points.problem import PointProblem
 from spatlat.estimators.problem import Problem
 from spatlat.estimators.sites.problem import PanelProblem
-from spatlat.models.base import GridModel, Model, as_numbers
-from spatlat.models.points.model import PointModel, as_point_model
-from spatlat.models.sites.model import SiteAR
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(
-            f'The first argument must be a model, such as sl.SAR("rook"), not {type(model)}.'
-        )
+from spatlat.models.base import Model, law_of
+from spatlat.models.carma import PointModel, point_law
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.law import as_numbers
+from spatlat.models.site_ar import SiteAR
 
 
 def numbers(values: "Params | None", name: str) -> dict[str, float]:
@@ -56,14 +51,13 @@ def grid_problem(
     **options: Any,
 ) -> Problem:
     """`_trend` says whether a smooth formula is to be fitted as a `Trend`, by least squares."""
-    check_model(model)
-    if not isinstance(model, GridModel):
+    if not isinstance(law := law_of(model), GridLaw):
         raise ModelError(f"This needs a model of a grid; for {model} use fit() or loglike().")
     grid = as_grid(data)
     design: Design | None = None
     if _trend is None:
         by_tiles = method == "tiles" or (method == "auto" and isinstance(grid.values, Tiled))
-        one_pass = is_autoregression(model) and method in ("auto", "interior", "guyon")
+        one_pass = is_autoregression(law) and method in ("auto", "interior", "guyon")
         _trend = grid.values.size > WHOLE and (by_tiles or one_pass)
     if _trend and formula is not None and exog is None and grid._table is None:
         with suppress(DataError):
@@ -71,7 +65,7 @@ def grid_problem(
     if design is None and (exog is not None or formula is not None):
         grid, design = with_design(grid, mean, exog, formula)
     return Problem(
-        model._on(grid.shape, grid.spacing),
+        law.on(grid.shape, grid.spacing),
         grid,
         method,
         _flag(mean),
@@ -108,15 +102,15 @@ def point_problem(
     transform: str | None = None,
     **options: Any,
 ) -> PointProblem:
-    bound = as_point_model(model)._on(points.nvars, points.ndim, points.lonlat)
+    bound = point_law(model).on(points.nvars, points.ndim, points.lonlat)
     exog = matched_exog(points._index, exog)
     return PointProblem(
         bound,
         points,
         method,
         _flag(mean),
-        bound._numbers({} if start is None else start, "start"),
-        bound._numbers({} if fixed is None else fixed, "fixed"),
+        bound.numbers({} if start is None else start, "start"),
+        bound.numbers({} if fixed is None else fixed, "fixed"),
         cov_type,
         options,
         None if exog is None and formula is None else Design(points, exog, formula, mean),
@@ -149,6 +143,6 @@ def panel_problem(
         raise ModelError(f"method={method!r} does not suit {model}; use 'auto' or 'exact'.")
     if options:
         raise ModelError(f"method='exact' has no option {min(options)!r} for a panel.")
-    bound = model._on(panel.sites, panel.coords, panel.lonlat)
+    bound = law_of(model).on(panel.sites, panel.coords, panel.lonlat)
     given = numbers(start, "start"), numbers(fixed, "fixed"), cov_type, named_transform(transform)
     return PanelProblem(bound, panel, _flag(mean), exog, formula, *given)

@@ -15,7 +15,8 @@ from spatlat.data.panel_design import by_time
 from spatlat.data.places import geometry_coords
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError, listing, warn
-from spatlat.models.sites.model import SiteAR
+from spatlat.models.base import law_of
+from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import WeightsModel
 
 Names = str | Sequence[str] | None
@@ -117,7 +118,7 @@ def _regions(table: pd.DataFrame, response: str, model: WeightsModel) -> Grid:
     """Rows that have no labels take those of a column that holds the weights' ids, if one does."""
     if not pd.api.types.is_numeric_dtype(table[response]):
         raise DataError(f"The column {response!r} does not hold numbers.")
-    grid, ids = Grid(table[response]), model._ids
+    grid, ids = Grid(table[response]), law_of(model).ids
     grid._table = pd.DataFrame(table).drop(columns=response).reset_index(drop=True)
     if ids is not None and is_counter(table.index) and not is_counter(ids):
         keys = [x for _, x in table.items() if x.dtype.name != "geometry" and set(x) == set(ids)]

@@ -17,7 +17,7 @@ from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.many import Row, tally
 from spatlat.estimators.table import one_pass_method
 from spatlat.many import fit_rows, tabulate
-from spatlat.models.base import Model
+from spatlat.models.base import Model, law_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,15 +67,14 @@ def fit_windows(
         How far it moves, in the same form; by default, half its width. Windows that overlap have
         correlated estimates.
     """
-    if not is_autoregression(model):
+    if not isinstance(model, Model) or not is_autoregression(law := law_of(model)):
         raise ModelError(
             f"fit_windows takes a SAR or a CAR, not {model!r}; for other models, pass a list of "
             "windows to fit_many."
         )
-    method = one_pass_method(model)
-    assert is_autoregression(model)
+    method = one_pass_method(law)
     grid = as_grid(grid)
-    labels = (*model._in(grid.ndim).labels, "const")
+    labels = (*law.in_ndim(grid.ndim).labels, "const")
     widths = _per_axis("window", window, grid.shape)
     halves = [max(1, width // 2) for width in widths]
     steps = _per_axis("step", halves if step is None else step, (2**31,) * grid.ndim)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spatlat as sl
 from spatlat import _core, many, windows
+from spatlat.models.base import law_of
 
 TRUTH = {"ar[1,0]": 0.2, "ar[0,1]": 0.1, "sigma2": 2.0, "const": 5.0}
 
@@ -173,7 +174,7 @@ def test_threads_and_batches_change_nothing(field, monkeypatch):
 
 
 def test_ctrl_c_stops_the_compiled_loop(stack):
-    grids, groups, finished = [stack[0]] * 200_000, sl.SAR()._filters[0].groups, []
+    grids, groups, finished = [stack[0]] * 200_000, law_of(sl.SAR()).filters[0].groups, []
     # A background job inherits an order to ignore the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.2, _thread.interrupt_main)

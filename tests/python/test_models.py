@@ -9,6 +9,7 @@ from scipy.special import ellipkm1
 
 import spatlat as sl
 from reference import frequencies, params, rook, transfer
+from spatlat.models.base import law_of
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,7 @@ def test_stationarity_does_not_need_small_coefficients():
 )
 def test_simulation_has_the_models_covariance_and_no_wrap_around(model, phi):
     truth = params(model, *phi, 1.5, 7.0)
-    draw = model._sampler(model._theta(truth), (6, 9))
+    draw = law_of(model).sampler(law_of(model).theta(truth), (6, 9))
     rng = np.random.default_rng(1)
     fields = np.array([draw(rng) for _ in range(2000)])
     for lag in [(1, 0), (0, 1), (1, 1), (5, 0), (0, 8)]:

@@ -91,7 +91,7 @@ def test_gradients_equal_differences_of_the_likelihood(name, method, options):
     model, params, points = case(name)
     problem = point_problem(model, points, method, formula="x", **options)
     likelihood, chart = likelihood_of(problem, method), problem.coordinates
-    theta = problem.model._theta(params)
+    theta = problem.model.theta(params)
     u = chart.of(theta)
     assert_allclose(chart.theta(u), theta, rtol=1e-8)
     found = likelihood.evaluate(theta, chart.slopes(u)).gradient

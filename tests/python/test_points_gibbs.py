@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import spatlat as sl
+from spatlat.models.base import law_of
 from spatlat.models.points.poisson import Kernel
 from spatlat.prediction.knots import knot_design
 
@@ -93,7 +94,7 @@ def assert_near_cokriging(fit, coords, **options):
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_the_knots_give_the_covariance_on_average(ndim):
     model, rng = sl.CARMA(1, 0, ndim=ndim), np.random.default_rng(0)
-    kernel = Kernel(model._field.parts[0], model._theta(ONE))
+    kernel = Kernel(law_of(model).field.parts[0], law_of(model).theta(ONE))
     at = rng.uniform(0, 2, (5, ndim))
     design = knot_design([kernel], at, 20_000, rng)[0][0] * kernel.weights[0, 0, 0]
     expected = model.autocovariance(ONE, at[:, None] - at)[..., 0, 0]

@@ -12,7 +12,7 @@ from spatlat.estimators.points.whittle import whittle_start
 from spatlat.estimators.points.whittle_likelihood import Peak, PointWhittle
 from spatlat.estimators.points.whittle_sampling import Box
 from spatlat.estimators.points.whittle_sandwich import whittle_covariance
-from spatlat.models.points.model import as_point_model
+from spatlat.models.carma import as_point_model
 from spatlat.problems import point_problem
 
 MODEL = as_point_model(sl.Matern(1.5) + sl.Nugget())

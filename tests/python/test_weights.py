@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal
 
 import spatlat as sl
-from spatlat.models import weights_filter
+from spatlat.models.regions import filter as weights_filter
 
 both = pytest.mark.parametrize("kind", [sl.SpatialLag, sl.SpatialError])
 SHAPE, N = (15, 20), 300

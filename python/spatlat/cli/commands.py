@@ -15,8 +15,9 @@ from spatlat.data.files.typed import Style
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
 from spatlat.errors import ModelError, quietly, whole_number
-from spatlat.models.base import GridModel, as_numbers
-from spatlat.models.points.model import as_point_model
+from spatlat.models.base import GridModel
+from spatlat.models.carma import as_point_model
+from spatlat.models.law import as_numbers
 
 
 def demo(args: Namespace) -> None:

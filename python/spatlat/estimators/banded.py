@@ -7,21 +7,21 @@ from spatlat._types import Array, Shape
 from spatlat.data.neighbours import shifted
 from spatlat.estimators.joint import Forms, JointLikelihood
 from spatlat.estimators.likelihood import Parts
-from spatlat.models.base import Model
-from spatlat.models.expansion import Expansion
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.expansion import Expansion
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 _MAX_WORK = 5e9  # cells × bandwidth²
 
 
-class BandedExact(JointLikelihood[RationalModel]):
+class BandedExact(JointLikelihood[RationalLaw]):
     name = "exact"
 
     def __init__(
-        self, model: RationalModel, values: Array, mean: float | None, reml: bool = False
+        self, model: RationalLaw, values: Array, mean: float | None, reml: bool = False
     ) -> None:
         super().__init__(model, values, mean, reml)
-        self.expansion = Expansion(model._ma, model.ndim)
+        self.expansion = Expansion(model.ma, model.ndim)
         lags, self.form = self.expansion.precision(conditional=False)
         rank = np.full(values.shape, -1)
         rank[self.observed] = np.arange(self.nobs)
@@ -34,11 +34,11 @@ class BandedExact(JointLikelihood[RationalModel]):
         self.width = 1 + max(below.max(initial=0) for below, _ in self.places)
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return isinstance(model, RationalModel) and model._ar is None
+    def suits(cls, model: Law) -> bool:
+        return isinstance(model, RationalLaw) and model.ar is None
 
     @classmethod
-    def affords(cls, model: RationalModel, values: Array) -> bool:
+    def affords(cls, model: RationalLaw, values: Array) -> bool:
         width = bandwidth(model, values.shape)
         return 4 * width < values.size and values.size * width**2 <= _MAX_WORK
 
@@ -56,9 +56,9 @@ class BandedExact(JointLikelihood[RationalModel]):
         return Forms(2 * np.log(root[0]).sum(), white.T @ white)
 
     def parts(self, phi: Array, level: int) -> Parts | None:
-        return super().parts(phi, level) if self.model._regular(phi) else None
+        return super().parts(phi, level) if self.model.regular(phi) else None
 
 
-def bandwidth(model: RationalModel, shape: Shape) -> int:
+def bandwidth(model: RationalLaw, shape: Shape) -> int:
     strides = np.cumprod((1, *shape[:0:-1]))[::-1]
-    return int(np.ptp(Expansion(model._ma, model.ndim).offsets @ strides))
+    return int(np.ptp(Expansion(model.ma, model.ndim).offsets @ strides))

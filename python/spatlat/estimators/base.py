@@ -13,10 +13,11 @@ from spatlat.data.neighbours import all_lags, minus, pair_counts
 from spatlat.data.tiled import Tiled
 from spatlat.errors import DataError
 from spatlat.estimators.whitening import innovations, whitened
-from spatlat.models.base import GridModel, Model
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
-M = TypeVar("M", bound=GridModel)
+M = TypeVar("M", bound=GridLaw)
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,8 @@ class Estimator(ABC, Generic[M]):
             )
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return isinstance(model, GridModel)
+    def suits(cls, model: Law) -> bool:
+        return isinstance(model, GridLaw)
 
     @classmethod
     def affords(cls, model: M, values: Array) -> bool:
@@ -116,32 +117,32 @@ class Estimator(ABC, Generic[M]):
     def mean_variance(self, theta: Array) -> float:
         """The variance of the mean of the observed cells."""
         model, count = self.model, self.cells.count
-        if isinstance(model, RationalModel):
-            if not model._regular(theta):
-                return float(model._density(theta, np.zeros(model.ndim))) / count
+        if isinstance(model, RationalLaw):
+            if not model.regular(theta):
+                return float(model.density(theta, np.zeros(model.ndim))) / count
             if (q := self.coverage) is not None:
                 # The observed cells are taken as a random share q of a solid region.
-                cell = model._lag_table(theta, (0,) * model.ndim).item() if q < 1 else 0
+                cell = model.lag_table(theta, (0,) * model.ndim).item() if q < 1 else 0
                 return (
-                    q * model._window_variance(theta, self.values.shape) + (1 - q) * cell
+                    q * model.window_variance(theta, self.values.shape) + (1 - q) * cell
                 ) / count
-        reach = model._extent(theta, all_lags(self.values.shape))
+        reach = model.extent(theta, all_lags(self.values.shape))
         pairs = pair_counts(~np.isnan(self.values), reach)
-        return float(np.vdot(pairs, model._lag_table(theta, reach))) / count**2
+        return float(np.vdot(pairs, model.lag_table(theta, reach))) / count**2
 
     def kurtosis_term(self, theta: Array, free: Array) -> Array:
         """What noise that is not Gaussian adds to the covariance (Robinson and Vidal Sanz 2006).
 
         If the scale is a free parameter, only its variance changes.
         """
-        regular = self.model._regular(theta)
+        regular = self.model.regular(theta)
         noise = (whitened if regular else innovations)(self.model, theta, self.residuals())
         excess = np.nanmean(noise**4) / np.nanmean(noise**2) ** 2 - 3
         direction = np.zeros(len(theta))
-        if self.model._scaled and free[-1]:
+        if self.model.scaled and free[-1]:
             direction[-1] = theta[-1]
         else:
-            slope, scatter = self.model._score_moments(theta)
+            slope, scatter = self.model.score_moments(theta)
             direction[free] = invert(scatter[np.ix_(free, free)]) @ slope[free]
         return excess * self.inflation / self.nobs * np.outer(direction, direction)
 
@@ -156,9 +157,9 @@ class Estimator(ABC, Generic[M]):
             )
 
 
-def is_autoregression(model: Model) -> TypeGuard[RationalModel]:
+def is_autoregression(model: Law) -> TypeGuard[RationalLaw]:
     """Whether the inverse spectrum is a finite filter: a SAR or a CAR."""
-    return isinstance(model, RationalModel) and model._ma is None
+    return isinstance(model, RationalLaw) and model.ma is None
 
 
 def invert(information: Array) -> Array:
@@ -178,10 +179,10 @@ def sandwich(bread: Array, meat: Array | None, free: Array) -> Array:
     return cov
 
 
-def _check_extent(model: GridModel, values: Array) -> None:
-    needed = np.add(model._reach, 1)
-    if isinstance(model, RationalModel):
-        needed = np.maximum(needed, np.ptp(model._expansion.offsets, axis=0) + 1)
+def _check_extent(model: GridLaw, values: Array) -> None:
+    needed = np.add(model.reach, 1)
+    if isinstance(model, RationalLaw):
+        needed = np.maximum(needed, np.ptp(model.expansion.offsets, axis=0) + 1)
     if (needed > values.shape).any():
         raise DataError(
             f"The grid is too small: its observed cells span {describe(values.shape)}, and {model} "

@@ -10,18 +10,18 @@ from spatlat._types import Array
 from spatlat.estimators.base import Estimate, Request
 from spatlat.estimators.optimise import find_root
 from spatlat.estimators.pseudo import Pseudo
-from spatlat.models.quadrature import fft_rule, node_points, node_weights
-from spatlat.models.rational import RationalModel
-from spatlat.models.stencil import Group, is_earlier
+from spatlat.models.grids.quadrature import fft_rule, node_points, node_weights
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.grids.stencil import Group, is_earlier
 
 
 class CARMoments(Pseudo):
     name = "moments"
     cov_types = ("gaussian",)
 
-    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
+    def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
-        found = [self._lagged(group) for group in model._filters[0].groups]
+        found = [self._lagged(group) for group in model.filters[0].groups]
         #: b' lagged[g] b is the mean of e_v e_{v+k} over group g.
         self.lagged = np.array([products for products, _ in found])
         #: The number of terms behind the standard errors.
@@ -44,7 +44,7 @@ class CARMoments(Pseudo):
         )
 
     def _lagged(self, group: Group) -> tuple[Array, float]:
-        columns = self.model._expansion.columns
+        columns = self.model.expansion.columns
         grams = [
             _core.gram(self.values, [*columns[1:], *(np.add(c, k).tolist() for c in columns)])
             for k in group
@@ -56,7 +56,7 @@ class CARMoments(Pseudo):
 
     def _bartlett(self, theta: Array, scale_is_free: bool) -> Array:
         """2⟨P² u u'⟩ / n. The integrand is a polynomial, so a small grid is exact."""
-        f, rule = self.model._filters[0], fft_rule(tuple(4 * r + 1 for r in self.model._reach))
+        f, rule = self.model.filters[0], fft_rule(tuple(4 * r + 1 for r in self.model.reach))
         omega = node_points(rule).reshape(-1, self.model.ndim)
         waves = np.array([np.cos(omega @ np.transpose(g)).mean(axis=1) for g in f.groups])
         u = np.vstack([-waves - scale_is_free * theta[:-1, None], np.full(len(omega), theta[-1])])

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.estimators.optimise import Jet
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 
 
 class Chart:

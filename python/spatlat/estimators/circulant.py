@@ -11,8 +11,8 @@ import numpy as np
 from spatlat import _core
 from spatlat._types import Array
 from spatlat.estimators.quadratic import QuadraticLikelihood, coarse_shapes
-from spatlat.models.quadrature import Rule
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.quadrature import Rule
+from spatlat.models.grids.rational import RationalLaw
 
 
 class Circulant(QuadraticLikelihood):
@@ -20,8 +20,8 @@ class Circulant(QuadraticLikelihood):
     feels_edge = True
     takes_gaps = False
 
-    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
-        lags, form = model._precision
+    def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
+        lags, form = model.precision
         shape = values.shape
         # On the torus, lag h along an axis also joins the cells that lie h − n apart on the grid.
         pieces = [
@@ -37,4 +37,4 @@ class Circulant(QuadraticLikelihood):
         self.level, self.last_level = 0, len(self.shapes) - 1
 
     def rule(self, level: int) -> Rule:
-        return self.model._quadrature.fourier_rule(self.shapes[level])
+        return self.model.quadrature.fourier_rule(self.shapes[level])

@@ -7,7 +7,7 @@ import numpy as np
 from spatlat._types import Array
 from spatlat.errors import ModelError
 from spatlat.estimators.pseudo import Pseudo
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.rational import RationalLaw
 
 
 class Coding(Pseudo):
@@ -16,15 +16,15 @@ class Coding(Pseudo):
     name = "coding"
 
     def __init__(
-        self, model: RationalModel, values: Array, mean: float | None, color: int = 0
+        self, model: RationalLaw, values: Array, mean: float | None, color: int = 0
     ) -> None:
         super().__init__(model, values, mean)
         sites = np.indices(values.shape, sparse=True)
         colors: Array | int
-        if (model._filters[0].offsets.sum(axis=1) % 2).all():  # a chessboard will do
+        if (model.filters[0].offsets.sum(axis=1) % 2).all():  # a chessboard will do
             colors, count = sum(sites) % 2, 2
         else:
-            periods = tuple(r + 1 for r in model._reach)
+            periods = tuple(r + 1 for r in model.reach)
             colors, count = (
                 np.array(np.ravel_multi_index(sites, periods, mode="wrap")),
                 math.prod(periods),

@@ -8,7 +8,7 @@ import scipy.sparse
 from spatlat import _core
 from spatlat._types import Array, Shape
 from spatlat.data.neighbours import all_lags, semivariance
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 
 class Cells:
@@ -68,9 +68,9 @@ class Cells:
         parts = weights.ravel(), np.maximum(terms, 0, out=terms).ravel(), starts
         return scipy.sparse.csr_array(parts, shape=(self.count, self.count))
 
-    def table(self, model: GridModel, theta: Array) -> Array:
-        extent = model._extent(theta, self.reach)
-        table = model._lag_table(theta, extent)[0]
+    def table(self, model: GridLaw, theta: Array) -> Array:
+        extent = model.extent(theta, self.reach)
+        table = model.lag_table(theta, extent)[0]
         return (
             table
             if extent == self.reach

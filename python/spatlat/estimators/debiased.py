@@ -14,8 +14,8 @@ from spatlat._types import Array
 from spatlat.data.neighbours import all_lags, pair_counts
 from spatlat.estimators.base import invert
 from spatlat.estimators.kent_mardia import KentMardia
-from spatlat.models.embedding import embed, filtered_window
-from spatlat.models.quadrature import fft_rule, node_weights
+from spatlat.models.grids.embedding import embed, filtered_window
+from spatlat.models.grids.quadrature import fft_rule, node_weights
 
 # Probing stops at this precision of each variance (so half that of a standard error), or when it
 # has transformed this many cells.
@@ -50,7 +50,7 @@ class Debiased(KentMardia):
         most = max(1 << 15, 16 * math.prod(shape))
         torus, eigenvalues, _ = embed(self.model, theta, shape, most, rough=True)
         # Single precision is ample and twice as quick, once the units are taken out.
-        unit, sizes = eigenvalues.mean(), self.model._sizes(theta)
+        unit, sizes = eigenvalues.mean(), self.model.sizes(theta)
         kernels = spectra[1:] * sizes[:, None] / spectra[0] * (unit / spectra[0])
         kernels = kernels.reshape(-1, *_fft.half_shape(shape)).astype(np.float32)
         root = np.sqrt(eigenvalues / unit).astype(np.float32)

@@ -10,20 +10,20 @@ from spatlat import _core
 from spatlat._types import Array, Shape
 from spatlat.estimators.base import Estimate, Estimator, invert
 from spatlat.estimators.chart import limits, scaled
-from spatlat.models.base import GridModel
-from spatlat.models.filter import Filter
-from spatlat.models.quadrature import Rule, average
-from spatlat.models.rational import RationalModel
-from spatlat.models.reflection import reflections
-from spatlat.models.sums import Sum
+from spatlat.models.grids.filter import Filter
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.quadrature import Rule, average
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.grids.reflection import reflections
+from spatlat.models.grids.sums import SumLaw
 
 
 def review(estimator: Estimator[Any], estimate: Estimate) -> None:
     """Add the warnings, and blank the variances that would only mislead."""
     model, theta, cov = estimator.model, estimate.theta, estimate.cov
     doubts: list[str] = []
-    if isinstance(model, RationalModel):
-        for f in model._filters:
+    if isinstance(model, RationalLaw):
+        for f in model.filters:
             doubts += _filter_doubts(model, f, estimate, estimator.cells)
         if (
             estimator.feels_edge
@@ -37,13 +37,11 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
             )
         hopeless = np.append(np.diag(cov)[:-1] > 4, False)
     else:
-        for part, own in model._each(theta) if isinstance(model, Sum) else ():
-            if isinstance(part, RationalModel) and any(
-                f.has_zero(own, 1e-3) for f in part._filters
-            ):
+        for part, own in model.each(theta) if isinstance(model, SumLaw) else ():
+            if isinstance(part, RationalLaw) and any(f.has_zero(own, 1e-3) for f in part.filters):
                 doubts.append(f"{part} is at the edge of stationarity or of invertibility.")
         doubts += _bounds_reached(model, theta, cov, estimator.cells.variance)
-        units = [domain.unit for domain in model._domains(estimator.cells.variance)]
+        units = [domain.unit for domain in model.domains(estimator.cells.variance)]
         hopeless = np.sqrt(np.abs(np.diag(cov))) > 1e3 * np.maximum(np.abs(theta), units)
     if hopeless.any():
         names = ", ".join(np.array(model.labels)[hopeless])
@@ -63,7 +61,7 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
 
 
 def _filter_doubts(
-    model: RationalModel, f: Filter, estimate: Estimate, cells: _core.Moments
+    model: RationalLaw, f: Filter, estimate: Estimate, cells: _core.Moments
 ) -> Iterator[str]:
     theta, cov = estimate.theta, estimate.cov[f.span, f.span]
     if not f.is_small(theta, 0.05):
@@ -106,13 +104,13 @@ def _filter_doubts(
             )
 
 
-def _spectrum(model: RationalModel, theta: Array) -> tuple[Array, Rule]:
-    averages = model._averages(theta[:-1])
-    rule = model._quadrature.rule(averages.level, averages.peaks)
-    return model._values(theta, rule)[0], rule
+def _spectrum(model: RationalLaw, theta: Array) -> tuple[Array, Rule]:
+    averages = model.averages(theta[:-1])
+    rule = model.quadrature.rule(averages.level, averages.peaks)
+    return model.values(theta, rule)[0], rule
 
 
-def _edge_variance(model: RationalModel, theta: Array, shape: Shape) -> float:
+def _edge_variance(model: RationalLaw, theta: Array, shape: Shape) -> float:
     """About how much variance the edge adds to an untapered estimate, as a share of the rest.
 
     Cells at the edge leak power between frequencies, which matters as the square of the spectrum's
@@ -123,7 +121,7 @@ def _edge_variance(model: RationalModel, theta: Array, shape: Shape) -> float:
     return unevenness**2 * sum(0.5 / n for n in shape if n > 1)
 
 
-def _misses_variance(model: RationalModel, theta: Array, cells: _core.Moments) -> bool:
+def _misses_variance(model: RationalLaw, theta: Array, cells: _core.Moments) -> bool:
     """Whether the data vary more than the model can explain, as they do around a trend."""
     spectrum, rule = _spectrum(model, theta)
     variance = average(spectrum, rule)
@@ -131,8 +129,8 @@ def _misses_variance(model: RationalModel, theta: Array, cells: _core.Moments) -
     return cells.variance > variance * max(1.25, 1 + 3 * spread)
 
 
-def _bounds_reached(model: GridModel, theta: Array, cov: Array, variance: float) -> Iterator[str]:
-    for i, domain in enumerate(model._domains(variance) or ()):
+def _bounds_reached(model: GridLaw, theta: Array, cov: Array, variance: float) -> Iterator[str]:
+    for i, domain in enumerate(model.domains(variance) or ()):
         (low, high), t = limits(domain), scaled(domain, theta[i])
         room = 0.01 * (high - low) if math.isfinite(high - low) else 1e-3
         vanishes = domain.log and theta[i] ** 2 < 1e-2 * cov[i, i] < domain.unit**2

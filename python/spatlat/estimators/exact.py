@@ -10,18 +10,18 @@ from spatlat.estimators.base import invert
 from spatlat.estimators.joint import Forms, JointLikelihood
 from spatlat.estimators.likelihood import Parts
 from spatlat.estimators.optimise import Jet
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 MAX_DENSE = 5000
 
 
-class Exact(JointLikelihood[GridModel]):
+class Exact(JointLikelihood[GridLaw]):
     name = "exact"
     has_hessian = False
     tolerance = 1e-7
 
     def __init__(
-        self, model: GridModel, values: Array, mean: float | None, reml: bool = False
+        self, model: GridLaw, values: Array, mean: float | None, reml: bool = False
     ) -> None:
         if (count := values.size - np.count_nonzero(np.isnan(values))) > MAX_DENSE:
             raise DataError(
@@ -37,11 +37,11 @@ class Exact(JointLikelihood[GridModel]):
         self.index = sites[:, None] - sites + np.prod(2 * np.array(self.reach) + 1) // 2
 
     def forms(self, phi: Array) -> Forms | None:
-        factored = self._factor(self.model._unit(phi), gradient=False)
+        factored = self._factor(self.model.unit(phi), gradient=False)
         return factored and self._forms(factored[0])[0]
 
     def parts(self, phi: Array, level: int) -> Parts | None:
-        factored = self._factor(self.model._unit(phi), gradient=True)
+        factored = self._factor(self.model.unit(phi), gradient=True)
         if factored is None:
             return None
         root, slopes = factored[0], factored[1][: len(phi)]
@@ -68,9 +68,9 @@ class Exact(JointLikelihood[GridModel]):
 
     def _factor(self, theta: Array, gradient: bool) -> tuple[Array, Array] | None:
         """The lower Cholesky factor of Σ, and the flattened tables of its derivatives."""
-        if not self.model._stationary(theta):
+        if not self.model.stationary(theta):
             return None
-        tables = self.model._lag_table(theta, self.reach, gradient)
+        tables = self.model.lag_table(theta, self.reach, gradient)
         tables = tables.reshape(len(tables), -1)
         root, failed = lapack.dpotrf(tables[0].take(self.index).T, lower=True, overwrite_a=True)
         return None if failed else (root, tables[1:])

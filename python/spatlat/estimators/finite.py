@@ -16,41 +16,41 @@ from spatlat.data.neighbours import filtered, shifted
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.joint import Forms, JointLikelihood
 from spatlat.estimators.sparse import factorise
-from spatlat.models.base import Model
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 
-class Finite(JointLikelihood[RationalModel]):
+class Finite(JointLikelihood[RationalLaw]):
     name = "finite"
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
+    def suits(cls, model: Law) -> bool:
         return is_autoregression(model)
 
     def regress(self, design: Array) -> None:
         super().regress(design)
         grids = np.zeros((*self.values.shape, self.columns.shape[1]))
         grids[self.observed] = self.columns
-        sums = [filtered(grids, c, fill=0)[self.observed] for c in self.model._expansion.columns]
+        sums = [filtered(grids, c, fill=0)[self.observed] for c in self.model.expansion.columns]
         #: [columns of the filter, the same or 1, columns of Z, columns of Z]
         self.products = np.array(
-            [[a.T @ b for b in sums[: 1 if self.model._conditional else None]] for a in sums]
+            [[a.T @ b for b in sums[: 1 if self.model.conditional else None]] for a in sums]
         )
 
     def forms(self, phi: Array) -> Forms | None:
-        b = self.model._expansion.coefficients(phi)[0]
+        b = self.model.expansion.coefficients(phi)[0]
         log_det = self._sine_log_det(phi) if self._sine_rule else self._sparse_log_det(b)
         if log_det is None:
             return None
-        right = b[:1] if self.model._conditional else b
+        right = b[:1] if self.model.conditional else b
         return Forms(log_det, np.einsum("a,b,abij->ij", b, right, self.products))
 
     @cached_property
     def _sine_rule(self) -> list[_core.FrequencyAxis] | None:
         """Sines are the eigenvectors, if the filter reaches one cell and is even on each axis."""
-        if self.has_gaps or abs(self.model._expansion.offsets).max() > 1:
+        if self.has_gaps or abs(self.model.expansion.offsets).max() > 1:
             return None
-        if not all(self.model._quadrature.even):
+        if not all(self.model.quadrature.even):
             return None
         return [
             _core.FrequencyAxis(np.pi * np.arange(1, n + 1) / (n + 1), np.full(n, 1 / n))
@@ -61,20 +61,20 @@ class Finite(JointLikelihood[RationalModel]):
         assert self._sine_rule is not None
         # The filter is linear in each cosine, so it is least at a corner.
         corners = np.array(list(product(*(axis.nodes[[0, -1]] for axis in self._sine_rule))))
-        if min(f.at(phi, corners).real.min() for f in self.model._filters) <= 0:
+        if min(f.at(phi, corners).real.min() for f in self.model.filters) <= 0:
             return None
-        return np.log(self.model._values(self.model._unit(phi), self._sine_rule)).sum()
+        return np.log(self.model.values(self.model.unit(phi), self._sine_rule)).sum()
 
     def _sparse_log_det(self, b: Array) -> float | None:
         factor = factorise(sum(x * w for x, w in zip(b, self._adjacency, strict=True)))
-        return factor and -factor.log_det * (1 if self.model._conditional else 2)
+        return factor and -factor.log_det * (1 if self.model.conditional else 2)
 
     @cached_property
     def _adjacency(self) -> list[scipy.sparse.csc_array]:
         rank = np.full(self.values.shape, -1)
         rank[self.observed] = np.arange(self.nobs)
         matrices = []
-        for column in self.model._expansion.columns:
+        for column in self.model.expansion.columns:
             others = np.array([shifted(rank, k, fill=-1)[self.observed] for k in column])
             pairs = np.nonzero(others >= 0)[1], others[others >= 0]
             matrices.append(

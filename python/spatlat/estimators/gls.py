@@ -15,7 +15,7 @@ from spatlat._types import Array
 from spatlat.errors import ModelError
 from spatlat.estimators.base import invert
 from spatlat.estimators.conditioning import Cells
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 MAX_STEPS = 1000
 _TOLERANCE = 1e-6  # of the whitened residual, relative to the whitened data
@@ -29,10 +29,10 @@ class Solver(ABC):
     white: Array
     beta_cov: Array
 
-    def __init__(self, model: GridModel, theta: Array, cells: Cells, design: Array) -> None:
+    def __init__(self, model: GridLaw, theta: Array, cells: Cells, design: Array) -> None:
         self.cells, self.design, self.table = cells, design, cells.table(model, theta)
         self.warnings: list[str] = []
-        extent = model._extent(theta, cells.reach)
+        extent = model.extent(theta, cells.reach)
         self._torus = _fft.fast_shape(np.add(cells.shape, extent))
         inner = tuple(slice(r - e, r + e + 1) for r, e in zip(cells.reach, extent, strict=True))
         self._eigenvalues = _fft.rfftn(_fft.wrap(self.table[inner], self._torus)).real.copy()
@@ -47,7 +47,7 @@ class Solver(ABC):
 
 
 class DenseSolver(Solver):
-    def __init__(self, model: GridModel, theta: Array, cells: Cells, design: Array) -> None:
+    def __init__(self, model: GridLaw, theta: Array, cells: Cells, design: Array) -> None:
         super().__init__(model, theta, cells, design)
         covariance = self.covariances(cells.places)
         for jitter in (0, 1e-13, 1e-11):
@@ -79,7 +79,7 @@ class IterativeSolver(Solver):
     One solve serves for any number of covariates. `beta_cov` is the preconditioner's.
     """
 
-    def __init__(self, model: GridModel, theta: Array, cells: Cells, design: Array) -> None:
+    def __init__(self, model: GridLaw, theta: Array, cells: Cells, design: Array) -> None:
         super().__init__(model, theta, cells, design)
         neighbours, jitter = 30 if cells.count < 500_000 else 15, _JITTER * self.table[cells.reach]
         self.root = cells.inverse_root(self.table, neighbours)
@@ -122,7 +122,7 @@ class IterativeSolver(Solver):
         return best[1:]
 
 
-def solver(model: GridModel, theta: Array, cells: Cells, design: Array, targets: int = 0) -> Solver:
+def solver(model: GridLaw, theta: Array, cells: Cells, design: Array, targets: int = 0) -> Solver:
     """Dense algebra where that, and the variances at so many targets, cost only a second or two."""
     dense = cells.count <= 3000 and cells.count**2 * targets <= 3e10
     return (DenseSolver if dense else IterativeSolver)(model, theta, cells, design)

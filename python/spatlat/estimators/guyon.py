@@ -7,7 +7,7 @@ from spatlat.data import passes
 from spatlat.errors import DataError
 from spatlat.estimators.quadratic import QuadraticLikelihood
 from spatlat.estimators.thinning import thinning_variance
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.rational import RationalLaw
 
 
 class Guyon(QuadraticLikelihood):
@@ -15,8 +15,8 @@ class Guyon(QuadraticLikelihood):
     takes_tiles = True
     feels_edge = True
 
-    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
-        lags, form = model._precision
+    def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
+        lags, form = model.precision
         sums = passes.lag_products(values, lags.tolist())
         super().__init__(model, values, mean, sums.cells)
         if sums.pairs.min() == 0:
@@ -32,8 +32,8 @@ class Guyon(QuadraticLikelihood):
     def score_variance(self, theta: Array) -> Array | None:
         if self.coverage is None or self.coverage == 1:
             return None
-        lags, form = self.model._precision
-        b, slope, _ = self.model._expansion.coefficients(theta[:-1])
+        lags, form = self.model.precision
+        b, slope, _ = self.model.expansion.coefficients(theta[:-1])
         if form.ndim == 3:
             form, slope = b @ form, 2 * slope
         weights = np.vstack([slope.T, -b / theta[-1]]) @ form / theta[-1]

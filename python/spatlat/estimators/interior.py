@@ -13,8 +13,8 @@ from spatlat.data import passes
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.quadratic import QuadraticLikelihood
 from spatlat.estimators.thinning import thinning_variance
-from spatlat.models.base import Model
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 
 class Interior(QuadraticLikelihood):
@@ -22,23 +22,23 @@ class Interior(QuadraticLikelihood):
     takes_tiles = True
 
     def __init__(
-        self, model: RationalModel, values: Array, mean: float | None, within: Sequence[Offset] = ()
+        self, model: RationalLaw, values: Array, mean: float | None, within: Sequence[Offset] = ()
     ) -> None:
         gram = stencil_gram(model, values, within)
         super().__init__(model, values, mean, gram.cells)
-        self.nobs, size = int(gram.sites), len(model._expansion.columns)
+        self.nobs, size = int(gram.sites), len(model.expansion.columns)
         self.statistic = gram.about(self.mean)[:size, :size] / max(gram.sites, 1)
         if self.has_gaps:
             self.coverage = stencil_coverage(gram, model, self.values, within)
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return is_autoregression(model) and not model._conditional
+    def suits(cls, model: Law) -> bool:
+        return is_autoregression(model) and not model.conditional
 
     def score_variance(self, theta: Array) -> Array | None:
         if self.coverage is None or self.coverage == 1:
             return None
-        expansion, sigma2 = self.model._expansion, theta[-1]
+        expansion, sigma2 = self.model.expansion, theta[-1]
         b, slope, _ = expansion.coefficients(theta[:-1])
         left = np.vstack([2 * slope.T, -b / sigma2]) @ expansion.counts / sigma2
         right = b @ expansion.counts
@@ -48,15 +48,15 @@ class Interior(QuadraticLikelihood):
         return self.coverage ** len(right) * (self.information(theta) + self.nobs * added / 4)
 
 
-def stencil_gram(model: RationalModel, values: Array, within: Sequence[Offset]) -> _core.Gram:
+def stencil_gram(model: RationalLaw, values: Array, within: Sequence[Offset]) -> _core.Gram:
     """Sites count only if the offsets `within` are observed too: so models share their sites."""
-    return passes.gram(values, [*model._expansion.columns[1:], *([within] if within else [])])
+    return passes.gram(values, [*model.expansion.columns[1:], *([within] if within else [])])
 
 
 def stencil_coverage(
-    gram: _core.Gram, model: RationalModel, values: Array, within: Sequence[Offset]
+    gram: _core.Gram, model: RationalLaw, values: Array, within: Sequence[Offset]
 ) -> float:
     """The chance that a neighbour is observed, judged by how many stencils are complete."""
-    offsets = np.unique([*model._expansion.offsets, *within], axis=0)
+    offsets = np.unique([*model.expansion.offsets, *within], axis=0)
     inside = max(np.prod(1 - np.ptp(offsets, axis=0) / values.shape), 1e-9)
     return min(1.0, float(gram.sites / (gram.cells.count * inside)) ** (1 / (len(offsets) - 1)))

@@ -60,7 +60,7 @@ class JointLikelihood(Likelihood[M]):
 
     def regression(self, theta: Array) -> tuple[Array, Array, float]:
         """The coefficients of the design, their covariance, and the unrestricted llf."""
-        phi, sigma2 = self.model._split(theta)
+        phi, sigma2 = self.model.split(theta)
         forms = self.forms(phi)
         assert forms is not None
         inverse = invert(forms.products[1:, 1:])

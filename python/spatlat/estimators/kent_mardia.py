@@ -12,18 +12,18 @@ from spatlat._types import Array
 from spatlat.estimators.likelihood import Likelihood, Parts
 from spatlat.estimators.optimise import Jet
 from spatlat.estimators.whittle import pilot_starts
-from spatlat.models.base import GridModel
-from spatlat.models.quadrature import fft_rule, node_weights
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.quadrature import fft_rule, node_weights
 
 
-class KentMardia(Likelihood[GridModel]):
+class KentMardia(Likelihood[GridLaw]):
     name = "kent_mardia"
     has_hessian = False
     feels_edge = True
     takes_gaps = False
     tolerance = 1e-8
 
-    def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
+    def __init__(self, model: GridLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
         self.shape = values.shape
 
@@ -49,12 +49,12 @@ class KentMardia(Likelihood[GridModel]):
         """[1 + p, nodes]: the transform of the windowed covariances, then its derivatives."""
         if self._last is None or not np.array_equal(self._last[0], theta):
             longest = tuple(n // 2 for n in self.window.shape)
-            reach = self.model._extent(theta, longest)
+            reach = self.model.extent(theta, longest)
             window = self.window[
                 *(slice(n - r, n + r + 1) for n, r in zip(longest, reach, strict=True))
             ]
             spectra = np.empty((len(theta) + 1, len(self.weights)))
-            tables = self.model._lag_table(theta, reach, gradient=True)
+            tables = self.model.lag_table(theta, reach, gradient=True)
             for spectrum, table in zip(spectra, tables, strict=True):
                 table *= window
                 spectrum[:] = _fft.rfftn(_fft.wrap(table, self.shape)).real.ravel()
@@ -64,9 +64,9 @@ class KentMardia(Likelihood[GridModel]):
     _last: tuple[Array, Array] | None = None
 
     def parts(self, phi: Array, level: int) -> Parts | None:
-        if not self.model._regular(phi):
+        if not self.model.regular(phi):
             return None
-        spectra = self.spectra(self.model._unit(phi))[: len(phi) + 1]
+        spectra = self.spectra(self.model.unit(phi))[: len(phi) + 1]
         if not spectra[0].min() > 0:
             return None
         sums = _core.whittle_sums(spectra.T, self.weights, self.periodogram)

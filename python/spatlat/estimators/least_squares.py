@@ -9,14 +9,14 @@ from spatlat.data.neighbours import filtered
 from spatlat.errors import DataError
 from spatlat.estimators.base import Estimator, Request
 from spatlat.estimators.interior import stencil_coverage, stencil_gram
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.rational import RationalLaw
 
 
-class LeastSquares(Estimator[RationalModel]):
+class LeastSquares(Estimator[RationalLaw]):
     """The regression of x_v on z_v, the sums of each group, where the whole stencil is observed."""
 
     def __init__(
-        self, model: RationalModel, values: Array, mean: float | None, within: Sequence[Offset] = ()
+        self, model: RationalLaw, values: Array, mean: float | None, within: Sequence[Offset] = ()
     ) -> None:
         gram = stencil_gram(model, values, within)
         super().__init__(model, values, mean, gram.cells)
@@ -45,5 +45,5 @@ class LeastSquares(Estimator[RationalModel]):
     def columns(self) -> Array:
         """[1 + groups, *grid]: x and z; NaN at the sites that are not used."""
         x = self.residuals()
-        columns = np.array([filtered(x, column) for column in self.model._expansion.columns])
+        columns = np.array([filtered(x, column) for column in self.model.expansion.columns])
         return columns + 0 * (columns.sum(axis=0) + filtered(x, self.within))

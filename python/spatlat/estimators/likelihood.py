@@ -45,7 +45,7 @@ class Likelihood(Estimator[M]):
         return parts and (parts.log_det.value, parts.quadratic.value)
 
     def starts(self) -> list[Array]:
-        return self.model._starts(self.values, self.cells.variance)
+        return self.model.starts(self.values, self.cells.variance)
 
     @property
     def weight(self) -> int:
@@ -54,7 +54,7 @@ class Likelihood(Estimator[M]):
 
     def information(self, theta: Array) -> Array:
         """The expected curvature of −llf."""
-        return self.weight * self.model._information(theta)
+        return self.weight * self.model.information(theta)
 
     def score_variance(self, theta: Array) -> Array | None:
         """The covariance of the gradient of llf, where that is not the information."""
@@ -62,19 +62,19 @@ class Likelihood(Estimator[M]):
 
     def curvature(self, theta: Array) -> Array:
         """The observed curvature of −llf."""
-        phi, sigma2 = self.model._split(theta)
+        phi, sigma2 = self.model.split(theta)
         parts = self._cached(phi, self.level)
         assert parts is not None
         a, b = parts
         hessian = a.hessian + b.hessian / sigma2 if self.has_hessian else self._bend(phi, sigma2)
-        if self.model._scaled:
+        if self.model.scaled:
             cross, corner = -b.gradient / sigma2**2, (2 * b.value / sigma2 - 1) / sigma2**2
             hessian = np.block([[hessian, cross[:, None]], [cross, corner]])
         return self.weight / 2 * hessian
 
     def loglike(self, theta: Array, refine: bool = True) -> float:
         """−inf outside the valid region."""
-        phi, sigma2 = self.model._split(theta)
+        phi, sigma2 = self.model.split(theta)
         if refine and self.heights(phi):
             self.refine(phi)
         heights = self.heights(phi)
@@ -100,23 +100,23 @@ class Likelihood(Estimator[M]):
             while self.refine(found.x):
                 phi = found.x if self._profile(found.x, sigma2) else self.valid_starts(request)[0]
                 found = self._descend(phi, free, sigma2)
-            image = found.x if request.fixed else self.model._canonical(found.x)
+            image = found.x if request.fixed else self.model.canonical(found.x)
             if np.array_equal(image, found.x) or not self._profile(image, sigma2):
                 break
             found = self._descend(image, free, sigma2)
         return self.with_scale(found.x, sigma2), found.converged
 
     def known_scale(self, request: Request) -> float | None:
-        return request.fixed.get(len(self.model.labels) - 1) if self.model._scaled else 1.0
+        return request.fixed.get(len(self.model.labels) - 1) if self.model.scaled else 1.0
 
     def with_scale(self, phi: Array, sigma2: float | None) -> Array:
         """θ from φ; with the best scale if none is given."""
         heights = self.heights(phi)
         assert heights is not None
-        return np.append(phi, sigma2 or heights[1]) if self.model._scaled else phi
+        return np.append(phi, sigma2 or heights[1]) if self.model.scaled else phi
 
     def valid_starts(self, request: Request) -> list[Array]:
-        count, sigma2 = len(self.model.labels) - self.model._scaled, self.known_scale(request)
+        count, sigma2 = len(self.model.labels) - self.model.scaled, self.known_scale(request)
         given = all(i in request.start or i in request.fixed for i in range(count))
         starts = []
         for phi in [np.zeros(count)] if given else self.starts()[: 1 if request.start else None]:
@@ -142,7 +142,7 @@ class Likelihood(Estimator[M]):
 
     def _bend(self, phi: Array, sigma2: float) -> Array:
         """The Hessian of Q in φ, by differences of its gradient."""
-        steps = 1e-5 * self.model._sizes(phi)
+        steps = 1e-5 * self.model.sizes(phi)
         jets = [[self._profile(phi + s * move, sigma2) for s in (1, -1)] for move in np.diag(steps)]
         slopes = [a.gradient - b.gradient for a, b in jets if a and b]
         if len(slopes) < len(phi):
@@ -182,7 +182,7 @@ class Likelihood(Estimator[M]):
         )
 
     def _descend(self, phi: Array, free: Array, sigma2: float | None) -> Minimum:
-        block, domains = np.ix_(free, free), self.model._domains(self.cells.variance)
+        block, domains = np.ix_(free, free), self.model.domains(self.cells.variance)
         chart = Chart([domains[i] for i in np.flatnonzero(free)]) if domains and any(free) else None
 
         def complete(u: Array) -> Array:

@@ -12,10 +12,10 @@ from spatlat.data.neighbours import filtered
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.optimise import find_root
 from spatlat.estimators.whitening import padded
-from spatlat.models.base import Model
-from spatlat.models.expansion import Expansion, differences
-from spatlat.models.quadrature import fft_rule, node_points, node_weights
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.expansion import Expansion, differences
+from spatlat.models.grids.quadrature import fft_rule, node_points, node_weights
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 GAPS = (
     "The standard errors of method={!r} assume a complete grid; with gaps, prefer "
@@ -23,12 +23,12 @@ GAPS = (
 )
 
 
-class MAMoments(Estimator[RationalModel]):
+class MAMoments(Estimator[RationalLaw]):
     name = "moments"
 
-    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
+    def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
-        self.lags = differences(Expansion(model._ma, model.ndim).offsets)
+        self.lags = differences(Expansion(model.ma, model.ndim).offsets)
         used = np.isfinite(filtered(self.residuals(), self.lags))
         self.nobs, self.torus = int(used.sum()), padded(values.shape)
         self.rule, x = fft_rule(self.torus), self.centred()
@@ -39,18 +39,18 @@ class MAMoments(Estimator[RationalModel]):
         self.periodograms = [(cross * wave).real.copy() for wave in self._waves(self.rule)]
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        if not isinstance(model, RationalModel) or model._ar or len(model._filters) > 1:
+    def suits(cls, model: Law) -> bool:
+        if not isinstance(model, RationalLaw) or model.ar or len(model.filters) > 1:
             return False
-        return model._filters[0].one_sided or model._filters[0].symmetric
+        return model.filters[0].one_sided or model.filters[0].symmetric
 
     def estimate(self, request: Request) -> Estimate:
         model, count = self.model, len(self.periodograms)
 
         def equations(phi: Array) -> Array:
-            if not model._regular(phi) or model._filters[0].winds(phi):
+            if not model.regular(phi) or model.filters[0].winds(phi):
                 return np.full(count, 1e6)
-            inverse = node_weights(self.rule) / model._values(model._unit(phi), self.rule).ravel()
+            inverse = node_weights(self.rule) / model.values(model.unit(phi), self.rule).ravel()
             return np.reshape(self.periodograms, (count, -1)) @ inverse / self.cells.variance
 
         phi, converged = find_root(equations, request.impose(np.zeros(count)), request.free(count))
@@ -63,19 +63,19 @@ class MAMoments(Estimator[RationalModel]):
         )
 
     def _waves(self, rule: list[_core.FrequencyAxis]) -> Array:
-        omega, groups = node_points(rule), self.model._filters[0].groups
+        omega, groups = node_points(rule), self.model.filters[0].groups
         return np.array([np.exp(1j * omega @ np.transpose(g)).sum(axis=-1) for g in groups])
 
     def _inverse(self, phi: Array) -> Array:
         """The Fourier coefficients of 1/|T|² at each of `lags`."""
-        spectrum = self.model._values(self.model._unit(phi), self.rule)[0]
+        spectrum = self.model.values(self.model.unit(phi), self.rule)[0]
         return _fft.irfftn(1 / spectrum, self.torus)[*self.lags.T]
 
     def _covariance(self, theta: Array, free: Array) -> Array:
         """Each estimate errs by about the mean of u (I/S − 1), so the covariance is 2⟨u u'⟩ / n."""
-        rule = fft_rule(tuple(np.minimum(self.torus, 64 * np.maximum(self.model._reach, 1))))
+        rule = fft_rule(tuple(np.minimum(self.torus, 64 * np.maximum(self.model.reach, 1))))
         weights, shape = node_weights(rule), free[:-1]
-        values = self.model._values(theta, rule, gradient=True).reshape(len(theta) + 1, -1)
+        values = self.model.values(theta, rule, gradient=True).reshape(len(theta) + 1, -1)
         waves = self._waves(rule).real.reshape(len(shape), -1)[shape]
         slopes = (values[1:-1] / values[0])[shape]
         u = np.zeros((len(theta), len(weights)))

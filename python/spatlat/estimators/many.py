@@ -13,7 +13,7 @@ from spatlat.data.grid import as_grid
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.table import one_pass_is_enough, one_pass_method
-from spatlat.models.base import Model
+from spatlat.models.law import Law
 
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 _NUMBER = re.compile(r"(?<= )-?\d[\d.,e+-]*")
@@ -30,12 +30,12 @@ class Row(NamedTuple):
     converged: bool = False
 
 
-def compiled_rows(model: Model, grids: Sequence[Any], method: str) -> list[Row | None]:
+def compiled_rows(model: Law, grids: Sequence[Any], method: str) -> list[Row | None]:
     """None where the core would not do what `fit` does."""
     rows: list[Row | None] = [None] * len(grids)
     if not is_autoregression(model) or method not in ("auto", one_pass_method(model)):
         return rows
-    only, *others = model._filters
+    only, *others = model.filters
     if others or not (only.symmetric or only.one_sided):
         return rows
     arrays = {
@@ -43,7 +43,7 @@ def compiled_rows(model: Model, grids: Sequence[Any], method: str) -> list[Row |
         for i, values in enumerate(map(_in_memory, grids))
         if values is not None and values.ndim == model.ndim
     }
-    table, notes = _core.fit_each(list(arrays.values()), only.groups, model._conditional)
+    table, notes = _core.fit_each(list(arrays.values()), only.groups, model.conditional)
     labels = (*model.labels, "const")
     for i, found, own in zip(arrays, table.tolist(), notes, strict=True):
         *values, llf, nobs, converged, cells, coverage = found

@@ -15,21 +15,21 @@ from spatlat.estimators.likelihood import Likelihood, Parts, differenced
 from spatlat.estimators.ma_moments import GAPS
 from spatlat.estimators.whitening import padded
 from spatlat.estimators.whittle import pilot_starts
-from spatlat.models.base import Model
-from spatlat.models.expansion import Expansion, differences
-from spatlat.models.quadrature import fft_rule, node_weights
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.expansion import Expansion, differences
+from spatlat.models.grids.quadrature import fft_rule, node_weights
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 
-class Modified(Likelihood[RationalModel]):
+class Modified(Likelihood[RationalLaw]):
     name = "modified"
     feels_edge = True
     tolerance = 1e-7
 
-    def __init__(self, model: RationalModel, values: Array, mean: float | None) -> None:
+    def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
-        ar, ma = model._expansion.offsets, Expansion(model._ma, model.ndim).offsets
-        x, lags = self.residuals(), model._precision.lags
+        ar, ma = model.expansion.offsets, Expansion(model.ma, model.ndim).offsets
+        x, lags = self.residuals(), model.precision.lags
         # m is a linear combination of these, so their transforms are all that a step needs.
         halves = np.array([filtered(x, [h, -h]) / 2 for h in lags])
         halves += 0 * halves.sum(axis=0)
@@ -42,27 +42,25 @@ class Modified(Likelihood[RationalModel]):
         self.inside *= node_weights(self.rule) / max(self.nobs, 1)
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return isinstance(model, RationalModel) and not model._conditional
+    def suits(cls, model: Law) -> bool:
+        return isinstance(model, RationalLaw) and not model.conditional
 
     def starts(self) -> list[Array]:
         return pilot_starts(self)
 
     def heights(self, phi: Array) -> tuple[float, float] | None:
         model = self.model
-        if not model._regular(phi):
+        if not model.regular(phi):
             return None
-        b = model._expansion.coefficients(phi[: model._expansion.parameters])[0]
-        a = b @ (b @ model._precision.form)
+        b = model.expansion.coefficients(phi[: model.expansion.parameters])[0]
+        a = b @ (b @ model.precision.form)
         ar_only = np.append(phi, 1)
-        ar_only[model._expansion.parameters : -1] = 0
+        ar_only[model.expansion.parameters : -1] = 0
         # 1/|PT|² is the square of the autoregression's spectrum over the whole model's.
-        inverse = model._values(ar_only, self.rule) ** 2 / model._values(
-            np.append(phi, 1), self.rule
-        )
+        inverse = model.values(ar_only, self.rule) ** 2 / model.values(np.append(phi, 1), self.rule)
         squares = float(((a @ self.inside) * (a @ self.everywhere)).real @ inverse.ravel())
-        causal = all(f.one_sided and f.is_small(phi) for f in model._filters)
-        return (0.0 if causal else model._averages(phi).log, squares) if squares > 0 else None
+        causal = all(f.one_sided and f.is_small(phi) for f in model.filters)
+        return (0.0 if causal else model.averages(phi).log, squares) if squares > 0 else None
 
     def parts(self, phi: Array, level: int) -> Parts | None:
         return differenced(self.heights, phi)

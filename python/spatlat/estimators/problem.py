@@ -17,12 +17,12 @@ from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.solution import Solution
 from spatlat.estimators.table import prepare
 from spatlat.estimators.yule_walker import YuleWalker
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 
 @dataclass(frozen=True)
 class Problem:
-    model: GridModel
+    model: GridLaw
     grid: Grid
     method: str = "auto"
     mean: bool = True
@@ -40,9 +40,9 @@ class Problem:
                 f"Rename the covariate {clash.pop()!r}: the model has such a parameter."
             )
         for given in (self.start, self.fixed):
-            self.model._refuse_unknown(given, self.mean_labels)
+            self.model.refuse_unknown(given, self.mean_labels)
             for label in given.keys() & self.model.labels:
-                self.model._check_value(label, given[label])
+                self.model.check_value(label, given[label])
 
     @property
     def mean_labels(self) -> tuple[str, ...]:

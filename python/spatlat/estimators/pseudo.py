@@ -10,7 +10,7 @@ from spatlat._types import Array
 from spatlat.data.neighbours import filtered, shifted
 from spatlat.estimators.base import Estimate, Request, is_autoregression, sandwich
 from spatlat.estimators.least_squares import LeastSquares
-from spatlat.models.base import Model
+from spatlat.models.law import Law
 
 
 class Pseudo(LeastSquares):
@@ -18,8 +18,8 @@ class Pseudo(LeastSquares):
     corrects_kurtosis = True
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return is_autoregression(model) and model._conditional and len(model._filters) == 1
+    def suits(cls, model: Law) -> bool:
+        return is_autoregression(model) and model.conditional and len(model.filters) == 1
 
     def estimate(self, request: Request) -> Estimate:
         theta = self.regress(request)
@@ -33,11 +33,11 @@ class Pseudo(LeastSquares):
         """The chance that the neighbour of a site that is used is used too."""
         if not self.has_gaps:
             return 1.0
-        used, offsets = np.isfinite(self.columns()[0]), self.model._filters[0].offsets
+        used, offsets = np.isfinite(self.columns()[0]), self.model.filters[0].offsets
         return min(1.0, filtered(used, offsets, fill=0)[used].mean() / len(offsets))
 
     def _gaussian_meat(self, theta: Array) -> Array:
-        phi, sigma2, widths = theta[:-1], theta[-1], self.model._filters[0].widths
+        phi, sigma2, widths = theta[:-1], theta[-1], self.model.filters[0].widths
         apart = block_diag(sigma2 * self.gram[1:, 1:], 2 * self.nobs * sigma2**2)
         together = block_diag(np.diag(widths), 1 + widths @ phi**2)
         together[-1, :-1] = together[:-1, -1] = -widths * phi
@@ -48,7 +48,7 @@ class Pseudo(LeastSquares):
         columns = self.columns()
         e = columns[0] - np.tensordot(theta[:-1], columns[1:], 1)
         scores = np.nan_to_num(np.stack([*(columns[1:] * e), e**2 - theta[-1]], axis=-1))
-        near = scores + sum(shifted(scores, k, fill=0) for k in self.model._filters[0].offsets)
+        near = scores + sum(shifted(scores, k, fill=0) for k in self.model.filters[0].offsets)
         values, vectors = np.linalg.eigh(
             scores.reshape(-1, len(theta)).T @ near.reshape(-1, len(theta))
         )

@@ -10,14 +10,15 @@ from spatlat._types import Array, Shape
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.likelihood import Likelihood, Parts
 from spatlat.estimators.optimise import Jet
-from spatlat.models.base import GridModel, Model
-from spatlat.models.quadrature import Peaks, Rule
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.quadrature import Peaks, Rule
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 _POINT = _core.fourier_axis(1, False)
 
 
-class QuadraticLikelihood(Likelihood[RationalModel]):
+class QuadraticLikelihood(Likelihood[RationalLaw]):
     """B is b'Gb for a SAR and b'c for a CAR, with b the coefficients of the filter.
 
     By default A is ⟨log S⟩, on the levels of the model's quadrature.
@@ -27,14 +28,14 @@ class QuadraticLikelihood(Likelihood[RationalModel]):
     statistic: Array
 
     def __init__(
-        self, model: RationalModel, values: Array, mean: float | None, cells: _core.Moments
+        self, model: RationalLaw, values: Array, mean: float | None, cells: _core.Moments
     ) -> None:
         super().__init__(model, values, mean, cells)
-        self.level, self.last_level = model._quadrature.first_level, model._quadrature.last_level
+        self.level, self.last_level = model.quadrature.first_level, model.quadrature.last_level
         self.peaks: Peaks = (0.0,) * model.ndim
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
+    def suits(cls, model: Law) -> bool:
         return is_autoregression(model)
 
     def starts(self) -> list[Array]:
@@ -42,14 +43,14 @@ class QuadraticLikelihood(Likelihood[RationalModel]):
 
         The factors of a product take turns: with the others held, the statistic of one is small.
         """
-        filters, rule, starts = self.model._filters, self.rule(self.level), super().starts()
+        filters, rule, starts = self.model.filters, self.rule(self.level), super().starts()
         statistic = self.statistic.reshape(len(self.statistic), -1)
         for phi, turn, f in product(starts, range(1 if len(filters) == 1 else 4), filters):
             own = statistic
             if len(filters) > 1:
-                b, slope, _ = self.model._expansion.coefficients(phi)
+                b, slope, _ = self.model.expansion.coefficients(phi)
                 basis = np.column_stack([b - slope[:, f.span] @ phi[f.span], -slope[:, f.span]])
-                own = basis.T @ (statistic if self.model._conditional else statistic @ basis)
+                own = basis.T @ (statistic if self.model.conditional else statistic @ basis)
             if turn == 0:  # so that an untied start leans towards the canonical maximum
                 phi[f.span] *= np.sign(own[1:, 0].sum()) or 1
             axes_used = [a if r else _POINT for a, r in zip(rule, f.reach, strict=True)]
@@ -57,21 +58,21 @@ class QuadraticLikelihood(Likelihood[RationalModel]):
         return starts
 
     def rule(self, level: int) -> Rule:
-        return self.model._quadrature.rule(level, self.peaks)
+        return self.model.quadrature.rule(level, self.peaks)
 
     def refine(self, phi: Array) -> bool:
         if self.level == self.last_level:
             return False
-        before, self.peaks = self.peaks, self.model._peaks(phi)
+        before, self.peaks = self.peaks, self.model.peaks(phi)
         if self.peaks != before:  # the search ran on another rule, so it cannot have ended
             self._recent.clear()
             self.level += 1
         return super().refine(phi) or self.peaks != before
 
     def parts(self, phi: Array, level: int) -> Parts | None:
-        if not self.model._regular(phi):
+        if not self.model.regular(phi):
             return None
-        b, slope, curve = self.model._expansion.coefficients(phi)
+        b, slope, curve = self.model.expansion.coefficients(phi)
         if self.statistic.ndim == 1:
             value = float(b @ self.statistic)
             quadratic = Jet(value, self.statistic @ slope, curve.T @ self.statistic)
@@ -79,16 +80,16 @@ class QuadraticLikelihood(Likelihood[RationalModel]):
             pull = self.statistic @ b
             bend = slope.T @ self.statistic @ slope + curve.T @ pull
             quadratic = Jet(b @ pull, 2 * pull @ slope, 2 * bend)
-        log_det = _core.spectral_sums(self.model._spectrum, phi, self.rule(level), None)[0]
+        log_det = _core.spectral_sums(self.model.spectrum, phi, self.rule(level), None)[0]
         return Parts(Jet(*log_det), quadratic)
 
 
-def coarse_shapes(model: GridModel, shape: Shape) -> list[Shape]:
+def coarse_shapes(model: GridLaw, shape: Shape) -> list[Shape]:
     """Ever finer grids of Fourier frequencies, ending with those of `shape`.
 
     An average over frequencies converges exponentially, so a small grid usually gives all the
     digits of the average over a large one.
     """
-    first = np.array([(32 if model.ndim < 4 else 16) * r or 1 for r in model._reach])
+    first = np.array([(32 if model.ndim < 4 else 16) * r or 1 for r in model.reach])
     shapes = [tuple(np.minimum(first << level, shape).tolist()) for level in range(32)]
     return [*dict.fromkeys(s for s in shapes if 4 * math.prod(s) <= math.prod(shape)), shape]

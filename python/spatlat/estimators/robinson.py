@@ -17,8 +17,8 @@ from spatlat.data.neighbours import lag_sums, pair_counts
 from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.base import Request, sandwich
 from spatlat.estimators.whittle import Whittle
-from spatlat.models.base import GridModel
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.rational import RationalLaw
 
 _MAX_GRID = 20_000
 
@@ -40,7 +40,7 @@ class Robinson(Whittle):
 
     def __init__(
         self,
-        model: GridModel,
+        model: GridLaw,
         values: Array,
         mean: float | None,
         g: int | Sequence[int] | None = None,
@@ -81,18 +81,18 @@ class Robinson(Whittle):
         free = request.free(len(theta))
         inverse, shortened = None, False
         for _ in range(self.steps):
-            phi, sigma2 = self.model._split(theta)
+            phi, sigma2 = self.model.split(theta)
             self.refine(phi)
             if inverse is None or self.recursion == 2:
-                inverse = sandwich(2 * self.model._information(theta), None, free)
+                inverse = sandwich(2 * self.model.information(theta), None, free)
             parts = self._cached(phi, self.level)
             assert parts is not None
             slope = parts.log_det.gradient + parts.quadratic.gradient / sigma2
-            if self.model._scaled:
+            if self.model.scaled:
                 slope = np.append(slope, (1 - parts.quadratic.value / sigma2) / sigma2)
             move = self._guarded(theta, -inverse @ slope)
             theta, shortened = theta + move, not np.array_equal(move, -inverse @ slope)
-        self.refine(self.model._split(theta)[0])
+        self.refine(self.model.split(theta)[0])
         return theta, not shortened
 
     def _guarded(self, theta: Array, move: Array) -> Array:
@@ -116,11 +116,11 @@ class Robinson(Whittle):
 
     def _grid(self, request: Request) -> list[Array]:
         """Each coefficient takes about 4 N^(1/2d) values over the range it could have alone."""
-        if not isinstance(self.model, RationalModel):
+        if not isinstance(self.model, RationalLaw):
             raise ModelError("initial='grid' needs a SAR, CAR or ARMA model; use 'whittle'.")
         count = 2 * self.values.size ** (0.5 / self.model.ndim)
         shares = np.arange(1 - math.ceil(count), math.ceil(count)) / count
-        widths = np.concatenate([f.widths for f in self.model._filters])
+        widths = np.concatenate([f.widths for f in self.model.filters])
         given = request.start | request.fixed
         axes = [[given[i]] if i in given else shares / width for i, width in enumerate(widths)]
         if math.prod(map(len, axes)) > _MAX_GRID:

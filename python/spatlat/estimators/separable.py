@@ -12,30 +12,30 @@ from scipy.signal import lfilter
 from spatlat._types import Array
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.joint import Forms, JointLikelihood
-from spatlat.models.base import Model
-from spatlat.models.filter import Filter
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.filter import Filter
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.law import Law
 
 
-class SeparableExact(JointLikelihood[RationalModel]):
+class SeparableExact(JointLikelihood[RationalLaw]):
     name = "exact"
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        if not is_autoregression(model) or model._conditional:
+    def suits(cls, model: Law) -> bool:
+        if not is_autoregression(model) or model.conditional:
             return False
-        used = np.array([f.reach > 0 for f in model._filters])
+        used = np.array([f.reach > 0 for f in model.filters])
         return bool(used.sum(axis=0).max() == used.sum(axis=1).max() == 1)
 
     @classmethod
-    def affords(cls, model: RationalModel, values: Array) -> bool:
+    def affords(cls, model: RationalLaw, values: Array) -> bool:
         return not np.isnan(values).any()
 
     def forms(self, phi: Array) -> Forms | None:
-        if not self.model._regular(phi):
+        if not self.model.regular(phi):
             return None
         white, log_det = self.columns.T.reshape(-1, *self.values.shape), 0.0
-        for f in self.model._filters:
+        for f in self.model.filters:
             axis = int(f.reach.argmax())
             predictors = _predictors(f, phi, axis)
             x = np.moveaxis(white, axis + 1, -1)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatlat._types import Array
-from spatlat.models.base import Model
+from spatlat.models.law import Law
 
 
 @dataclass(frozen=True)
 class Solution:
-    model: Model
+    model: Law
     method: str
     labels: tuple[str, ...]  # the model's parameters, then the coefficients of the mean
     values: Array

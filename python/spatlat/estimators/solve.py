@@ -107,7 +107,7 @@ def _with_covariates(problem: Problem) -> Fit:
     else:
         estimate, move = _estimate(estimator, request), np.zeros(len(ols))
         for _ in range(20):
-            if not problem.model._stationary(estimate.theta):
+            if not problem.model.stationary(estimate.theta):
                 raise ModelError(
                     f"method={estimator.name!r} gave estimates that are not stationary, so they "
                     "cannot weight the covariates; use method='auto'."

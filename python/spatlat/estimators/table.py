@@ -30,9 +30,9 @@ from spatlat.estimators.tiles import TileAverage
 from spatlat.estimators.vecchia import Vecchia
 from spatlat.estimators.whittle import Whittle
 from spatlat.estimators.yule_walker import YuleWalker
-from spatlat.models.base import GridModel
-from spatlat.models.rational import RationalModel
-from spatlat.models.sums import Sum
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.grids.sums import SumLaw
 
 #: Where several share a name, the first that suits the model and affords the grid is used.
 METHODS: tuple[Any, ...] = (
@@ -63,7 +63,7 @@ SMALL = 1200
 
 
 def prepare(
-    model: GridModel, values: Array, mean: float | None, method: str, options: dict[str, Any]
+    model: GridLaw, values: Array, mean: float | None, method: str, options: dict[str, Any]
 ) -> Estimator[Any]:
     """Make the pass over the data that the method needs."""
     if method == "auto":
@@ -89,7 +89,7 @@ def prepare(
 
 
 def _automatic(
-    model: GridModel, values: Array, mean: float | None, options: dict[str, Any]
+    model: GridLaw, values: Array, mean: float | None, options: dict[str, Any]
 ) -> Estimator[Any]:
     """An autoregression takes its one-pass method, unless edges and gaps leave that too little."""
     if is_autoregression(model):
@@ -104,16 +104,16 @@ def _automatic(
     return prepare(model, values, mean, general_method([model], values), options)
 
 
-def one_pass_method(model: RationalModel) -> str:
-    return "guyon" if model._conditional else "interior"
+def one_pass_method(model: RationalLaw) -> str:
+    return "guyon" if model.conditional else "interior"
 
 
-def one_pass_is_enough(model: RationalModel, cells: float, used: float, coverage: float) -> bool:
-    share = coverage**2 if model._conditional else used / cells
+def one_pass_is_enough(model: RationalLaw, cells: float, used: float, coverage: float) -> bool:
+    share = coverage**2 if model.conditional else used / cells
     return cells > 100 and share >= (0.5 if cells <= SMALL else 0.1)
 
 
-def general_method(models: list[GridModel], values: Array) -> str:
+def general_method(models: list[GridLaw], values: Array) -> str:
     """The best affordable method that suits every model and uses the same cells for each."""
     if _needs_tiles(values):
         return "tiles"
@@ -126,13 +126,13 @@ def general_method(models: list[GridModel], values: Array) -> str:
 
     if all(map(is_cheap, models)):
         return "exact"
-    if any(isinstance(model, Sum) or model._continuous for model in models):
+    if any(isinstance(model, SumLaw) or model.continuous for model in models):
         return "vecchia"
     # A taper costs little on long axes, and there it beats `debiased` on strong correlation.
     return "taper" if count == values.size and min(values.shape) >= 128 else "debiased"
 
 
-def regression_method(model: GridModel, values: Array) -> tuple[str, dict[str, Any]]:
+def regression_method(model: GridLaw, values: Array) -> tuple[str, dict[str, Any]]:
     """With covariates, REML where it is affordable: many would bias the plain likelihood."""
     method = general_method([model], values)
     return (method, {"reml": True}) if method in ("exact", "vecchia") else ("auto", {})

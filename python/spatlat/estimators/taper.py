@@ -10,7 +10,7 @@ from spatlat import _fft
 from spatlat._types import Array
 from spatlat.errors import ModelError
 from spatlat.estimators.whittle import Whittle
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 
 class Taper(Whittle):
@@ -20,7 +20,7 @@ class Taper(Whittle):
     feels_edge = False
 
     def __init__(
-        self, model: GridModel, values: Array, mean: float | None, taper: float | None = None
+        self, model: GridLaw, values: Array, mean: float | None, taper: float | None = None
     ) -> None:
         super().__init__(model, values, mean)
         if taper is not None and not (isinstance(taper, Real) and 0 <= taper <= 1):

@@ -8,11 +8,11 @@ two that share none, and their covariance weighs that much more.
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 
 def thinning_variance(
-    model: GridModel, theta: Array, coverage: float, cells: Array, left: Array, right: Array
+    model: GridLaw, theta: Array, coverage: float, cells: Array, left: Array, right: Array
 ) -> Array:
     """What gaps add to N Cov(g), for g_p = Σ_t mean_v (left[p, t] · x)(right[t] · x).
 
@@ -20,7 +20,7 @@ def thinning_variance(
     `cells` is [terms, size, d], `left` [p, terms, size] and `right` [terms, size].
     """
     span = np.ptp(cells.reshape(-1, model.ndim), axis=0)
-    table = model._lag_table(theta, tuple((2 * span).tolist()))[0]
+    table = model.lag_table(theta, tuple((2 * span).tolist()))[0]
     flat = cells @ (np.array(table.strides) // table.itemsize)  # differences index the table
     table, centre = table.ravel(), table.size // 2
     repeats = (flat[:, :, None] == flat[:, None, :]).sum(axis=2)

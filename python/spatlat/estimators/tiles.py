@@ -23,8 +23,8 @@ from spatlat.errors import DataError, ModelError, whole_number
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.debiased import Debiased
 from spatlat.estimators.taper import split_cosine
-from spatlat.models.base import GridModel
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.rational import RationalLaw
 
 _CELLS, _SAMPLES = 1 << 16, 12
 
@@ -49,7 +49,7 @@ class TileAverage(Debiased):
     name = "tiles"
     takes_tiles = True
 
-    def __init__(self, model: GridModel, values: Any, mean: float | None, tile: Any = None) -> None:
+    def __init__(self, model: GridLaw, values: Any, mean: float | None, tile: Any = None) -> None:
         tiled = values if isinstance(values, Tiled) else Tiled(values)
         steps = np.eye(tiled.ndim, dtype=int)[np.greater(tiled.shape, 1)]
         sums = passes.lag_products(tiled, steps.tolist())
@@ -80,15 +80,15 @@ class TileAverage(Debiased):
     def starts(self) -> list[Array]:
         sample = min((tile for _, tile in self._sums.samples), key=lambda x: np.isnan(x).sum())
         with suppress(DataError):  # that one tile may be constant
-            if isinstance(self.model, RationalModel):
+            if isinstance(self.model, RationalLaw):
                 return Debiased(self.model, sample, 0.0).starts()
-        return self.model._starts(sample, self.cells.variance)
+        return self.model.starts(sample, self.cells.variance)
 
     def estimate(self, request: Request) -> Estimate:
         found = super().estimate(request)
         lags = np.diag(self.shape)[np.less(self.shape, self.values.shape)]
-        if len(lags) and self.model._regular(found.theta):
-            variance, *far = self.model._at_lags(found.theta, np.vstack([0 * lags[0], lags]))[0]
+        if len(lags) and self.model.regular(found.theta):
+            variance, *far = self.model.at_lags(found.theta, np.vstack([0 * lags[0], lags]))[0]
             if max(far) > 0.2 * variance:
                 found.warnings.append(
                     "Correlation reaches beyond a tile, so the standard errors are too small. "
@@ -99,13 +99,13 @@ class TileAverage(Debiased):
     def mean_variance(self, theta: Array) -> float:
         """From lags that thin out with distance, for cells that are a random share of a box."""
         model, shape, share = self.model, self.values.shape, self.coverage or 0
-        if isinstance(model, RationalModel):
+        if isinstance(model, RationalLaw):
             return super().mean_variance(theta)
-        reach = model._extent(theta, all_lags(shape if model._continuous else self.shape))
+        reach = model.extent(theta, all_lags(shape if model.continuous else self.shape))
         count = min(200, max(4, int(2e5 ** (1 / model.ndim) / 2)))
         halves = [np.unique(np.geomspace(1, r or 1, count).round())[:r] for r in reach]
         axes = [np.r_[-half[::-1], 0, half] for half in halves]
-        table = model._at_lags(theta, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))[0]
+        table = model.at_lags(theta, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))[0]
         cell = table.flat[table.size // 2]
         for lags, n in zip(axes, shape, strict=True):
             widths = np.gradient(lags) if len(lags) > 1 else 1
@@ -113,13 +113,13 @@ class TileAverage(Debiased):
         return float(share * table + (1 - share) * cell) / self.cells.count
 
 
-def _tile_shape(tile: Any, shape: Shape, model: GridModel) -> Shape:
+def _tile_shape(tile: Any, shape: Shape, model: GridLaw) -> Shape:
     if tile is None:
         return balanced(shape, _CELLS)
     sides = list(tile) if isinstance(tile, Sequence | np.ndarray) else [tile] * len(shape)
     if len(sides) != len(shape):
         raise ModelError(f"tile must be one number or {len(shape)}, not {tile!r}.")
-    wanted = zip(sides, model._reach, strict=True)
+    wanted = zip(sides, model.reach, strict=True)
     sizes = np.minimum([whole_number("tile", n, 4 * r + 4, 1 << 22) for n, r in wanted], shape)
     if sizes.prod(dtype=float) > 1 << 22:
         raise ModelError(f"A tile has at most {1 << 22:,} cells; lower tile=.")

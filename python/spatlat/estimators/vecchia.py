@@ -16,10 +16,10 @@ from spatlat.estimators.conditioning import Cells
 from spatlat.estimators.joint import Forms, JointLikelihood
 from spatlat.estimators.likelihood import Parts
 from spatlat.estimators.optimise import Jet
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 
 
-class Vecchia(JointLikelihood[GridModel]):
+class Vecchia(JointLikelihood[GridLaw]):
     """Options:
 
     neighbors
@@ -41,7 +41,7 @@ class Vecchia(JointLikelihood[GridModel]):
 
     def __init__(
         self,
-        model: GridModel,
+        model: GridLaw,
         values: Array,
         mean: float | None,
         neighbors: int = 30,
@@ -67,11 +67,11 @@ class Vecchia(JointLikelihood[GridModel]):
             self.columns = self.columns[self.needed]
 
     def forms(self, phi: Array) -> Forms | None:
-        found = self._evaluate(self.model._unit(phi), gradient=False)
+        found = self._evaluate(self.model.unit(phi), gradient=False)
         return found and Forms(found[0].sum(), found[1][:, 0].T @ found[1][:, 0])
 
     def parts(self, phi: Array, level: int) -> Parts | None:
-        found = self._evaluate(self.model._unit(phi), gradient=True)
+        found = self._evaluate(self.model.unit(phi), gradient=True)
         if found is None:
             return None
         (log_det, errors, information), p, n = found, len(phi), self.weight
@@ -95,9 +95,9 @@ class Vecchia(JointLikelihood[GridModel]):
 
     def _evaluate(self, theta: Array, gradient: bool) -> tuple[Array, Array, Array] | None:
         """The log-determinant and the whitened columns, each followed by its derivatives."""
-        if not self.model._stationary(theta):
+        if not self.model.stationary(theta):
             return None
-        covariances = np.ascontiguousarray(self.model._at_lags(theta, self.lags, gradient).T)
+        covariances = np.ascontiguousarray(self.model.at_lags(theta, self.lags, gradient).T)
         log_variances, errors, information = self.sums.evaluate(covariances, self.columns)
         log_det = log_variances.sum(axis=0)
         if np.isnan(log_det).any():

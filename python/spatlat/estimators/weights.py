@@ -14,13 +14,13 @@ from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import sandwich
 from spatlat.estimators.solution import Solution
 from spatlat.estimators.weights_search import FARTHEST, Maximum, asymmetry, at_fixed, maximise
-from spatlat.models.base import as_numbers
-from spatlat.models.weights import WeightsModel
+from spatlat.models.law import as_numbers
+from spatlat.models.regions.law import WeightsLaw
 
 
 @dataclass(frozen=True)
 class WeightsFit:
-    model: WeightsModel
+    model: WeightsLaw
     grid: Grid
     design: Design
     solution: Solution
@@ -31,11 +31,11 @@ class _Regression:
     """The least squares problem at any ρ, reduced by one QR factorisation to a few rows."""
 
     def __init__(
-        self, model: WeightsModel, y: Array, X: Array, offset: Array, sigma2: float | None
+        self, model: WeightsLaw, y: Array, X: Array, offset: Array, sigma2: float | None
     ) -> None:
-        W, self.n, self.sigma2 = model._filter.W, len(y), sigma2
+        W, self.n, self.sigma2 = model.filter.W, len(y), sigma2
         plain = np.column_stack([X, y - offset])
-        lagged = np.column_stack([0 * X, W @ y]) if model._spills else W @ plain
+        lagged = np.column_stack([0 * X, W @ y]) if model.spills else W @ plain
         self.plain, self.lagged = np.hsplit(np.linalg.qr(np.hstack([plain, lagged]), mode="r"), 2)
 
     def solve(self, rho: float) -> tuple[Array, Array, Array]:
@@ -57,7 +57,7 @@ class _Regression:
 
 @one_blas_thread()
 def fit_weights(
-    model: WeightsModel,
+    model: WeightsLaw,
     grid: Grid,
     design: Design,
     method: str,
@@ -67,7 +67,7 @@ def fit_weights(
     options: dict[str, Any],
 ) -> WeightsFit:
     """The search covers every valid ρ and the rest is solved for, so `start` is only checked."""
-    y, weights = _response(model, grid, design, method), model._filter
+    y, weights = _response(model, grid, design, method), model.filter
     _check_request(model, design, start, fixed, cov_type, options)
     check_cells(_core.lag_products(y, []).cells, y)
     labels = (*model.labels, *design.labels)
@@ -103,15 +103,15 @@ def fit_weights(
 
 @one_blas_thread()
 def weights_loglike(
-    model: WeightsModel, params: Params, grid: Grid, design: Design, method: str
+    model: WeightsLaw, params: Params, grid: Grid, design: Design, method: str
 ) -> float:
     """A coefficient of the mean that `params` lacks is zero."""
     y = _response(model, grid, design, method)
-    rho, sigma2 = model._theta(params, design.labels)
+    rho, sigma2 = model.theta(params, design.labels)
     given = as_numbers(params, "params")
     trend = design.matrix @ np.array([given.get(label, 0.0) for label in design.labels])
-    log_det = model._filter.valid_factor(rho).log_det
-    return log_det + _gaussian(model._innovations(rho, y, trend), sigma2, len(y))
+    log_det = model.filter.valid_factor(rho).log_det
+    return log_det + _gaussian(model.innovations(rho, y, trend), sigma2, len(y))
 
 
 def _gaussian(errors: Array, sigma2: float, n: int) -> float:
@@ -119,7 +119,7 @@ def _gaussian(errors: Array, sigma2: float, n: int) -> float:
 
 
 def _covariance(
-    model: WeightsModel,
+    model: WeightsLaw,
     found: Maximum,
     sigma2: float,
     trend: Array,
@@ -131,11 +131,11 @@ def _covariance(
 
     β is eliminated first, which keeps it accurate however large the mean is next to the noise.
     """
-    weights, n = model._filter, len(trend)
+    weights, n = model.filter, len(trend)
     root, pull, about_rho = np.linalg.inv(R), np.zeros(len(R)), 0.0
     if free[0]:
         about_rho = 2 * found.square + asymmetry(weights, found.factor)
-    if free[0] and model._spills:
+    if free[0] and model.spills:
         spill = weights.W @ found.factor.lu.solve(trend).real
         both = np.asarray(np.linalg.qr(np.column_stack([X, spill]), mode="r"))
         pull = np.linalg.solve(both[:-1, :-1], both[:-1, -1])
@@ -150,11 +150,11 @@ def _covariance(
     return cov
 
 
-def _doubts(model: WeightsModel, found: Maximum, error: float) -> list[str]:
+def _doubts(model: WeightsLaw, found: Maximum, error: float) -> list[str]:
     doubts = [] if found.converged else ["The search for rho did not converge."]
     beyond = found.rho + np.sign(found.rho) * max(error, 1e-6 * abs(found.rho))
-    size = abs(beyond) * model._filter.norm
-    if size >= FARTHEST or (size >= 1 and model._filter.factor(beyond) is None):
+    size = abs(beyond) * model.filter.norm
+    if size >= FARTHEST or (size >= 1 and model.filter.factor(beyond) is None):
         doubts.append(
             "rho is within a standard error of the boundary of its valid interval, so the "
             "standard errors are unreliable. Look for a trend that the mean lacks."
@@ -162,12 +162,12 @@ def _doubts(model: WeightsModel, found: Maximum, error: float) -> list[str]:
     return doubts
 
 
-def _response(model: WeightsModel, grid: Grid, design: Design, method: str) -> Array:
+def _response(model: WeightsLaw, grid: Grid, design: Design, method: str) -> Array:
     if method not in ("auto", "exact"):
         raise ModelError(f"For {model}, method must be 'auto' or 'exact', not {method!r}.")
     if clash := set(model.labels) & set(design.labels):
         raise ModelError(f"Rename the covariate {clash.pop()!r}: the model has such a parameter.")
-    y, n = grid.values[~np.isnan(grid.values)].astype(float), model._filter.n
+    y, n = grid.values[~np.isnan(grid.values)].astype(float), model.filter.n
     if len(y) != n and grid.values.size == n:
         raise DataError(
             f"{n - len(y)} of the {n} values are missing, and W must have a row for each observed "
@@ -181,7 +181,7 @@ def _response(model: WeightsModel, grid: Grid, design: Design, method: str) -> A
 
 
 def _check_request(
-    model: WeightsModel,
+    model: WeightsLaw,
     design: Design,
     start: dict[str, float],
     fixed: dict[str, float],
@@ -193,8 +193,8 @@ def _check_request(
     if options:
         raise ModelError(f"A fit of {model} has no option {next(iter(options))!r}.")
     for given in (start, fixed):
-        model._refuse_unknown(given, design.labels)
+        model.refuse_unknown(given, design.labels)
         for label, value in given.items():
-            model._check_value(label, value)
-    if abs(start.get("rho", 0)) * model._filter.norm >= 1:
-        model._filter.valid_factor(start["rho"])
+            model.check_value(label, value)
+    if abs(start.get("rho", 0)) * model.filter.norm >= 1:
+        model.filter.valid_factor(start["rho"])

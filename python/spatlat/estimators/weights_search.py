@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from spatlat._types import Array
 from spatlat.errors import DataError
-from spatlat.models.weights_filter import Factor, WeightsFilter
+from spatlat.models.regions.filter import Factor, WeightsFilter
 
 #: Where the search for |ρ| ‖W‖ ends if no eigenvalue bounds it.
 FARTHEST = 1e6

@@ -6,32 +6,32 @@ from spatlat import _fft
 from spatlat._types import Array, Shape
 from spatlat.data.neighbours import filtered
 from spatlat.estimators.conditioning import Cells
-from spatlat.models.base import GridModel
-from spatlat.models.quadrature import fft_rule
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.quadrature import fft_rule
+from spatlat.models.grids.rational import RationalLaw
 
 
-def innovations(model: GridModel, theta: Array, residuals: Array) -> Array:
+def innovations(model: GridLaw, theta: Array, residuals: Array) -> Array:
     """What the model's filter leaves of the residuals; NaN where it would need a missing cell."""
-    if not isinstance(model, RationalModel):
+    if not isinstance(model, RationalLaw):
         return whitened(model, theta, residuals)
-    if model._ma and np.isnan(residuals).any():
+    if model.ma and np.isnan(residuals).any():
         return np.sqrt(theta[-1]) * _one_by_one(model, theta, residuals)
-    noise = filtered(residuals, model._expansion.offsets, model._expansion.weights(theta))
-    if model._ma is None:
+    noise = filtered(residuals, model.expansion.offsets, model.expansion.weights(theta))
+    if model.ma is None:
         return noise
     averages = np.append(theta[:-1], 1)
-    averages[: model._expansion.parameters] = 0
-    return _deconvolved(noise, model._response(averages, padded(noise.shape)))
+    averages[: model.expansion.parameters] = 0
+    return _deconvolved(noise, model.response(averages, padded(noise.shape)))
 
 
-def whitened(model: GridModel, theta: Array, residuals: Array) -> Array:
+def whitened(model: GridLaw, theta: Array, residuals: Array) -> Array:
     """Values that the model takes to be uncorrelated, with variance 1."""
-    if isinstance(model, RationalModel) and not model._conditional:
+    if isinstance(model, RationalLaw) and not model.conditional:
         return innovations(model, theta, residuals) / np.sqrt(theta[-1])
-    if model._continuous or np.isnan(residuals).any():
+    if model.continuous or np.isnan(residuals).any():
         return _one_by_one(model, theta, residuals)
-    spectrum = model._values(theta, fft_rule(padded(residuals.shape)))[0]
+    spectrum = model.values(theta, fft_rule(padded(residuals.shape)))[0]
     return _deconvolved(residuals, np.sqrt(spectrum))
 
 
@@ -40,7 +40,7 @@ def padded(shape: Shape) -> Shape:
     return _fft.fast_shape([n + min(n + 16, 128) if n > 1 else 1 for n in shape])
 
 
-def _one_by_one(model: GridModel, theta: Array, residuals: Array) -> Array:
+def _one_by_one(model: GridLaw, theta: Array, residuals: Array) -> Array:
     """Each cell's standardised error of prediction from the cells before it, coarse to fine."""
     cells = Cells(residuals)
     return cells.on_grid(

@@ -10,21 +10,21 @@ from spatlat.estimators.base import M, Request
 from spatlat.estimators.likelihood import Likelihood, Parts
 from spatlat.estimators.optimise import Jet
 from spatlat.estimators.quadratic import coarse_shapes
-from spatlat.models.base import GridModel
-from spatlat.models.quadrature import fft_rule, node_weights
-from spatlat.models.rational import RationalModel
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.quadrature import fft_rule, node_weights
+from spatlat.models.grids.rational import RationalLaw
 
 
-class Whittle(Likelihood[GridModel]):
+class Whittle(Likelihood[GridLaw]):
     name = "whittle"
     feels_edge = True
     takes_gaps = False
 
-    def __init__(self, model: GridModel, values: Array, mean: float | None) -> None:
+    def __init__(self, model: GridLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
         self.shapes = coarse_shapes(model, values.shape)
         self.last_level = len(self.shapes) - 1
-        self.has_hessian = isinstance(model, RationalModel)
+        self.has_hessian = isinstance(model, RationalLaw)
         self._coarse: dict[int, Array] = {}
 
     @cached_property
@@ -37,13 +37,13 @@ class Whittle(Likelihood[GridModel]):
         return _fft.irfftn(self.periodogram, self.values.shape)
 
     def parts(self, phi: Array, level: int) -> Parts | None:
-        if not self.model._regular(phi):
+        if not self.model.regular(phi):
             return None
         rule, periodogram = fft_rule(self.shapes[level]), self._at_level(level)
-        if isinstance(self.model, RationalModel):
-            sums = _core.spectral_sums(self.model._spectrum, phi, rule, periodogram)
+        if isinstance(self.model, RationalLaw):
+            sums = _core.spectral_sums(self.model.spectrum, phi, rule, periodogram)
         else:
-            values = self.model._values(phi, rule, gradient=True).reshape(len(phi) + 1, -1)
+            values = self.model.values(phi, rule, gradient=True).reshape(len(phi) + 1, -1)
             sums = _core.whittle_sums(values.T, node_weights(rule), periodogram.ravel())
         return Parts(Jet(*sums[0]), Jet(*sums[1]))
 
@@ -60,8 +60,8 @@ class Whittle(Likelihood[GridModel]):
 def pilot_starts(likelihood: Likelihood[M]) -> list[Array]:
     """For a costlier likelihood of a rational spectrum: start where Whittle's ends."""
     model, values = likelihood.model, likelihood.values
-    if not isinstance(model, RationalModel) or likelihood.cells.count < 0.7 * values.size:
-        return model._starts(values, likelihood.cells.variance)
+    if not isinstance(model, RationalLaw) or likelihood.cells.count < 0.7 * values.size:
+        return model.starts(values, likelihood.cells.variance)
     phi = Whittle(model, likelihood.centred(), 0.0).maximise(Request())[0][:-1]
-    clear = all(f.margin(phi)[0] > 0.02 for f in model._filters)
+    clear = all(f.margin(phi)[0] > 0.02 for f in model.filters)
     return [phi if clear else 0.97 * phi]

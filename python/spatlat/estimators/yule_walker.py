@@ -7,7 +7,7 @@ from spatlat._types import Array
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.base import Estimate, Request, is_autoregression, sandwich
 from spatlat.estimators.least_squares import LeastSquares
-from spatlat.models.base import Model
+from spatlat.models.law import Law
 
 
 class YuleWalker(LeastSquares):
@@ -20,8 +20,8 @@ class YuleWalker(LeastSquares):
     _clustered_mean: float | None = None
 
     @classmethod
-    def suits(cls, model: Model) -> bool:
-        return is_autoregression(model) and len(model._filters) == 1 and model._filters[0].one_sided
+    def suits(cls, model: Law) -> bool:
+        return is_autoregression(model) and len(model.filters) == 1 and model.filters[0].one_sided
 
     def loglike(self, theta: Array) -> float:
         b = np.append(1, -theta[:-1])
@@ -46,7 +46,7 @@ class YuleWalker(LeastSquares):
         terms = [*(columns[1:] * e / sigma2), (e**2 / sigma2 - 1) / (2 * sigma2), e]
         sums = np.nansum(terms, axis=2)
         meat = steps / (steps - 1) * sums @ sums.T
-        gain = self.model._filters[0].at(theta, np.zeros(self.model.ndim)).real
+        gain = self.model.filters[0].at(theta, np.zeros(self.model.ndim)).real
         self._clustered_mean = meat[-1, -1] / (gain * self.nobs) ** 2
         cov = sandwich(information, meat[:-1, :-1], free)
         return Estimate(theta, cov, self.loglike(theta), df=steps - 1)

@@ -36,7 +36,7 @@ def on_same_cells(problems: Sequence[Problem]) -> list[Fit]:
     options = {}
     if method in ("interior", "yule_walker"):
         stencils = [
-            model._expansion.offsets.tolist() for model in models if is_autoregression(model)
+            model.expansion.offsets.tolist() for model in models if is_autoregression(model)
         ]
         options["within"] = sorted({tuple(k) for stencil in stencils for k in stencil})
     fits = [solve(replace(p, method=method, options=p.options | options)) for p in problems]

@@ -14,23 +14,23 @@ from spatlat.estimators.problem import Fit
 from spatlat.estimators.pseudo import Pseudo
 from spatlat.estimators.whitening import innovations
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.models.expansion import differences
-from spatlat.models.rational import RationalModel
-from spatlat.models.stencil import is_earlier
+from spatlat.models.grids.expansion import differences
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.grids.stencil import is_earlier
 
 
 def goodness_of_fit(fit: Fit, lags: int | None) -> HypothesisTest:
     model, residuals = fit.problem.model, fit.residuals()
     lags = None if lags is None else whole_number("lags", lags, 1, 100)
-    if isinstance(model, RationalModel) and model._conditional:
+    if isinstance(model, RationalLaw) and model.conditional:
         return _conditional(model, fit.estimate.theta, residuals, lags)
-    usual = max({1: 10, 2: 3}.get(model.ndim, 1), *model._reach)
+    usual = max({1: 10, 2: 3}.get(model.ndim, 1), *model.reach)
     reach = tuple(
         min(lags or max(usual, r + 1), n // 3)
-        for r, n in zip(model._reach, residuals.shape, strict=True)
+        for r, n in zip(model.reach, residuals.shape, strict=True)
     )
     free = fit.problem.request.free(len(model.labels))
-    free[-1] &= not model._scaled
+    free[-1] &= not model.scaled
     steps = 1e-3 * np.minimum(
         np.nan_to_num(np.sqrt(np.diag(fit.estimate.cov)), nan=1e-2),
         np.abs(fit.estimate.theta) + 1e-3,
@@ -44,7 +44,7 @@ def goodness_of_fit(fit: Fit, lags: int | None) -> HypothesisTest:
 
 def independence(pseudo: Pseudo) -> HypothesisTest:
     pseudo.check_size()
-    phi, widths = pseudo.regress(Request())[:-1], pseudo.model._filters[0].widths
+    phi, widths = pseudo.regress(Request())[:-1], pseudo.model.filters[0].widths
     # A product of two cells enters the regression twice, if both their sites are used.
     statistic = pseudo.nobs * widths @ phi**2 / (1 + pseudo.adjacency())
     return HypothesisTest(float(statistic), len(phi))
@@ -68,10 +68,10 @@ def _portmanteau(scores: Callable[[Array], Array], theta: Array, moves: Array) -
 
 
 def _conditional(
-    model: RationalModel, theta: Array, residuals: Array, reach: int | None
+    model: RationalLaw, theta: Array, residuals: Array, reach: int | None
 ) -> HypothesisTest:
     """A CAR's residuals are uncorrelated beyond its stencil, whatever the estimates."""
-    offsets, weights = model._expansion.offsets, model._expansion.weights(theta)
+    offsets, weights = model.expansion.offsets, model.expansion.weights(theta)
     own = dict(zip(map(tuple, offsets.tolist()), weights / weights[len(weights) // 2], strict=True))
     around = (
         _half_box((reach,) * model.ndim) if reach else map(tuple, differences(offsets).tolist())

@@ -49,7 +49,7 @@ def profile_interval(fit: Fit, index: int, alpha: float) -> tuple[float, float]:
         nearest = min(known, key=lambda point: abs(point[index] - value))
         for start in (dict(enumerate(nearest)), {}):
             try:
-                fit.problem.model._check_value(fit.problem.labels[index], value)
+                fit.problem.model.check_value(fit.problem.labels[index], value)
                 best = likelihood.maximise(Request(start, fixed | {index: value}))[0]
             except ModelError:
                 continue
@@ -102,7 +102,7 @@ def replicas(fit: Fit, seed: Seed) -> Iterator[Solution]:
     problem, rng = fit.problem, np.random.default_rng(seed)
     model, grid = problem.model, problem.grid
     start = dict(zip(model.labels, fit.estimate.theta, strict=True))
-    draw = model._sampler(model._valid_theta(start), grid.shape)
+    draw = model.sampler(model.valid_theta(start), grid.shape)
     gaps = np.where(np.isnan(grid.values), np.nan, fit.trend())
     while True:
         yield solve(replace(problem, grid=grid._like(draw(rng) + gaps), start=start)).solution()

@@ -14,7 +14,7 @@ from spatlat.estimators.problem import Fit
 from spatlat.estimators.solution import Solution
 from spatlat.inference.comparison import inflation
 from spatlat.inference.intervals import likelihood_of
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 
 Prior = Callable[[dict[str, float]], float]
 
@@ -33,7 +33,7 @@ def grid_surface(fit: Fit) -> Surface:
         fit.problem.model,
         len(fit.estimate.theta),
     )
-    domains = model._domains(fit.estimator.cells.variance)
+    domains = model.domains(fit.estimator.cells.variance)
     temperature = inflation(fit, list(fit.problem.request.free(count)))
     return Surface(
         fit.solution(),
@@ -80,7 +80,7 @@ def posterior(surface: Surface, draws: int, tune: int, prior: Prior | None, seed
     found = dict(zip(np.array(model.labels)[free].tolist(), chains, strict=True))
 
     # The mean is nearly independent of the rest; its variance follows the scale.
-    scale = np.sqrt(found["sigma2"] / theta[-1]) if model._scaled and free[-1] else 1
+    scale = np.sqrt(found["sigma2"] / theta[-1]) if model.scaled and free[-1] else 1
     errors = rng.standard_normal((*chains.shape[1:], len(beta)))
     moving = np.diag(beta_cov) > 0
     errors = errors[..., moving] @ np.linalg.cholesky(beta_cov[np.ix_(moving, moving)]).T

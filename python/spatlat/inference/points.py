@@ -21,7 +21,7 @@ from spatlat.estimators.solution import Solution
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.intervals import profile_limits
 from spatlat.inference.mcmc import Surface
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 from spatlat.models.points.gaussian import gaussian_draws
 
 

@@ -17,7 +17,9 @@ from spatlat.estimators.sites.solve import completed, fit_panel
 from spatlat.estimators.sites.steps import maximise
 from spatlat.estimators.solution import Solution
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.models.sites.model import SiteAR
+from spatlat.models.base import law_of
+from spatlat.models.site_ar import SiteAR
+from spatlat.models.sites.law import SiteLaw
 
 
 def on_same_times(problems: Sequence[PanelProblem]) -> list[Solution]:
@@ -50,7 +52,7 @@ def equal_variances(problem: PanelProblem) -> PanelProblem:
 
 
 def isolated(problem: PanelProblem, site: Hashable) -> PanelProblem:
-    names, links = problem.model._names, problem.model._links.copy()
+    names, links = problem.model.names, problem.model.links.copy()
     if str(site) not in names:
         raise ModelError(f"There is no site {site!r}; the sites are {listing(names)}.")
     links[names.index(str(site))] = links[:, names.index(str(site))] = False
@@ -66,7 +68,7 @@ def portmanteau(fit: PanelFit, lags: int | None) -> HypothesisTest:
     series, theta = completed(problem, fit.theta).draw(np.random.default_rng(0)), fit.theta
     if len(problem.record.cells):
         theta = maximise(problem, theta, gram_matrix(series, p, problem.is_centred))[0]
-    errors = problem.model._dynamics(theta).errors(series)
+    errors = problem.model.dynamics(theta).errors(series)
     return serial_dependence(errors, lags, problem.blocks[0].size, problem.is_centred)
 
 
@@ -103,14 +105,14 @@ def _changed(problem: PanelProblem, *tie: str, **changes: Any) -> PanelProblem:
     model, panel = problem.model, problem.panel
     given = {"neighbors": model.neighbors, "lag_neighbors": model.lag_neighbors} | changes
 
-    def tied(*more: Any) -> SiteAR:
-        changed = SiteAR(model.p, tie=[*model._shared, *tie, *more], **given)
-        return changed._on(panel.sites, panel.coords, panel.lonlat)
+    def tied(*more: Any) -> SiteLaw:
+        changed = SiteAR(model.p, tie=[*model.shared, *tie, *more], **given)
+        return law_of(changed).on(panel.sites, panel.coords, panel.lonlat)
 
     left = set(tied().labels)
     groups = {
         name: members
-        for name, members in model._groups.items()
+        for name, members in model.groups.items()
         if name in problem.means.groups or all(x.lstrip("-") in left for x in members)
     }
     changed = tied(groups)

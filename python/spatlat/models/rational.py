@@ -1,56 +1,27 @@
-"""Models whose spectrum is a product of powers of lattice filters."""
+"""Autoregressions and moving averages on a lattice."""
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
 from itertools import product
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatlat import _core, _fft
-from spatlat._types import Array, Params, Sampler, Seed, Shape
+from spatlat._types import Array, Params, Seed
 from spatlat.errors import ModelError
-from spatlat.models.base import GridModel, checked_shape
-from spatlat.models.embedding import filtered_window
-from spatlat.models.expansion import Expansion, Precision
-from spatlat.models.filter import CLEAR, Filter
-from spatlat.models.noise import Noise, noise_source
-from spatlat.models.quadrature import Peaks, Quadrature, Rule, average, fft_rule, peak_of
-from spatlat.models.reflection import reflections
-from spatlat.models.stencil import Stencil
-
-_MAX_TORUS = 1 << 22
-
-_expanded = lru_cache(maxsize=16)(Expansion)  # equal models are often built again and again
-
-
-class Averages(NamedTuple):
-    """Averages over frequency at unit scale, with ∂ = ∂ log S / ∂φ."""
-
-    log: float  # ⟨log S⟩
-    slope: Array  # ⟨∂⟩
-    scatter: Array  # ⟨∂ ∂'⟩
-    level: int
-    peaks: Peaks
+from spatlat.models.base import GridModel
+from spatlat.models.grids.noise import Noise
+from spatlat.models.grids.quadrature import fft_rule
+from spatlat.models.grids.rational import RationalLaw
+from spatlat.models.grids.reflection import reflections
+from spatlat.models.grids.stencil import Stencil, StencilSpec, mirror
+from spatlat.models.law import checked_shape
 
 
 class RationalModel(GridModel):
     """S = sigma2 Π |F|^power. φ stands for the parameters without sigma2."""
 
-    def __init__(self, ar: Stencil | None, ma: Stencil | None, conditional: bool = False) -> None:
-        self._ar, self._ma, self._conditional = ar, ma, conditional
-        self._filters: list[Filter] = []
-        labels: list[str] = []
-        for prefix, stencil, power in (("ar", ar, -1 if conditional else -2), ("ma", ma, 2)):
-            for factor in stencil._factors if stencil else ():
-                self._filters.append(Filter(list(factor.values()), power, len(labels)))
-                labels += [prefix + suffix for suffix in factor]
-        self.labels = (*labels, "sigma2")
-        self.ndim = len(self._filters[0].reach)
-        self._reach = tuple(np.max([f.reach for f in self._filters], axis=0).tolist())
-        self._quadrature = Quadrature([g for f in self._filters for g in f.groups], self._reach)
+    _law: RationalLaw
 
     def simulate(
         self,
@@ -68,7 +39,9 @@ class RationalModel(GridModel):
         if noise == "gaussian":
             return super().simulate(params, shape, seed)
         shape = checked_shape(shape)
-        draw = self._in(len(shape))._filtered_noise(self._valid_theta(params), shape, noise)
+        draw = self._law.in_ndim(len(shape)).filtered_noise(
+            self._law.valid_theta(params), shape, noise
+        )
         if draw is None:
             raise ModelError("This near the edge of stationarity, only Gaussian noise is possible.")
         return draw(np.random.default_rng(seed)) + float(params.get("const", 0.0))
@@ -76,14 +49,14 @@ class RationalModel(GridModel):
     def is_causal(self, params: Params) -> bool:
         """Whether the field is causal and invertible: a cell depends only on noise at or before it
         in row-major order, and the noise can be recovered from the cells in the same way."""
-        theta = self._theta(params)
-        return all(f.is_causal(theta) for f in self._filters)
+        theta = self._law.theta(params)
+        return all(f.is_causal(theta) for f in self._law.filters)
 
     def is_invertible(self, params: Params) -> bool:
         """Whether the noise can be recovered from the field; from earlier cells alone, if the
         moving average is one-sided."""
-        theta = self._theta(params)
-        averages = (f for f in self._filters if f.power > 0)
+        theta = self._law.theta(params)
+        averages = (f for f in self._law.filters if f.power > 0)
         return all(f.is_causal(theta) if f.one_sided else not f.has_zero(theta) for f in averages)
 
     def equivalents(self, params: Params) -> list[pd.Series]:
@@ -91,9 +64,9 @@ class RationalModel(GridModel):
 
         Reflecting a prime factor of a filter leaves the spectrum as it is (Rikimaru 2017).
         """
-        theta = self._valid_theta(params)
+        theta = self._law.valid_theta(params)
         sets = []
-        for images in product(*(reflections(f, theta) for f in self._filters)):
+        for images in product(*(reflections(f, theta) for f in self._law.filters)):
             scale = theta[-1] * math.prod(image.scale for image in images)
             values = np.concatenate([*(image.coefficients for image in images), [scale]])
             sets.append(
@@ -107,198 +80,119 @@ class RationalModel(GridModel):
         The slopes of log S share a polynomial denominator, so they are linearly independent exactly
         if they are on a grid of frequencies fine enough for the degree of their numerators.
         """
-        theta = self._valid_theta(params)
-        degree = 2 * np.sum([f.reach for f in self._filters], axis=0)
-        values = self._values(theta, fft_rule(tuple(2 * degree + 1)), gradient=True)
+        theta = self._law.valid_theta(params)
+        degree = 2 * np.sum([f.reach for f in self._law.filters], axis=0)
+        values = self._law.values(theta, fft_rule(tuple(2 * degree + 1)), gradient=True)
         slopes = (values[1:] / np.maximum(values[0], 1e-300)).reshape(len(theta), -1)
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
         return bool(np.linalg.matrix_rank(slopes, tol=1e-9) == len(theta))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, RationalModel) and self._key == other._key
+        return isinstance(other, RationalModel) and self._law == other._law
 
     def __hash__(self) -> int:
-        return hash(self._key)
-
-    @property
-    def _key(self) -> tuple[Any, ...]:
-        return self._ar, self._ma, self._conditional
-
-    @cached_property
-    def _expansion(self) -> Expansion:
-        """The autoregressive filter, multiplied out."""
-        return _expanded(self._ar, self.ndim)
-
-    @cached_property
-    def _precision(self) -> Precision:
-        return self._expansion.precision(self._conditional)
-
-    @property
-    def _spectrum(self) -> list[_core.Filter]:
-        return [f.core for f in self._filters]
-
-    def _stationary(self, theta: Array) -> bool:
-        return not any(f.power < 0 and f.has_zero(theta) for f in self._filters)
-
-    def _regular(self, phi: Array) -> bool:
-        return not any(f.has_zero(phi, CLEAR) for f in self._filters)
-
-    def _density(self, theta: Array, omega: Array) -> Array:
-        factors = [np.abs(f.at(theta, omega)) ** f.power for f in self._filters]
-        return theta[-1] * np.prod(factors, axis=0)
-
-    def _peaks(self, phi: Array) -> Peaks:
-        peaks: list[float | None] = [0.0] * self.ndim
-        # Positive autoregressive weights always peak at zero.
-        awkward = (f for f in self._filters if f.weights(phi).max() > 0 or not f.is_small(phi))
-        margins = [(*f.margin(phi), f.reach) for f in awkward]
-        for modulus, omega, reach in sorted(margins, key=lambda found: -found[0]):
-            if modulus < 0.5:  # a gentler peak needs no help
-                for axis in np.flatnonzero(reach):
-                    peaks[axis] = peak_of(omega[axis])
-        return tuple(peaks)
-
-    def _averages(self, phi: Array) -> Averages:
-        return _settled_averages(self, tuple(phi))
-
-    def _score_moments(self, theta: Array) -> tuple[Array, Array]:
-        if not self._regular(theta):
-            raise ModelError("The information is infinite: the moving average's spectrum is zero.")
-        averages = self._averages(theta[:-1])
-        scatter = with_scale(averages.slope, averages.scatter, theta[-1])
-        return theta[-1] * scatter[-1], scatter
-
-    def _values(self, theta: Array, rule: Rule, gradient: bool = False) -> Array:
-        values = _core.spectrum_values(self._spectrum, theta[:-1], rule, gradient).T
-        values = values.reshape(-1, *(len(axis.nodes) for axis in rule))
-        return np.concatenate([theta[-1] * values, values[:1]]) if gradient else theta[-1] * values
-
-    def _window_variance(self, theta: Array, shape: Shape) -> float:
-        """N times the variance of the mean of a complete grid."""
-        rule = self._quadrature.window_rule(self._averages(theta[:-1]).level, shape)
-        return average(self._values(theta, rule)[0], rule)
-
-    def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
-        poles = self._pole_averages(theta)
-        rule = (
-            self._quadrature.lag_rule(poles.level, poles.peaks, reach) if max(reach) < 4096 else []
-        )
-        nodes = math.prod(len(axis.nodes) for axis in rule)
-        if not rule or nodes * max(reach) > 1e7:
-            if (support := _support(self, tuple(theta[:-1]), 1e-13)) is not None:
-                return self._short_table(theta, reach, support, gradient)
-            if not rule:
-                raise ModelError(f"{self} is too near the edge of stationarity for lags this long.")
-        table: Array = self._values(theta, rule, gradient)
-        for axis, r in zip(rule, reach, strict=True):
-            waves = np.exp(1j * np.outer(axis.nodes, np.arange(-r, r + 1)))
-            table = np.tensordot(table, axis.weights[:, None] * waves, axes=(1, 0))
-        return np.ascontiguousarray(table.real)
-
-    def _extent(self, theta: Array, reach: Shape) -> Shape:
-        support = _support(self, tuple(theta[:-1]), 1e-13) if math.prod(reach) > 4096 else None
-        if support is None:
-            return reach
-        # Derivatives reach a little further than the covariance, which may be zero by chance.
-        return tuple(np.minimum(reach, np.add(support, 2 * np.array(self._reach))).tolist())
-
-    def _pole_averages(self, theta: Array) -> Averages:
-        """Only autoregressions make S hard to integrate."""
-        phi = theta[:-1].copy()
-        for f in self._filters:
-            if f.power > 0:
-                phi[f.span] = 0
-        return self._averages(phi)
-
-    def _short_table(self, theta: Array, reach: Shape, support: Shape, gradient: bool) -> Array:
-        support = tuple(np.add(support, 2 * np.array(self._reach)))
-        torus = _fft.fast_shape(2 * np.array(support) + 2)
-        kept = tuple(np.minimum(reach, support))
-        spectra = self._values(theta, fft_rule(torus), gradient)
-        table = np.array([_fft.unwrap(_fft.irfftn(s, torus), kept) for s in spectra])
-        return np.pad(table, [(0, 0), *((r - k, r - k) for r, k in zip(reach, kept, strict=True))])
-
-    def _sampler(self, theta: Array, shape: Shape) -> Sampler:
-        return self._filtered_noise(theta, shape, "gaussian") or super()._sampler(theta, shape)
-
-    def _filtered_noise(self, theta: Array, shape: Shape, noise: Noise) -> Sampler | None:
-        """A sampler on a torus larger by the correlation length, if that is affordable."""
-        draw, support = noise_source(noise), _support(self, tuple(theta[:-1]), 1e-6)
-        if support is None:
-            return None
-        torus = _fft.fast_shape(np.add(shape, support))
-        response = self._response(theta, torus)
-        return lambda rng: filtered_window(draw(rng, torus), response, shape)
-
-    def _response(self, theta: Array, torus: Shape) -> Array:
-        """The filter that turns unit noise into the field, on the frequencies of `rfftn`."""
-        response = _core.transfer_function(self._spectrum, theta[:-1], fft_rule(torus))
-        return math.sqrt(theta[-1]) * response.reshape(_fft.half_shape(torus))
-
-    def _starts(self, values: Array, variance: float) -> list[Array]:
-        # Zero is a saddle for an untied stencil, and a ridge where AR and MA terms cancel.
-        untied = [f for f in self._filters if not (f.symmetric or f.one_sided)]
-        mixed = self._ar is not None and self._ma is not None
-        leans = (1, -1) if any(np.count_nonzero(f.reach) > 1 for f in untied) else (1,)
-        starts = []
-        for lean, share in product(leans, (0.5, -0.3) if mixed else (0,)):
-            phi = np.zeros(len(self.labels) - 1)
-            for f in self._filters:
-                phi[f.span] = (share if f.power < 0 else share / 4) / f.widths.sum()
-                if f in untied:
-                    tilt = np.array([group[0] for group in f.groups]) @ (0.7 * lean) ** np.arange(
-                        self.ndim
-                    )
-                    phi[f.span] += 0.1 * f.sign * tilt / np.abs(tilt).max() / f.widths.sum()
-            starts.append(phi)
-        return starts
-
-    def _canonical(self, phi: Array) -> Array:
-        chosen = phi.copy()
-        for f in self._filters:
-            chosen[f.span] = reflections(f, phi)[0].coefficients
-        return chosen
+        return hash(self._law)
 
 
-def with_scale(slope: Array, scatter: Array, sigma2: float) -> Array:
-    """Extend ⟨∂∂'⟩ by the row and column of sigma2."""
-    out = np.empty((len(slope) + 1,) * 2)
-    out[:-1, :-1] = scatter
-    out[-1, :-1] = out[:-1, -1] = slope / sigma2
-    out[-1, -1] = sigma2**-2
-    return out
+class SAR(RationalModel):
+    """The simultaneous autoregression x_v = Σ φ_k x_{v+k} + ε_v, with white noise ε.
+
+    The arguments are those of `Stencil`. `sigma2` is the variance of the noise.
+    """
+
+    def __init__(
+        self,
+        stencil: StencilSpec = "rook",
+        *,
+        ndim: int | None = None,
+        order: int = 1,
+        tie: str | None = None,
+    ) -> None:
+        self.stencil = Stencil(stencil, ndim=ndim, order=order, tie=tie)
+        self._law = RationalLaw(self, self.stencil, None)
+
+    def to_car(self, params: Params) -> tuple["CAR", pd.Series]:
+        """The CAR with the same spectrum, and its parameters.
+
+        For a field that is not Gaussian, it gives the best linear predictor from the other cells.
+        """
+        theta = self._law.valid_theta(params)
+        lags, form = self._law.precision
+        b = self._law.expansion.coefficients(theta[:-1])[0]
+        inverse = b @ (b @ form)  # each entry but the first covers both h and −h
+        car = CAR([k for h in map(tuple, lags[1:].tolist()) for k in (h, mirror(h))])
+        values = pd.Series(np.append(-inverse[1:] / 2, theta[-1]) / inverse[0], list(car.labels))
+        if "const" in params:
+            values["const"] = params["const"]
+        return car, values
+
+    def __repr__(self) -> str:
+        return f"SAR({self.stencil._arguments})"
 
 
-@lru_cache(maxsize=8)
-def _settled_averages(model: RationalModel, coefficients: tuple[float, ...]) -> Averages:
-    """Climb the levels until two agree."""
-    phi, quadrature = np.array(coefficients), model._quadrature
-    peaks = model._peaks(phi)
-    found = None
-    for level in range(quadrature.first_level, quadrature.last_level + 1):
-        rule = quadrature.rule(level, peaks)
-        (log, slope, _), _, scatter = _core.spectral_sums(model._spectrum, phi, rule, None)
-        previous, found = found, Averages(log, slope, scatter, level, peaks)
-        if previous and np.abs(scatter - previous.scatter).max() < 1e-6 * scatter.max():
-            return found._replace(level=previous.level)
-    assert found is not None
-    return found
+class CAR(RationalModel):
+    """The conditional autoregression E[x_v | the rest] = Σ φ_k x_{v+k}.
+
+    The arguments are those of `Stencil`, but `k` and `-k` must both be there, and always share a
+    coefficient. `sigma2` is the conditional variance.
+    """
+
+    def __init__(
+        self,
+        stencil: StencilSpec = "rook",
+        *,
+        ndim: int | None = None,
+        order: int = 1,
+        tie: str | None = None,
+    ) -> None:
+        if tie is None and isinstance(stencil, list | tuple | np.ndarray):
+            tie = "pairs"
+        self.stencil = Stencil(stencil, ndim=ndim, order=order, tie=tie)
+        self._law = RationalLaw(self, self.stencil, None, conditional=True)
+        for group in (group for f in self._law.filters for group in f.groups):
+            if lonely := [k for k in group if mirror(k) not in group]:
+                raise ModelError(
+                    f"A CAR must be symmetric, but {lonely[0]} does not share its coefficient with "
+                    f"{mirror(lonely[0])}; list both and tie them, or use a SAR."
+                )
+
+    def __repr__(self) -> str:
+        return f"CAR({self.stencil._arguments})"
 
 
-@lru_cache(maxsize=8)
-def _support(model: RationalModel, phi: tuple[float, ...], tolerance: float) -> Shape | None:
-    """The lags beyond which every correlation is below the tolerance; None if they are too long."""
-    torus = np.array([8 * r or 1 for r in model._reach])
-    while torus.prod() <= _MAX_TORUS:
-        shape = tuple(torus.tolist())
-        table = np.abs(_fft.irfftn(model._values(np.r_[phi, 1], fft_rule(shape))[0], shape))
-        alive = table > tolerance * table.flat[0]
-        support = np.zeros(model.ndim, dtype=int)
-        for axis, n in enumerate(shape):
-            lags = np.flatnonzero(np.moveaxis(alive, axis, 0).reshape(n, -1).any(axis=1))
-            support[axis] = np.minimum(lags, n - lags).max()
-        short = support + model._reach > torus // 2
-        if not short.any():
-            return tuple(support.tolist())
-        torus[short] = _fft.fast_shape(torus[short] * (2 if model.ndim < 3 else 1.5))
-    return None
+class ARMA(RationalModel):
+    """x_v = Σ φ_k x_{v+k} + ε_v + Σ θ_k ε_{v+k}, causal or multilateral.
+
+    `ar` and `ma` are stencils, and either may be left out. `ndim`, `order` and `tie` apply to each
+    of them that is not already a `Stencil`. `sigma2` is the variance of the noise.
+    """
+
+    def __init__(
+        self,
+        ar: "StencilSpec | None" = None,
+        ma: "StencilSpec | None" = None,
+        *,
+        ndim: int | None = None,
+        order: int = 1,
+        tie: str | None = None,
+    ) -> None:
+        def stencil(spec: "StencilSpec | None") -> Stencil | None:
+            if spec is None or (isinstance(spec, list | tuple) and not spec):
+                return None
+            if isinstance(spec, Stencil):
+                return Stencil(spec, ndim=ndim)
+            return Stencil(spec, ndim=ndim, order=order, tie=tie)
+
+        self.ar, self.ma = stencil(ar), stencil(ma)
+        if self.ar is None and self.ma is None:
+            raise ModelError('ARMA needs a stencil for ar=, ma= or both, as in ARMA(ma="rook").')
+        if self.ar and self.ma and self.ar.ndim != self.ma.ndim:
+            raise ModelError(f"ar has {self.ar.ndim} dimensions but ma has {self.ma.ndim}.")
+        self._law = RationalLaw(self, self.ar, self.ma)
+
+    def __repr__(self) -> str:
+        def text(stencil: Stencil) -> str:
+            return repr(stencil) if "=" in stencil._arguments else stencil._arguments
+
+        parts = (("ar", self.ar), ("ma", self.ma))
+        return f"ARMA({', '.join(f'{name}={text(stencil)}' for name, stencil in parts if stencil)})"

@@ -7,15 +7,12 @@ import pandas as pd
 from scipy import sparse
 
 from spatlat.errors import ModelError
-from spatlat.models.arma import ARMA
-from spatlat.models.autoregression import CAR, SAR
-from spatlat.models.base import Model
-from spatlat.models.matern import Matern
-from spatlat.models.points.model import CARMA, PointModel
-from spatlat.models.sites.model import SiteAR
-from spatlat.models.spectral import SpectralModel
-from spatlat.models.stencil import Stencil
-from spatlat.models.sums import Nugget, Sum
+from spatlat.models.base import Model, Sum
+from spatlat.models.carma import CARMA, PointModel
+from spatlat.models.covariances import Matern, Nugget, SpectralModel
+from spatlat.models.grids.stencil import Stencil
+from spatlat.models.rational import ARMA, CAR, SAR
+from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import SpatialError, SpatialLag
 
 #: Each class, and the attributes that are also the arguments of its constructor.
@@ -41,10 +38,9 @@ def record(item: Any) -> Any:
         parts = {"starts": item.indptr, "columns": item.indices, "values": item.data.astype(float)}
         return {"type": "matrix", **parts}
     if isinstance(item, SpectralModel):
-        name = getattr(item._f, "__name__", "f")
-        return {"type": "SpectralModel", "name": name, "start": item._start}
-    if isinstance(item, SpatialLag | SpatialError) and item._ids is not None:
-        ids = item._ids if item._ids.dtype.kind in "iuf" else item._ids.map(str)
+        return {"type": "SpectralModel", "name": item._name, "start": item._law.start}
+    if isinstance(item, SpatialLag | SpatialError) and (ids := item._law.ids) is not None:
+        ids = ids if ids.dtype.kind in "iuf" else ids.map(str)
         return {"type": type(item).__name__, "W": record(item.W), "ids": ids.tolist()}
     for kind, names in _ARGUMENTS.items():
         if isinstance(item, kind):
@@ -52,7 +48,7 @@ def record(item: Any) -> Any:
     if isinstance(item, Sum):
         return {"type": "Sum", "terms": [record(term) for term in item.components]}
     if isinstance(item, PointModel):
-        return {"type": "PointSum", "terms": [record(term) for term in item._terms]}
+        return {"type": "PointSum", "terms": [record(term.model) for term in item._law.terms]}
     if isinstance(item, Model):
         raise ModelError(f"{item} is not one of spatlat's models, so it cannot be saved.")
     return item
@@ -75,7 +71,7 @@ def rebuilt(item: Any) -> Any:
         return (Sum if kind == "Sum" else PointModel)(*map(rebuilt, item["terms"]))
     model = _CLASSES[kind](**{name: rebuilt(item[name]) for name in _ARGUMENTS[_CLASSES[kind]]})
     if "ids" in item:
-        model._ids = pd.Index(item["ids"])
+        model._law.ids = pd.Index(item["ids"])
     return model
 
 

@@ -36,7 +36,7 @@ def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
         name: along[part] for (name, along), part in zip(data.coords.items(), box, strict=True)
     }
     left = grid_map(f"Innovations{suffix}", "innovations", noise, coords)
-    if getattr(model, "_conditional", False):
+    if getattr(model, "conditional", False):
         left = left._replace(
             advice="Each cell less its prediction from its neighbours. In this model, adjacent "
             "ones tend to have opposite signs; broad patches are pattern that the model missed."
@@ -93,11 +93,11 @@ def _covariances(fit: Fit, shape: tuple[int, ...]) -> tuple[Array, str]:
     """At every lag of that shape; or NaN, and the reason."""
     model, theta, reach = fit.problem.model, fit.estimate.theta, all_lags(shape)
     unknown = np.full([2 * r + 1 for r in reach], np.nan)
-    if not model._stationary(theta):
+    if not model.stationary(theta):
         return unknown, "The fit is not stationary, so the model has no line here."
     try:
-        extent = model._extent(theta, reach)
-        table = model._lag_table(theta, extent)[0]
+        extent = model.extent(theta, reach)
+        table = model.lag_table(theta, extent)[0]
     except ModelError:
         return unknown, "The fit is barely stationary, so the model has no line here."
     return np.pad(table, [(r - e, r - e) for r, e in zip(reach, extent, strict=True)]), ""

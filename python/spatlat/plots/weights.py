@@ -23,7 +23,7 @@ def weights_charts(fit: WeightsFit, innovations: Array) -> list[Chart]:
     for role, values in {"data": grid.values, "innovations": innovations}.items():
         if sum(n > 1 for n in grid.shape) > 1:
             charts.append(grid_map(role.capitalize(), role, values, grid.coords))
-        charts.append(_moran(role, values[~np.isnan(grid.values)], fit.model._filter.W))
+        charts.append(_moran(role, values[~np.isnan(grid.values)], fit.model.filter.W))
     return [*charts, quantiles({"": innovations})]
 
 

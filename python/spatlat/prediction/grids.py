@@ -18,7 +18,7 @@ from spatlat.data.transform import Transform
 from spatlat.data.trend import Trend
 from spatlat.errors import warn, whole_number
 from spatlat.estimators.problem import Fit, Problem
-from spatlat.models.base import GridModel
+from spatlat.models.grids.law import GridLaw
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.kriging import Kriging, Pad
 
@@ -73,7 +73,7 @@ def _by_tiles(
 ) -> Prediction:
     values, model, theta = data.values, fit.problem.model, fit.estimate.theta
     assert isinstance(values, Tiled)
-    model._valid_theta(dict(zip(model.labels, theta, strict=True)))
+    model.valid_theta(dict(zip(model.labels, theta, strict=True)))
     tile = balanced(data.shape, WHOLE)
     depth = max(*tile, 8) // 8 if overlap is None else whole_number("overlap", overlap, 0, 1 << 16)
     tile = tuple(np.minimum(np.maximum(tile, 2 * depth), data.shape).tolist())
@@ -105,7 +105,7 @@ def _tiled_quantile(data: Grid, work: "_TileKriging", tiling: Tiling, score: flo
 class _TileKriging:
     """Simple kriging: with so many cells, the mean is taken as known."""
 
-    model: GridModel
+    model: GridLaw
     theta: Array
     level: Any  # a number, or a function of a box
     transform: Transform
@@ -130,7 +130,7 @@ class _TileKriging:
             within(core, window),
             self.level(window) if callable(self.level) else self.level,
         )
-        noise = self.model._noise(self.theta) if self.signal else 0.0
+        noise = self.model.noise(self.theta) if self.signal else 0.0
         wanted = np.zeros(block.shape, bool)
         wanted[inner] = np.isnan(block[inner]) | (noise > 0)
         mean, std, doubts = self._kriged(minus(self.transform.forward(block), level), wanted, noise)
@@ -155,7 +155,7 @@ class _TileKriging:
             for x, depth, n in spans
         )
         if np.isnan(mean[box]).all():
-            variance = self.model._lag_table(self.theta, (0,) * mean.ndim).item()
+            variance = self.model.lag_table(self.theta, (0,) * mean.ndim).item()
             mean[box], std[box] = 0, np.sqrt(variance - noise)
             return mean, std, []
         problem = Problem(self.model, Grid(mean[box].copy()), mean=False)

@@ -15,7 +15,7 @@ from spatlat.errors import DataError, ModelError
 from spatlat.estimators.conditioning import Cells, half_table
 from spatlat.estimators.gls import DenseSolver, orthonormal, solver
 from spatlat.estimators.problem import Problem
-from spatlat.models.base import MAX_CELLS
+from spatlat.models.law import MAX_CELLS
 from spatlat.prediction.base import Prediction
 
 Pad = int | Sequence[int] | Sequence[Sequence[int]]
@@ -40,7 +40,7 @@ class Kriging:
         """`only` marks the cells that are worth predicting."""
         self.problem, self.theta = problem, theta
         model = self.problem.model
-        model._valid_theta(dict(zip(model.labels, self.theta, strict=True)))
+        model.valid_theta(dict(zip(model.labels, self.theta, strict=True)))
         widths = _widths(pad, self.problem.grid)
         self.grid = self.problem.grid._padded(widths)
         own = self.problem.design.exog if self.problem.design else {}
@@ -53,7 +53,7 @@ class Kriging:
         self.exog = self.exog if widths.any() else own | self.exog
         self.cells = Cells(self.grid.values)
         #: The variance of the noise that is left out of the prediction.
-        self.noise = model._noise(self.theta) if signal else 0.0
+        self.noise = model.noise(self.theta) if signal else 0.0
         self.targets = np.flatnonzero((np.isnan(self.grid.values) | (self.noise > 0)) & only)
 
         self.known, self.free = self.problem.known_beta()
@@ -90,8 +90,8 @@ class Kriging:
     def simulate(self, draws: int, seed: Seed, progress: bool) -> Array:
         """To the prediction, add the error that kriging makes on a simulated field."""
         model, rng = self.problem.model, np.random.default_rng(seed)
-        draw = model._sampler(
-            model._without_noise(self.theta) if self.noise else self.theta, self.grid.shape
+        draw = model.sampler(
+            model.without_noise(self.theta) if self.noise else self.theta, self.grid.shape
         )
         fields = np.repeat(minus(self.grid.values, 0)[None], draws, axis=0)
         with progress_bar("simulating", draws, progress) as bar:

@@ -15,7 +15,7 @@ from spatlat.data.places import as_table, checked_coords, find_axis, geometry_co
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.points.problem import PointProblem
-from spatlat.models.base import MAX_CELLS
+from spatlat.models.law import MAX_CELLS
 
 
 class Targets:

@@ -34,7 +34,7 @@ class Results(ABC):
     def __init__(self, solution: Solution) -> None:
         self._solution = solution
         #: The model that was fitted.
-        self.model: Model = solution.model
+        self.model: Model = solution.model.model
         #: The method that was used; for `method="auto"`, the one that was picked.
         self.method: str = solution.method
         #: The log-likelihood that the method maximised, or NaN if it has none.

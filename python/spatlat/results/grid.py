@@ -17,7 +17,7 @@ from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.goodness import goodness_of_fit
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.intervals import bootstrap_intervals, profile_interval, replicas
-from spatlat.models.base import as_numbers
+from spatlat.models.law import as_numbers
 from spatlat.models.rational import RationalModel
 from spatlat.prediction.base import Prediction
 from spatlat.prediction.grids import Out, predict_grid
@@ -145,9 +145,9 @@ class GridResults(Results):
         elif signal or np.any(pad) or exog is not None:
             raise ModelError("signal=, pad= and exog= apply only with conditional=True.")
         else:
-            problem.model._valid_theta(self.params)
+            problem.model.valid_theta(self.params)
             draw, rng = (
-                problem.model._sampler(theta, problem.grid.shape),
+                problem.model.sampler(theta, problem.grid.shape),
                 np.random.default_rng(seed),
             )
             trend = fit.trend()

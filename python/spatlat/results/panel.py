@@ -17,7 +17,7 @@ from spatlat.estimators.sites.problem import PanelFit
 from spatlat.inference import sites as inference
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.intervals import bootstrap_intervals
-from spatlat.models.base import as_numbers
+from spatlat.models.law import as_numbers
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.forecast import Forecaster
 from spatlat.results.base import Results

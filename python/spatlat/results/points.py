@@ -165,7 +165,7 @@ class PointResults(Results):
         """The likelihood-ratio test against a nested fit, or against fixed values by label."""
         if isinstance(restricted, PointResults):
             return inference.point_likelihood_ratio(self._fit, restricted._problem)
-        fixed = self._problem.fixed | self._problem.model._numbers(restricted, "restricted")
+        fixed = self._problem.fixed | self._problem.model.numbers(restricted, "restricted")
         return inference.point_likelihood_ratio(self._fit, replace(self._problem, fixed=fixed))
 
     @one_blas_thread()

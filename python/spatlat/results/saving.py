@@ -12,7 +12,7 @@ from spatlat._types import Array
 from spatlat.data.files.writing import drafted
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.solution import Solution
-from spatlat.models.base import Model
+from spatlat.models.law import Law
 from spatlat.models.records import record
 from spatlat.results.base import Results
 from spatlat.results.setups import setup_of
@@ -84,7 +84,7 @@ def read_document(path: Path) -> dict[str, Any]:
     return document
 
 
-def solution_of(document: dict[str, Any], model: Model) -> Solution:
+def solution_of(document: dict[str, Any], model: Law) -> Solution:
     labels = tuple(document["params"])
     values, bse = (np.array([document[key][k] for k in labels], float) for key in ("params", "bse"))
     if labels[: len(model.labels)] != model.labels or not np.isfinite(values).all():

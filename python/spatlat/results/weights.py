@@ -9,7 +9,7 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
 from spatlat.estimators.weights import WeightsFit
-from spatlat.models.weights_filter import Factor
+from spatlat.models.regions.filter import Factor
 from spatlat.results.base import Results
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class WeightsResults(Results):
     def resid(self) -> Array:
         """The data less the fitted mean: (I − ρW)⁻¹Xβ for a lag model, Xβ for an error model."""
         model, mean = self._fit.model, self._trend
-        if model._spills:
+        if model.spills:
             with one_blas_thread():
                 mean = self._factor().lu.solve(mean)
         return self._fit.grid.values - self._placed(mean)
@@ -39,7 +39,7 @@ class WeightsResults(Results):
     def innovations(self) -> Array:
         """(I − ρW) `resid`, which is white noise if the model is right."""
         y = self._fit.grid.values[self._observed].astype(float)
-        return self._placed(self._fit.model._innovations(self._rho, y, self._trend))
+        return self._placed(self._fit.model.innovations(self._rho, y, self._trend))
 
     @one_blas_thread()
     def impacts(self) -> pd.DataFrame:
@@ -50,11 +50,11 @@ class WeightsResults(Results):
         that end in `_se` are standard errors by the delta method.
         """
         direct = total = np.array([1.0, 0.0])  # a multiplier of β, and its derivative in ρ
-        if self._fit.model._spills:
+        if self._fit.model.spills:
             (trace, square), n, lu = self._fit.traces, self.nobs, self._factor().lu
             direct = direct + np.array([self._rho * trace, trace + self._rho * square]) / n
             reach = lu.solve(np.ones(n))
-            total = np.array([reach.mean(), lu.solve(self._fit.model._filter.W @ reach).mean()])
+            total = np.array([reach.mean(), lu.solve(self._fit.model.filter.W @ reach).mean()])
         labels, cov = self._solution.labels, self._solution.cov
         rows = [i for i in range(2, len(labels)) if labels[i] != "const"]
         beta, effects, errors = self._solution.values[rows], {}, {}
@@ -68,11 +68,11 @@ class WeightsResults(Results):
     @one_blas_thread()
     def simulate(self, seed: Seed = None) -> Array:
         """New responses from the fitted model, at the same covariates."""
-        return self._placed(self._fit.model._draw(self._factor(), self._sigma2, self._trend, seed))
+        return self._placed(self._fit.model.draw(self._factor(), self._sigma2, self._trend, seed))
 
     def _factor(self) -> Factor:
         """Not kept: it is large, and cannot be pickled."""
-        return self._fit.model._filter.valid_factor(self._rho)
+        return self._fit.model.filter.valid_factor(self._rho)
 
     def _placed(self, values: Array) -> Array:
         array = np.full(self._observed.shape, np.nan)
@@ -85,7 +85,7 @@ class WeightsResults(Results):
         return weights_charts(self._fit, np.asarray(self.innovations))
 
     def _facts(self) -> dict[str, str]:
-        W = self._fit.model._filter.W
+        W = self._fit.model.filter.W
         linked = np.diff(W.indptr) > 0
         unit = np.allclose(W.sum(axis=1)[linked], 1, rtol=0, atol=1e-6)
         facts = {"Weights": f"{W.nnz:,} links; rows {'sum' if unit else 'do not sum'} to 1"}

@@ -1,5 +1,5 @@
 // Frequency rules for one filter, in levels of rising accuracy. They are those of the Python
-// package (models/quadrature.py), so that both end at the same point on the edge of stationarity.
+// package (grids/quadrature.py), so that both end at the same point on the edge of stationarity.
 #pragma once
 
 #include <map>

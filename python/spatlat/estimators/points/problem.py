@@ -21,12 +21,12 @@ from spatlat.estimators.points.regression import Regression
 from spatlat.estimators.solution import Solution
 from spatlat.models.points.component import Scales
 from spatlat.models.points.field import Field
-from spatlat.models.points.model import PointModel
+from spatlat.models.points.law import PointLaw
 
 
 @dataclass(frozen=True)
 class PointProblem:
-    model: PointModel
+    model: PointLaw
     points: Points
     method: str
     mean: bool
@@ -40,15 +40,15 @@ class PointProblem:
     def __post_init__(self) -> None:
         if len(set(self.labels)) < len(self.labels):
             raise ModelError(f"A covariate has the name of a parameter of {self.model}; rename it.")
-        self.model._refuse_unknown([*self.start, *self.fixed], self.mean_labels)
+        self.model.refuse_unknown([*self.start, *self.fixed], self.mean_labels)
 
     @property
     def field(self) -> Field:
-        return self.model._field
+        return self.model.field
 
     @cached_property
     def mean_labels(self) -> list[str]:
-        return self.model._mean_labels(self.design.labels if self.design else ["const"] * self.mean)
+        return self.model.mean_labels(self.design.labels if self.design else ["const"] * self.mean)
 
     @property
     def labels(self) -> tuple[str, ...]:

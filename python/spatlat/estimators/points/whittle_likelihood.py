@@ -15,7 +15,7 @@ from spatlat.estimators.points.coordinates import Coordinates
 from spatlat.estimators.points.periodogram import Periodogram
 from spatlat.estimators.points.problem import PointProblem
 from spatlat.estimators.points.whittle_sampling import Box
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 from spatlat.models.points.component import positive
 from spatlat.models.points.simple import Noise
 

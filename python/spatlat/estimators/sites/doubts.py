@@ -128,7 +128,7 @@ def _check_succession(problem: PanelProblem) -> list[str]:
 
 
 def _check_pairs(problem: PanelProblem) -> list[str]:
-    record, sites, links = problem.record, problem.panel.sites, problem.model._links
+    record, sites, links = problem.record, problem.panel.sites, problem.model.links
     x = record.values - record.prior_mean[:, None]
     x *= record.prior_precision[:, None] ** 0.5
     x[record.gaps] = 0

@@ -14,7 +14,7 @@ from spatlat.errors import DataError, ModelError
 from spatlat.estimators.sites.record import Record
 from spatlat.models.sites.dynamics import Dynamics
 from spatlat.models.sites.entries import Entries
-from spatlat.models.sites.model import SiteAR
+from spatlat.models.sites.law import SiteLaw
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Block:
 
 @dataclass(frozen=True)
 class PanelProblem:
-    model: SiteAR
+    model: SiteLaw
     panel: Panel
     mean: bool
     exog: Any
@@ -70,7 +70,7 @@ class PanelProblem:
             raise ModelError(
                 f"Two parameters of {self.model} get one label; rename a covariate or site."
             )
-        self.model._refuse_unknown([*self.start, *self.fixed], self.means.labels)
+        self.model.refuse_unknown([*self.start, *self.fixed], self.means.labels)
 
     @cached_property
     def design(self) -> PanelDesign | None:
@@ -80,7 +80,7 @@ class PanelProblem:
 
     @cached_property
     def means(self) -> Entries:
-        return self.model._mean(self.design.labels if self.design else ["const"] * self.mean)
+        return self.model.mean(self.design.labels if self.design else ["const"] * self.mean)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
@@ -93,15 +93,15 @@ class PanelProblem:
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
         """Of the lags, the precision and the mean."""
-        ends = [0, len(self.model._ar.labels), len(self.model.labels), len(self.labels)]
+        ends = [0, len(self.model.ar.labels), len(self.model.labels), len(self.labels)]
         spans = map(slice, ends, ends[1:])
-        matrices = self.model._ar, self.model._prec, self.means
+        matrices = self.model.ar, self.model.prec, self.means
         return tuple(Block(m, s, self.free[s]) for m, s in zip(matrices, spans, strict=True))
 
     @cached_property
     def is_centred(self) -> bool:
         """Whether each site has a free intercept, which centring the Gram matrix profiles out."""
-        own = {f"const[{site}]" for site in self.model._names}
+        own = {f"const[{site}]" for site in self.model.names}
         return own <= set(self.means.labels) - self.fixed.keys()
 
     @cached_property
@@ -153,7 +153,7 @@ class PanelFit:
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return self.problem.model._dynamics(self.theta)
+        return self.problem.model.dynamics(self.theta)
 
     @property
     def coefficients(self) -> Array:

@@ -42,7 +42,7 @@ def fit_panel(problem: PanelProblem) -> PanelFit:
 
 
 def completed(problem: PanelProblem, theta: Array) -> Completed:
-    return Completed(problem.record, problem.model._dynamics(theta), problem.coefficients(theta))
+    return Completed(problem.record, problem.model.dynamics(theta), problem.coefficients(theta))
 
 
 def _iterate(problem: PanelProblem, theta: Array) -> _Round:
@@ -75,7 +75,7 @@ def _round(problem: PanelProblem, theta: Array) -> _Round:
     whole = completed(problem, theta)
     gram = whole.gram(problem.is_centred)
     theta, settled = maximise(problem, theta, gram)
-    theta = _best_mean(problem, theta, problem.model._dynamics(theta), whole.series)
+    theta = _best_mean(problem, theta, problem.model.dynamics(theta), whole.series)
     return _Round(whole.llf, theta, settled, gram)
 
 
@@ -109,7 +109,7 @@ def _start(problem: PanelProblem) -> Array:
         theta[precision.span] = precision.entries.parameters(np.diag(factor / squares))
         theta = np.array([given.get(k, x) for k, x in zip(problem.labels, theta, strict=True)])
         try:
-            if np.isfinite(problem.model._dynamics(theta).log_det):
+            if np.isfinite(problem.model.dynamics(theta).log_det):
                 return theta
         except ModelError:
             continue

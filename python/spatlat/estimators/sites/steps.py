@@ -20,11 +20,11 @@ def maximise(problem: PanelProblem, theta: Array, gram: Array) -> tuple[Array, b
     lags, precision, _ = problem.blocks
     enough = 2 * _TOLERANCE * len(theta) / problem.times
     for turn in range(300):
-        dynamics = problem.model._dynamics(theta)
+        dynamics = problem.model.dynamics(theta)
         score = info.lag_score(lags, dynamics, gram)
         step = info.lag_inverse(lags, dynamics, gram) @ score
         theta = lags.moved(theta, step)
-        errors = info.error_covariance(problem.model._dynamics(theta), gram)
+        errors = info.error_covariance(problem.model.dynamics(theta), gram)
         theta, gain = _precision(problem, precision, theta, errors, max(enough, step @ score / 100))
         if turn and step @ score + gain < enough:
             return theta, True
@@ -48,14 +48,14 @@ def _precision(
         except ModelError:
             return -np.inf
 
-    here, gain = problem.model._dynamics(theta), 0.0
+    here, gain = problem.model.dynamics(theta), 0.0
     for _ in range(100 if block.size else 0):
         covariance = inverse(here.root)
         score = info.precision_score(block, covariance - errors)
         step = _newton_step(block, here, covariance, score)
         gain = float(step @ score)
         for length in 0.5 ** np.arange(60):
-            there = problem.model._dynamics(moved := block.moved(theta, length * step))
+            there = problem.model.dynamics(moved := block.moved(theta, length * step))
             # So near the top a full step is safe, and rounding would hide its gain.
             if height(there) > (height(here) if gain > 1e-6 else -np.inf):
                 break

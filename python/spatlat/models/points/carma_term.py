@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 from spatlat.models.points.component import Basis, Component, Scales, positive
 from spatlat.models.points.convolution import transform_constant
 from spatlat.models.points.roots import Roots

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 
 NO_METRIC = np.zeros((0, 0))
 

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.models.base import numbered_labels
+from spatlat.models.law import numbered_labels, spans
 from spatlat.models.points.component import Component
 from spatlat.models.points.simple import Noise
 
@@ -24,9 +23,8 @@ _POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
 class Field:
     def __init__(self, parts: Sequence[Component]) -> None:
         self.parts, self.nvars, self.ndim = tuple(parts), parts[0].nvars, parts[0].ndim
-        self.labels = numbered_labels([part.labels for part in parts])
-        ends = accumulate((len(part.labels) for part in parts), initial=0)
-        self.spans = [slice(*pair) for pair in pairwise(ends)]
+        labels = [part.labels for part in parts]
+        self.labels, self.spans = numbered_labels(labels), spans(labels)
         self.has_noise = any(isinstance(part, Noise) for part in parts)
 
     def each(self, theta: Array) -> Iterator[tuple[Component, Array]]:

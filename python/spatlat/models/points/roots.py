@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.models.base import Domain
+from spatlat.models.law import Domain
 from spatlat.models.points.component import Scales, near_limit
 from spatlat.models.points.convolution import convolution, transform_constant
 

@@ -7,9 +7,9 @@ from scipy import special
 
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.models.base import Domain
-from spatlat.models.bessel import correlation
-from spatlat.models.matern import Matern
+from spatlat.models.grids.bessel import correlation
+from spatlat.models.grids.matern import MaternLaw
+from spatlat.models.law import Domain
 from spatlat.models.points.component import NO_METRIC, Basis, MatrixComponent, Scales, positive
 
 
@@ -35,8 +35,8 @@ class Noise(MatrixComponent):
 class MaternTerm(MatrixComponent):
     """With several variables, they share the correlation and `sigma2` is a matrix."""
 
-    def __init__(self, model: Matern, nvars: int, ndim: int) -> None:
-        self._model = model._on((1,) * ndim, (1.0,) * ndim)
+    def __init__(self, model: MaternLaw, nvars: int, ndim: int) -> None:
+        self._model = model.on((1,) * ndim, (1.0,) * ndim)
         super().__init__(nvars, ndim, list(self._model.labels[:-1]), "sigma2", nvars > 1)
         self._stretched = model.anisotropic and ndim > 1
 
@@ -46,7 +46,7 @@ class MaternTerm(MatrixComponent):
 
     def check(self, theta: Array) -> None:
         for label, value in zip(self.labels[: self._count], theta, strict=False):
-            self._model._check_value(label, value)
+            self._model.check_value(label, value)
         super().check(theta)
         if not np.diag(self._triangle(theta)).any():
             raise ModelError("sigma2 is a variance and must be positive.")
@@ -59,7 +59,7 @@ class MaternTerm(MatrixComponent):
     def metric(self, shape: Array) -> Array:
         if not self._stretched:
             return NO_METRIC
-        return self._model._geometry(np.append(shape, 1))[1] / self._smoothness(shape)[1]
+        return self._model.geometry(np.append(shape, 1))[1] / self._smoothness(shape)[1]
 
     def basis(self, shape: Array, r: Array, gradient: bool) -> Basis:
         (nu, rate), free = self._smoothness(shape), self._model.nu is None
@@ -81,7 +81,7 @@ class MaternTerm(MatrixComponent):
         return Basis(functions, mixing[:, None])
 
     def spectra(self, shape: Array, omega: Array) -> Array:
-        (nu, matrix), d = self._model._geometry(np.append(shape, 1)), self.ndim
+        (nu, matrix), d = self._model.geometry(np.append(shape, 1)), self.ndim
         peak = np.pi ** (-d / 2) * special.poch(nu, d / 2) / abs(np.linalg.det(matrix))
         squared = np.sum((omega @ np.linalg.inv(matrix)) ** 2, axis=1)
         return peak * (1 + squared[None]) ** (-nu - d / 2)
@@ -92,5 +92,5 @@ class MaternTerm(MatrixComponent):
         return np.append(shape, covariance[self._lower])
 
     def canonical(self, theta: Array) -> Array:
-        shape = self._model._canonical(np.append(theta[: self._count], 1))[:-1]
+        shape = self._model.canonical(np.append(theta[: self._count], 1))[:-1]
         return np.append(shape, theta[self._count :])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatlat._types import Array, Offset
-from spatlat.models.stencil import Stencil, mirror
+from spatlat.models.grids.stencil import Stencil, mirror
 
 
 class Precision(NamedTuple):

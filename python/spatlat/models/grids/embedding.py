@@ -12,8 +12,8 @@ _GOOD_ENOUGH = 2e-3
 
 
 class Covariance(Protocol):
-    def _extent(self, theta: Array, reach: Shape) -> Shape: ...
-    def _lag_table(self, theta: Array, reach: Shape) -> Array: ...
+    def extent(self, theta: Array, reach: Shape) -> Shape: ...
+    def lag_table(self, theta: Array, reach: Shape) -> Array: ...
 
 
 class Embedding(NamedTuple):
@@ -34,19 +34,19 @@ def embed(
     """
     inner = tuple(n - 1 for n in shape)
     longest = tuple(8 * n + 64 for n in shape)
-    extent = model._extent(theta, longest)
+    extent = model.extent(theta, longest)
     room = max(2 ** len(shape) * np.prod(shape), 1 << 16)
     needed = shape + np.minimum(extent, np.multiply(extent, 0.4 if rough else 1) + 4)
     if np.less(extent, longest).all() and needed.prod() <= room:
         torus = _fft.fast_shape(np.ceil(needed))
-        eigenvalues = _fft.rfftn(_fft.wrap(model._lag_table(theta, extent)[0], torus)).real
+        eigenvalues = _fft.rfftn(_fft.wrap(model.lag_table(theta, extent)[0], torus)).real
         return Embedding(torus, np.maximum(eigenvalues, 0), 0.0)
     tries: list[Embedding] = []
     for factor in (2, 3, 4, 6, 8, 12, 16):
         torus = _fft.fast_shape(tuple(factor * n if n > 1 else 1 for n in shape))
         if tries and (tries[-1].error < _GOOD_ENOUGH or np.prod(torus) > most):
             break
-        table = model._lag_table(theta, tuple((m - 1) // 2 for m in torus))[0]
+        table = model.lag_table(theta, tuple((m - 1) // 2 for m in torus))[0]
         floor = max(table.min(), 0.0)
         table = table - floor
         for axis, r in enumerate(inner):

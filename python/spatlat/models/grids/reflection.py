@@ -11,8 +11,8 @@ import numpy as np
 
 from spatlat._types import Array, Offset
 from spatlat.errors import ModelError
-from spatlat.models.filter import Filter
-from spatlat.models.stencil import mirror
+from spatlat.models.grids.filter import Filter
+from spatlat.models.grids.stencil import mirror
 
 Polynomial: TypeAlias = dict[Offset, float]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array, Shape
-from spatlat.models.stencil import Group
+from spatlat.models.grids.stencil import Group
 
 Rule: TypeAlias = list[_core.FrequencyAxis]
 #: Where the spectrum peaks along each axis: 0, π, or None for somewhere between.

@@ -1,97 +1,61 @@
-"""The Matérn covariance."""
+"""The Matérn covariance on a lattice."""
 
-import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
-from spatlat._types import Array, Params, Seed, Shape
-from spatlat.data.grid import checked_spacing
+from spatlat._types import Array, Shape
 from spatlat.data.neighbours import semivariance
 from spatlat.errors import ModelError
-from spatlat.models.base import Domain, GridModel, checked_shape
-from spatlat.models.bessel import correlation
+from spatlat.models.grids.bessel import correlation
+from spatlat.models.grids.law import GridLaw
+from spatlat.models.law import Domain
 
 _MAX_NU = 50
 
 
-class Matern(GridModel):
-    """Correlation is a function of sqrt(2 nu) r / range, so `nu=0.5` gives exp(−r / range).
+class MaternLaw(GridLaw):
+    scaled = False
+    continuous = True
 
-    Distances are in the units of the grid's spacing, and `sigma2` is the variance.
-
-    Parameters
-    ----------
-    nu
-        The smoothness; by default it is estimated.
-    anisotropic
-        In the plane, `range` holds along the direction `angle`, in radians from axis 0 towards
-        axis 1, and `range / ratio` across it. In more dimensions `range` holds along axis 0, and
-        `range / ratio[i]` along axis i.
-    """
-
-    _scaled = False
-    _continuous = True
-
-    def __init__(self, nu: float | None = None, anisotropic: bool = False) -> None:
+    def __init__(self, model: Any, nu: float | None, anisotropic: bool) -> None:
         if nu is not None:
-            self._check_value("nu", float(nu) if isinstance(nu, Real) else math.nan)
-        self.nu, self.anisotropic = nu, bool(anisotropic)
+            self.check_value("nu", float(nu) if isinstance(nu, Real) else math.nan)
+        self.model, self.nu, self.anisotropic = model, nu, anisotropic
         self._bind((1.0, 1.0), 1e3)
-
-    def simulate(
-        self,
-        params: Params,
-        shape: int | Sequence[int],
-        seed: Seed = None,
-        spacing: float | Sequence[float] | None = None,
-    ) -> Array:
-        """A window of the field, with its cells `spacing` apart. Its mean is `const`, or zero.
-
-        A table of coordinates in place of `shape` gives the values at those points.
-        """
-        model = self
-        if spacing is not None:
-            shape = checked_shape(shape)
-            model = self._on(shape, checked_spacing(spacing, len(shape)))
-        return GridModel.simulate(model, params, shape, seed)
-
-    def __repr__(self) -> str:
-        words = [f"nu={self.nu}"] * (self.nu is not None) + ["anisotropic=True"] * self.anisotropic
-        return f"Matern({', '.join(words)})"
 
     def _bind(self, spacing: tuple[float, ...], diameter: float) -> None:
         self.ndim, self._spacing, self._diameter = len(spacing), np.array(spacing), diameter
-        self._reach = (0,) * self.ndim
+        self.reach = (0,) * self.ndim
         self._rotates = self.anisotropic and self.ndim == 2
         stretches = [f"ratio[{i}]" for i in range(1, self.ndim)] * self.anisotropic
         shape = ["ratio", "angle"] if self._rotates else stretches
         self.labels = ("range", *["nu"] * (self.nu is None), *shape, "sigma2")
 
-    def _in(self, ndim: int) -> Self:
-        return self if ndim == self.ndim else self._on((1000,) * ndim, (1.0,) * ndim)
+    def in_ndim(self, ndim: int) -> Self:
+        return self if ndim == self.ndim else self.on((1000,) * ndim, (1.0,) * ndim)
 
-    def _on(self, shape: Shape, spacing: tuple[float, ...]) -> Self:
-        model = copy.copy(self)
-        model._bind(spacing, math.hypot(*np.multiply(shape, spacing)))
-        return model
+    def on(self, shape: Shape, spacing: tuple[float, ...]) -> Self:
+        law = self._copy()
+        law._bind(spacing, math.hypot(*np.multiply(shape, spacing)))
+        return law
 
-    def _check_value(self, label: str, value: float) -> None:
+    def check_value(self, label: str, value: float) -> None:
         if label == "nu" and not 0 < value <= _MAX_NU:
             raise ModelError(f"nu must be above 0 and at most {_MAX_NU}, not {value:g}.")
         if label != "angle" and value <= 0:
             raise ModelError(f"{label} must be positive, not {value:g}.")
 
-    def _stationary(self, theta: Array) -> bool:
+    def stationary(self, theta: Array) -> bool:
         return all(x > 0 for label, x in zip(self.labels, theta, strict=True) if label != "angle")
 
-    def _domains(self, variance: float) -> list[Domain]:
+    def domains(self, variance: float) -> list[Domain]:
         step, skew = self._spacing.min(), 1e3 * self._spacing.max() / self._spacing.min()
         known = {
             "range": Domain(0.05 * step, 10 * self._diameter, True, self._diameter),
@@ -101,7 +65,7 @@ class Matern(GridModel):
         }
         return [known.get(label, Domain(1 / skew, skew, True)) for label in self.labels]
 
-    def _starts(self, values: Array, variance: float) -> list[Array]:
+    def starts(self, values: Array, variance: float) -> list[Array]:
         """The ranges at which the model's semivariances between adjacent cells are the data's."""
         nu, steps = self.nu or 1.0, np.eye(self.ndim, dtype=int)
         x = np.geomspace(0.5 * self._spacing.min() / self._diameter, 3, 200)
@@ -128,7 +92,7 @@ class Matern(GridModel):
         start["range"] = min(start["range"], 3 * self._diameter)
         return [np.array([start[label] for label in self.labels])]
 
-    def _canonical(self, phi: Array) -> Array:
+    def canonical(self, phi: Array) -> Array:
         """`range` is the longer of the two, and `angle` lies in (−π/2, π/2]."""
         if not self._rotates:
             return phi
@@ -138,7 +102,7 @@ class Matern(GridModel):
         out[-2] -= math.pi * math.ceil(out[-2] / math.pi - 0.5)
         return out
 
-    def _geometry(self, theta: Array) -> tuple[float, Array]:
+    def geometry(self, theta: Array) -> tuple[float, Array]:
         """nu, and the matrix that turns a lag in cells into the correlation's argument."""
         nu = float(self.nu or theta[1])
         matrix = np.eye(self.ndim)
@@ -149,15 +113,15 @@ class Matern(GridModel):
             matrix = np.diag([1, *theta[len(theta) - self.ndim : -1]])
         return nu, math.sqrt(2 * nu) / theta[0] * matrix * self._spacing
 
-    def _covariance(self, theta: Array, lags: Array) -> Array:
-        return self._at_lags(theta, lags / self._spacing)[0]
+    def covariance(self, theta: Array, lags: Array) -> Array:
+        return self.at_lags(theta, lags / self._spacing)[0]
 
-    def _at_lags(self, theta: Array, lags: Array, gradient: bool = False) -> Array:
+    def at_lags(self, theta: Array, lags: Array, gradient: bool = False) -> Array:
         return self._evaluate(theta, list(np.moveaxis(lags, -1, 0)), gradient)
 
     def _evaluate(self, theta: Array, lags: Sequence[Array], gradient: bool) -> Array:
         """`lags` has an array for each axis, and they broadcast together."""
-        nu, matrix = self._geometry(theta)
+        nu, matrix = self.geometry(theta)
         sigma2 = theta[-1]
         axes = [sum(w * h for w, h in zip(row, lags, strict=True) if w) for row in matrix]
         squared = np.asarray(sum(u * u for u in axes))
@@ -176,7 +140,7 @@ class Matern(GridModel):
                 out[-2] = pull * axes[0] * axes[1] * (theta[-3] - 1 / theta[-3])
         return out
 
-    def _lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
+    def lag_table(self, theta: Array, reach: Shape, gradient: bool = False) -> Array:
         lags = [h.astype(float) for h in np.ogrid[*(slice(-r, r + 1) for r in reach),]]
         table = np.empty((1 + gradient * len(theta), *(2 * r + 1 for r in reach)))
         half, rows = reach[0], max(1, (1 << 16) // table[0, 0].size)
@@ -187,17 +151,17 @@ class Matern(GridModel):
         table[:, :half] = np.flip(table[:, half + 1 :], tuple(range(1, table.ndim)))
         return table
 
-    def _extent(self, theta: Array, reach: Shape) -> Shape:
-        nu, matrix = self._geometry(theta)
+    def extent(self, theta: Array, reach: Shape) -> Shape:
+        nu, matrix = self.geometry(theta)
         far = (24 + 3 * nu) * np.linalg.norm(np.linalg.inv(matrix), axis=1)  # correlation < 1e-10
         return tuple(np.minimum(np.ceil(far), reach).astype(int).tolist())
 
-    def _density(self, theta: Array, omega: Array) -> Array:
+    def density(self, theta: Array, omega: Array) -> Array:
         """The continuous spectrum, with the aliases that the lattice folds onto each frequency.
 
         The nearest aliases are added one by one; the rest add a constant, to within about 1e-3.
         """
-        (nu, matrix), d = self._geometry(theta), self.ndim
+        (nu, matrix), d = self.geometry(theta), self.ndim
         inverse, folds = np.linalg.inv(matrix), {1: 20, 2: 3, 3: 2}.get(d, 1)
         near = ((omega + np.pi) % (2 * np.pi) - np.pi) @ inverse
         squared, total = 1 + np.sum(near**2, axis=-1), np.zeros(omega.shape[:-1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.models.stencil import Group, is_earlier, mirror
+from spatlat.models.grids.stencil import Group, is_earlier, mirror
 
 # A filter with a smaller modulus than ZERO has a zero. Estimates stay CLEAR of it, so that they are
 # still valid after rounding.

@@ -1,0 +1,1 @@
+"""The laws of stationary fields on a lattice."""

@@ -1,0 +1,1 @@
+"""The laws of regressions on a graph of regions."""
