@@ -1,11 +1,11 @@
 """The public names. `spatlat` loads them all when the first one is used."""
 
 from spatlat import datasets
-from spatlat.data.files.reading import read
 from spatlat.data.grid import Grid
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.errors import DataError, FitWarning, ModelError
+from spatlat.files.reading import read
 from spatlat.filling import Filled, fill
 from spatlat.fitting import compare, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest

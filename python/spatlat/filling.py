@@ -10,13 +10,13 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._progress import progress_bar
 from spatlat.data.design import Design
-from spatlat.data.files.tile_store import checked_store
-from spatlat.data.grid import Grid, as_grid, trimmed
+from spatlat.data.grid import Grid, as_grid, in_memory, trimmed
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform
 from spatlat.errors import DataError, warn
 from spatlat.estimators.problem import Fit, Problem
 from spatlat.estimators.solve import solve
+from spatlat.files.tile_store import checked_store
 from spatlat.inference.comparison import ranking
 from spatlat.models.base import law_of
 from spatlat.models.covariances import Matern, Nugget
@@ -56,7 +56,7 @@ def fill(
     if out is not None:
         checked_store(out, overwrite)
     with one_blas_thread():
-        fits = _candidates(grid if grid.values.size > WHOLE else grid._in_memory(), progress)
+        fits = _candidates(grid if grid.values.size > WHOLE else in_memory(grid), progress)
         best, table = min(fits, key=_aic), ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
         found = predict_grid(

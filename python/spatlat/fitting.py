@@ -10,6 +10,7 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._types import Params, Seed
 from spatlat.data.grid import as_grid, trimmed
+from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.data.tiled import Tiled
@@ -127,7 +128,7 @@ def fit(
                 raise ModelError(f"{model} makes no predictions; transform the data yourself.")
             asked = method, numbers(start, "start"), numbers(fixed, "fixed"), cov_type
             grid, design = with_design(data, mean, exog, formula)
-            law = law_of(model).on(grid._index, ~np.isnan(grid.values))
+            law = law_of(model).on(origin(grid).index, ~np.isnan(grid.values))
             results = WeightsResults(fit_weights(law, grid, design, *asked, method_options))
         else:
             scale, grid = named_transform(transform), as_grid(data)
@@ -164,7 +165,7 @@ def loglike(
     if isinstance(model, WeightsModel):
         with one_blas_thread():
             grid, design = with_design(data, **method_options)
-            law = law_of(model).on(grid._index, ~np.isnan(grid.values))
+            law = law_of(model).on(origin(grid).index, ~np.isnan(grid.values))
             return weights_loglike(law, params, grid, design, method)
     problem = grid_problem(model, data, method, **method_options)
     theta = problem.model.theta(params, problem.mean_labels)

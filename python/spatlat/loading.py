@@ -11,6 +11,7 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat.data.grid import as_grid
+from spatlat.data.origin import like, origin
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.data.transform import named_transform
@@ -159,11 +160,11 @@ def _check_labels(labels: tuple[str, ...], saved: Solution, call: dict[str, Any]
 def _grid(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, Any]) -> Results:
     scale, grid = named_transform(call["transform"]), as_grid(data)
     if (
-        grid._coords is None
+        origin(grid).coords is None
         and grid.spacing == (1,) * len(layout["spacing"])
         and not call["formula"]
     ):
-        grid = grid._like(grid.values)  # a bare array says nothing of its spacing
+        grid = like(grid, grid.values)  # a bare array says nothing of its spacing
         grid.spacing = tuple(layout["spacing"])
     seen, n = scale.of(grid), len(saved.model.labels)
     problem = grid_problem(saved.model.model, seen, saved.method, **_choices(call, "_trend"))
@@ -202,9 +203,9 @@ def _panel(saved: Solution, data: Panel, call: dict[str, Any], layout: dict[str,
     if sorted(names) != sorted(layout["sites"]):
         raise DataError(f"The saved fit is to the sites {listing(layout['sites'])}; give those.")
     order = pd.Index(names).get_indexer(layout["sites"])
-    data = data._like(data.values[:, order])
+    data = like(data, data.values[:, order])
     data.sites = tuple(data.sites[i] for i in order)
-    data._columns = {name: column[:, order] for name, column in data._columns.items()}
+    origin(data).columns = {name: column[:, order] for name, column in origin(data).columns.items()}
     data.coords = None if layout["coords"] is None else np.array(layout["coords"], float)
     data.lonlat = layout["lonlat"]
     if (order != np.arange(len(order))).any() and call["exog"] is not None:
@@ -219,7 +220,7 @@ def _panel(saved: Solution, data: Panel, call: dict[str, Any], layout: dict[str,
 def _weights(saved: Solution, data: Any, call: dict[str, Any], layout: dict[str, Any]) -> Results:
     grid, design = with_design(data, call["mean"], call["exog"], call["formula"])
     model: Any = saved.model
-    model = model.on(grid._index, ~np.isnan(grid.values))
+    model = model.on(origin(grid).index, ~np.isnan(grid.values))
     _check_labels((*model.labels, *design.labels), saved, call)
     if len(design.matrix) != model.filter.n:
         raise DataError(f"The saved {model} does not match {len(design.matrix):,} values.")

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from spatlat._progress import progress_bar
-from spatlat.data.decoding import is_labelled, on_reading, unmasked
 from spatlat.data.grid import Grid, as_grid
-from spatlat.data.labelled import Labels
+from spatlat.data.origin import like, origin
+from spatlat.data.parsing.decoding import is_labelled, on_reading, unmasked
+from spatlat.data.parsing.labelled import Labels
 from spatlat.errors import DataError, ModelError, quietly, warn
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.many import Row, compiled_rows, tally
@@ -80,7 +81,7 @@ def fit_rows(
             for grid, row in zip(batch, quick, strict=True):
                 if row is None:
                     try:
-                        data = template._like(as_grid(grid).values) if template else grid
+                        data = like(template, as_grid(grid).values) if template else grid
                         row = _fitted(model, data, method, options)
                     except (DataError, ModelError) as error:
                         row = Row([str(error)])
@@ -134,10 +135,11 @@ def _unlabelled(stack: Any) -> tuple[pd.Index, Grid, Any]:
     if stack.ndim < 2 or stack.size == 0:
         raise DataError(f"The stack holds no grids: its shape is {stack.shape}.")
     template = Grid(stack[0])
-    assert template._labels is not None
-    labels.dims = [stack.dims[0], *template._labels.dims]
+    layer = origin(template).labels
+    assert layer is not None
+    labels.dims = [stack.dims[0], *layer.dims]
     return (
         stack.get_index(stack.dims[0]),
         template,
-        template._labels.lattice.spread(labels.values(stack)),
+        layer.lattice.spread(labels.values(stack)),
     )

@@ -7,8 +7,9 @@ import numpy as np
 
 from spatlat._types import Params
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, as_grid
+from spatlat.data.grid import Grid, aligned, as_grid, in_memory
 from spatlat.data.matching import matched_exog
+from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.data.tiled import WHOLE, Tiled
@@ -33,8 +34,8 @@ def numbers(values: "Params | None", name: str) -> dict[str, float]:
 def with_design(
     data: Any, mean: bool = True, exog: Any = None, formula: str | None = None
 ) -> tuple[Grid, Design]:
-    grid = as_grid(data)._in_memory()
-    return grid, Design(grid, grid._aligned(exog), formula, mean)
+    grid = in_memory(as_grid(data))
+    return grid, Design(grid, aligned(grid, exog), formula, mean)
 
 
 def grid_problem(
@@ -59,7 +60,7 @@ def grid_problem(
         by_tiles = method == "tiles" or (method == "auto" and isinstance(grid.values, Tiled))
         one_pass = is_autoregression(law) and method in ("auto", "interior", "guyon")
         _trend = grid.values.size > WHOLE and (by_tiles or one_pass)
-    if _trend and formula is not None and exog is None and grid._table is None:
+    if _trend and formula is not None and exog is None and origin(grid).table is None:
         with suppress(DataError):
             design = Trend(grid, formula, mean)
     if design is None and (exog is not None or formula is not None):
@@ -103,7 +104,7 @@ def point_problem(
     **options: Any,
 ) -> PointProblem:
     bound = point_law(model).on(points.nvars, points.ndim, points.lonlat)
-    exog = matched_exog(points._index, exog)
+    exog = matched_exog(origin(points).index, exog)
     return PointProblem(
         bound,
         points,

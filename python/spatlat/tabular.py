@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatlat.data.files.columns import oriented
-from spatlat.data.formula import named_in, sides
 from spatlat.data.grid import Grid
 from spatlat.data.matching import is_counter, matched, matched_exog, rows_of
+from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
 from spatlat.data.panel_design import by_time
+from spatlat.data.parsing.formula import named_in, sides
 from spatlat.data.places import geometry_coords
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError, listing, warn
+from spatlat.files.tabular.columns import oriented
 from spatlat.models.base import law_of
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import WeightsModel
@@ -110,7 +111,7 @@ def _from_table(
         )
     plain = pd.DataFrame(table.drop(columns=table.geometry.name)).assign(**places)
     points = Points.from_table(plain, response, list(places), "lon" in places)
-    points._crs = table.crs
+    origin(points).crs = table.crs
     return points, exog
 
 
@@ -119,17 +120,18 @@ def _regions(table: pd.DataFrame, response: str, model: WeightsModel) -> Grid:
     if not pd.api.types.is_numeric_dtype(table[response]):
         raise DataError(f"The column {response!r} does not hold numbers.")
     grid, ids = Grid(table[response]), law_of(model).ids
-    grid._table = pd.DataFrame(table).drop(columns=response).reset_index(drop=True)
+    origin(grid).table = pd.DataFrame(table).drop(columns=response).reset_index(drop=True)
     if ids is not None and is_counter(table.index) and not is_counter(ids):
         keys = [x for _, x in table.items() if x.dtype.name != "geometry" and set(x) == set(ids)]
-        grid._index = pd.Index(keys[0]) if len({tuple(key) for key in keys}) == 1 else grid._index
+        origin(grid).index = (
+            pd.Index(keys[0]) if len({tuple(key) for key in keys}) == 1 else origin(grid).index
+        )
     return grid
 
 
 def _on_cells(grid: Grid, exog: Any) -> Any:
     """Covariates with a value for each row of the grid's table are laid out as the grid is."""
-    assert grid._table is not None
-    cells, every = grid._table.index, np.arange(grid.values.size)
+    cells, every = origin(grid).table.index, np.arange(grid.values.size)
 
     def placed(x: Any) -> Any:
         if np.shape(x) != cells.shape:
@@ -152,12 +154,16 @@ def _with_response(data: Any, name: str) -> Any:
         if (name,) == data.columns:
             return data
         table = data.to_frame()
-        table = table.assign(**{k: x.array for k, x in data._table.items() if k not in table})
+        table = table.assign(
+            **{k: x.array for k, x in origin(data).table.items() if k not in table}
+        )
         points = Points.from_table(table, name, data.axes, data.lonlat)
-        points._source, points._crs = data._source, data._crs
+        origin(points).source, origin(points).crs = origin(data).source, origin(data).crs
         return points
-    own = getattr(data, "_name" if isinstance(data, Grid | Panel) else "name", None)
-    others = getattr(data, "_columns" if isinstance(data, Panel) else "_table", None)
+    own, others = getattr(data, "name", None), None
+    if isinstance(data, Grid | Panel):
+        own = origin(data).name
+        others = origin(data).columns if isinstance(data, Panel) else origin(data).table
     if own not in (None, name) or (others is not None and name in others):
         raise DataError(
             f"The formula's left side is {name!r}, but the data hold {own or 'another variable'}; "

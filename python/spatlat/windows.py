@@ -10,7 +10,8 @@ import numpy as np
 
 from spatlat._types import Array, Shape
 from spatlat.data.grid import as_grid, describe
-from spatlat.data.labelled import Labels
+from spatlat.data.origin import origin
+from spatlat.data.parsing.labelled import Labels
 from spatlat.data.tiled import LOADABLE
 from spatlat.errors import DataError, ModelError, warn, whole_number
 from spatlat.estimators.base import is_autoregression
@@ -102,7 +103,7 @@ def fit_windows(
         is_text = along.dtype.kind != "M" and not hasattr(low[0], "__sub__")
         return low if is_text else low + (high - low) / 2
 
-    table, wrap = tabulate(rows, labels), _map_maker(grid._labels, starts, centres)
+    table, wrap = tabulate(rows, labels), _map_maker(origin(grid).labels, starts, centres)
     maps = {name: wrap(table[name].to_numpy(copy=True).reshape(shape), name) for name in table}
     return WindowFits(
         {label: maps[label] for label in labels},

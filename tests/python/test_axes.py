@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spatlat as sl
 from spatlat.cli import main
-from spatlat.data.files.rasters import write_raster
+from spatlat.files.rasters import write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
 

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import spatlat as sl
 from spatlat.cli import cluster as cluster_flag
 from spatlat.cli import main
-from spatlat.data.files import layers
-from spatlat.data.files.rasters import write_raster
+from spatlat.files.gridded import layers
+from spatlat.files.rasters import write_raster
 
 X = sl.SAR().simulate({"ar[1,0]": 0.25, "ar[0,1]": 0.15, "sigma2": 1}, (530, 800), seed=0)
 X[100:104, 508:516] = np.nan

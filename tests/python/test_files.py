@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from spatlat.data.files.reading import read as read_file
+from spatlat.data.origin import origin
 from spatlat.errors import DataError
+from spatlat.files.reading import read as read_file
 
 VALUES = np.array([[3.5, 4.25, -1.5], [1204.5, np.nan, 4.75], [2.5, 5.0, 0.25], [6.5, 1.75, 3.0]])
 FRAME = pd.DataFrame(VALUES, index=[1, 2, 3, 4], columns=[1, 2, 3])
@@ -62,7 +63,7 @@ def test_long_form_however_it_was_saved(read, save):
         "row": [1, 2, 3, 4],
         "col": [1, 2, 3],
     }
-    assert grid._table["variety"].tolist() == ["Old Red", "Bär", "Bär"] * 4
+    assert origin(grid).table["variety"].tolist() == ["Old Red", "Bär", "Bär"] * 4
 
 
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
@@ -106,7 +107,7 @@ def test_named_columns_in_any_case_and_rows_in_any_order(read):
     text = "Bed,Plant,Height,Mass\n2,1,5,50\n1,2,6,60\n1,1,7,70\n"
     grid = read(text, value="mass", axes=["bed", "PLANT"])
     assert_array_equal(grid.values, [[70, 60], [50, np.nan]])
-    assert grid._table["Height"].to_dict() == {2: 5, 1: 6, 0: 7}
+    assert origin(grid).table["Height"].to_dict() == {2: 5, 1: 6, 0: 7}
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spatlat.data.long_form import even_spacing, place_rows
+from spatlat.data.parsing.long_form import even_spacing, place_rows
 from spatlat.errors import DataError
 
 

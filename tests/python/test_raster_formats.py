@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import spatlat as sl
 from spatlat.cli import main
-from spatlat.data.files.rasters import write_raster
+from spatlat.files.rasters import write_raster
 from test_rasters import FIELD, NORTH_UP, refused, tiff
 
 MOSAIC = """<VRTDataset rasterXSize="8" rasterYSize="6">

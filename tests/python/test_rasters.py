@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio import Affine
 
 import spatlat as sl
-from spatlat.data.files.rasters import write_raster
-from spatlat.data.files.reading import read
+from spatlat.files.rasters import write_raster
+from spatlat.files.reading import read
 
 FIELD = np.random.default_rng(0).normal(10, 1, (6, 8))
 COUNTS = np.arange(48, dtype="i2").reshape(6, 8)

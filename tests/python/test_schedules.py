@@ -4,7 +4,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import spatlat as sl
-from spatlat.data.times import regular, schedule_positions
+from spatlat.data.origin import origin
+from spatlat.data.panel import future
+from spatlat.data.parsing.times import regular, schedule_positions
 
 DAYS = pd.date_range("2019-01-01", "2022-12-31")
 COMMON = DAYS[(DAYS.month != 2) | (DAYS.day != 29)]
@@ -34,9 +36,9 @@ def test_a_schedule_keeps_its_gaps_and_carries_on(name):
     panel = sl.Panel(pd.DataFrame({"a": kept}, every[kept]))
     assert list(panel.times) == list(every[:count])
     assert_array_equal(np.flatnonzero(np.isnan(panel.values)), [4, 9, 10])
-    future = panel._future(len(every) - count)
-    assert list(future.times) == list(every[count:])
-    assert future._times.steps_since(panel._times) == count
+    later = future(panel, len(every) - count)
+    assert list(later.times) == list(every[count:])
+    assert origin(later).times.steps_since(origin(panel).times) == count
     given = every[kept].to_numpy()
     assert_array_equal(schedule_positions(given), kept)
     assert_array_equal(schedule_positions(given[::-1]), count - 1 - kept[::-1])

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from spatlat import DataError, FitWarning, Grid, Panel, Points
-from spatlat.data.files.reading import read as read_file
-from spatlat.data.files.tables import read_frame
+from spatlat.files.reading import read as read_file
+from spatlat.files.tables import read_frame
 
 POINTS = "id,x,y,zinc\n007,0.3,4.1,2.5\n008,1.7,0.2,3.5\n010,2.9,3.3,NA\n120,4.4,1.9,1.25\n"
 LATTICE = "x,y,v\n" + "".join(f"{x},{y},{x + y / 8}\n" for x in range(4) for y in range(3))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import spatlat as sl
-from spatlat.data.files.table_output import write_grid_table
+from spatlat.files.table_output import write_grid_table
 
 VALUES = np.random.default_rng(0).normal(10, 1, (6, 4)).round(2)
 DAYS = pd.date_range("2021-01-01", periods=6, name="date")

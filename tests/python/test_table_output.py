@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from spatlat import DataError, Grid
-from spatlat.data.files.reading import read
-from spatlat.data.files.table_output import write_frame, write_grid_table
-from spatlat.data.files.tables import read_frame
+from spatlat.files.reading import read
+from spatlat.files.table_output import write_frame, write_grid_table
+from spatlat.files.tables import read_frame
 
 openpyxl = pytest.importorskip("openpyxl")
 ROWS = [["Row", "Col", "grain"], [1, 1, 3.5], [1, 2, 4], [2, 1, "NA"], [2, 2, 0.25]]

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import spatlat as sl
 from spatlat.cli import main
-from spatlat.data.files.table_output import write_grid_table, write_into
+from spatlat.data.origin import origin
+from spatlat.files.table_output import write_grid_table, write_into
 
 openpyxl = pytest.importorskip("openpyxl")
 
@@ -24,7 +25,7 @@ def refill(source, out, **options):
     if isinstance(data, sl.Grid):
         write_grid_table(out, data, values, None)
     else:
-        write_into(out, data._source, values, None, data.values)
+        write_into(out, origin(data).source, values, None, data.values)
     return data
 
 
@@ -154,7 +155,7 @@ def test_labels_that_are_equal_as_numbers_stay_apart(tmp_path):
         assert sl.read(path).sites == ("1.1", "1.10")
     path.write_text("row,col,gen,dose,v\n1,1,07,2,5\n1,2,7,2.0,6\n")
     with pytest.warns(sl.FitWarning, match="07 and 7"):
-        table = sl.read(path, "v")._table
+        table = origin(sl.read(path, "v")).table
     assert (table["gen"].tolist(), table["dose"].tolist()) == (["07", "7"], [2, 2])
 
 
@@ -183,7 +184,7 @@ def test_between_text_and_a_workbook_numbers_stay_numbers(tmp_path):
 def test_a_code_page_keeps_its_letters(tmp_path, encoding, names):
     raw = "row,col,gen,v\n" + "".join(f"1,{i},{name},2.5\n" for i, name in enumerate(names))
     (source := tmp_path / "in.csv").write_bytes(raw.encode(encoding))
-    assert sl.read(source, encoding=encoding)._table["gen"].tolist() == names
+    assert origin(sl.read(source, encoding=encoding)).table["gen"].tolist() == names
     with pytest.warns(sl.FitWarning, match="--encoding"):
         refill(source, tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text(encoding) == raw

@@ -17,10 +17,10 @@ import xarray as xr
 
 import spatlat as sl
 from spatlat.cli import main
-from spatlat.data.files import guarded
-from spatlat.data.files.rasters import write_raster
-from spatlat.data.files.table_output import write_grid_table
-from spatlat.data.files.writing import drafted, together
+from spatlat.files import guarded
+from spatlat.files.rasters import write_raster
+from spatlat.files.table_output import write_grid_table
+from spatlat.files.writing import drafted, together
 
 resource = pytest.importorskip("resource")
 
@@ -262,8 +262,8 @@ import os, signal, sys
 from pathlib import Path
 import h5netcdf, numpy as np, openpyxl, rasterio, xarray, zarr
 import spatlat as sl
-from spatlat.data.files.rasters import write_raster
-from spatlat.data.files.table_output import write_grid_table
+from spatlat.files.rasters import write_raster
+from spatlat.files.table_output import write_grid_table
 
 grid = sl.Grid(np.arange(900.0).reshape(30, 30))
 for path in sorted(Path(sys.argv[1]).glob("*/*")):

@@ -32,8 +32,8 @@ def _run(args: Namespace) -> int:
     """The files take their names last, when all of them and stdout have been written."""
     from spatlat.cli import commands
     from spatlat.cli.cluster import cluster
-    from spatlat.data.files.writing import together
     from spatlat.errors import DataError, FitWarning, MissingExtra, ModelError
+    from spatlat.files.writing import together
 
     try:
         with warnings.catch_warnings(), together() as files:

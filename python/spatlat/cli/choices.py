@@ -6,7 +6,7 @@ from typing import Any
 
 import spatlat as sl
 from spatlat.cli.arguments import MODELS
-from spatlat.data.formula import sides
+from spatlat.data.parsing.formula import sides
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.table import SMALL
 

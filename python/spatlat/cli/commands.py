@@ -10,11 +10,13 @@ import pandas as pd
 import spatlat as sl
 from spatlat.cli import choices, outputs, places
 from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
-from spatlat.data.files import tables
-from spatlat.data.files.typed import Style
+from spatlat.data.grid import in_memory
+from spatlat.data.origin import origin
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
 from spatlat.errors import ModelError, quietly, whole_number
+from spatlat.files import tables
+from spatlat.files.tabular.typed import Style
 from spatlat.models.base import GridModel
 from spatlat.models.carma import as_point_model
 from spatlat.models.law import as_numbers
@@ -63,7 +65,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
     if isinstance(grid.values, Tiled) and (args.std or not streams):
         if grid.values.size > LOADABLE:
             raise ModelError("An array this large is written to one .zarr store; give -o OUT.zarr.")
-        grid, streams = grid._in_memory(), False
+        grid, streams = in_memory(grid), False
     out = args.output if streams else None
     if given(args, ["load", *MODEL_FLAGS, *FIT_FLAGS]):
         if not given(args, ["load", "model", "stencil", "order", "tie"]):
@@ -118,13 +120,13 @@ def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> N
     if isinstance(data, sl.Grid):
         outputs.write_grid(args, data, np.asarray(mean))
     elif isinstance(data, sl.Panel) and args.steps is not None:
-        outputs.write_columns(args, data._source, places.time_labels(mean), mean, std)
+        outputs.write_columns(args, origin(data).source, places.time_labels(mean), mean, std)
     elif isinstance(at, sl.Grid):
         outputs.write_maps(args, data, at, mean, std)
     elif at is None:
-        outputs.write_back(args, data._source, mean, std, data.values)
+        outputs.write_back(args, origin(data).source, mean, std, data.values)
     else:
-        _write_at(args, data._source, at, mean, std)
+        _write_at(args, origin(data).source, at, mean, std)
 
 
 def _write_at(args: Namespace, source: Any, at: Any, mean: Any, std: Any = None) -> None:

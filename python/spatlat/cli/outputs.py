@@ -12,13 +12,14 @@ import pandas as pd
 import spatlat as sl
 from spatlat._types import Array
 from spatlat.cli.choices import given
-from spatlat.data.files import rasters, tables
-from spatlat.data.files.cube_writing import of_std
-from spatlat.data.files.matrix import MatrixForm
-from spatlat.data.files.table_output import unused, write_frame, write_grid_table, write_into
-from spatlat.data.files.typed import TableForm
-from spatlat.data.files.writing import check_destination
+from spatlat.data.origin import like, origin
 from spatlat.errors import DataError, warn
+from spatlat.files import rasters, tables
+from spatlat.files.gridded.cube_writing import of_std
+from spatlat.files.table_output import unused, write_frame, write_grid_table, write_into
+from spatlat.files.tabular.matrix import MatrixForm
+from spatlat.files.tabular.typed import TableForm
+from spatlat.files.writing import check_destination
 from spatlat.results.saving import plain
 
 _DEGREES = (
@@ -103,15 +104,15 @@ def write_maps(
 ) -> None:
     """Predictions at points, on a grid that lends only its place on the ground."""
     if args.output.suffix.lower() not in tables.SUFFIXES:
-        (name,), source, grid = mean, rasters.source_of(grid), grid._like(grid.values)
+        (name,), source, grid = mean, rasters.source_of(grid), like(grid, grid.values)
         attrs = {k: v for k, v in source.attrs.items() if k == "grid_mapping"}
         crs = source.crs or (_DEGREES if points.lonlat else None)
-        grid._source = replace(source, name=str(name), attrs=attrs, file_attrs={}, crs=crs)
+        origin(grid).source = replace(source, name=str(name), attrs=attrs, file_attrs={}, crs=crs)
         write_grid(args, grid, mean[name], std and std[name])
         return
     cells = pd.MultiIndex.from_product(list(grid.coords.values()), names=list(grid.coords))
     layers = [x and pd.DataFrame({k: v.ravel() for k, v in x.items()}) for x in (mean, std)]
-    write_columns(args, points._source, cells.to_frame(index=False), *layers)
+    write_columns(args, origin(points).source, cells.to_frame(index=False), *layers)
 
 
 def write_columns(
@@ -152,11 +153,11 @@ def _write_layers(path: Path, grid: sl.Grid, mean: Array, std: Array | None) -> 
 
 def _as_std(grid: sl.Grid) -> sl.Grid:
     """The grid, with its variable renamed for a file of standard deviations."""
-    grid, form = grid._like(grid.values), grid._source
+    grid, form = like(grid, grid.values), origin(grid).source
     if isinstance(form, TableForm):
-        grid._source = replace(form, role="_std")
+        origin(grid).source = replace(form, role="_std")
     elif not isinstance(form, MatrixForm):
         source = rasters.source_of(grid)
         attrs = of_std(source.name, source.attrs)
-        grid._source = replace(source, name=f"{source.name}_std", attrs=attrs)
+        origin(grid).source = replace(source, name=f"{source.name}_std", attrs=attrs)
     return grid

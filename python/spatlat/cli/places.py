@@ -8,9 +8,9 @@ import pandas as pd
 
 import spatlat as sl
 from spatlat.cli.outputs import check_tabular
-from spatlat.data.files import tables
 from spatlat.data.places import find_axis
 from spatlat.errors import DataError, ModelError, listing, warn, whole_number
+from spatlat.files import tables
 
 
 def point_targets(args: Namespace, points: sl.Points) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.decoding import unmasked
-from spatlat.data.formula import Terms
 from spatlat.data.grid import describe
+from spatlat.data.parsing.decoding import unmasked
+from spatlat.data.parsing.formula import Terms
 from spatlat.errors import DataError, ModelError
 
 
@@ -34,7 +34,7 @@ class Design:
     """
 
     def __init__(self, data: Observations, exog: Any, formula: str | None, mean: bool) -> None:
-        self.exog, self._mean = checked_exog(exog, data._covariate_shape), mean
+        self.exog, self.mean = checked_exog(exog, data._covariate_shape), mean
         self.formula = formula
         self._terms: Terms | None = None
         cells, named = data._observed(), []
@@ -84,7 +84,7 @@ class Design:
         return rows
 
     def _evaluate(self, frame: pd.DataFrame) -> Array:
-        columns = [self._terms.at(frame) if self._terms else np.ones((len(frame), int(self._mean)))]
+        columns = [self._terms.at(frame) if self._terms else np.ones((len(frame), int(self.mean)))]
         for name in self._plain:
             if not pd.api.types.is_numeric_dtype(frame[name]):
                 raise DataError(f"The covariate {name!r} is not numeric; use formula='C({name})'.")

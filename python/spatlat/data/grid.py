@@ -1,6 +1,5 @@
 """Values on a regular lattice."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,10 +10,11 @@ from numpy.typing import ArrayLike
 from spatlat import _core
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.decoding import floats, is_dask, is_labelled, on_reading, unmasked
-from spatlat.data.labelled import Labels
-from spatlat.data.lattice import Lattice, is_even
-from spatlat.data.long_form import even_spacing, place_rows
+from spatlat.data.origin import Origin, like, origin
+from spatlat.data.parsing.decoding import floats, is_dask, is_labelled, on_reading, unmasked
+from spatlat.data.parsing.labelled import Labels
+from spatlat.data.parsing.lattice import Lattice, is_even
+from spatlat.data.parsing.long_form import even_spacing, place_rows
 from spatlat.data.tiled import LOADABLE, Tiled, stays_outside
 from spatlat.errors import DataError
 
@@ -42,24 +42,19 @@ class Grid:
         spacing: float | Sequence[float] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        self._labels = Labels(values) if is_labelled(values) else None
-        if self._labels:
-            values = self._labels.values(values)
+        labels = Labels(values) if is_labelled(values) else None
+        if labels:
+            values = labels.values(values)
             if coords is None:
-                values, coords = self._labels.placed(values), self._labels.lattice.coords
+                values, coords = labels.placed(values), labels.lattice.coords
         #: An array; or, for one that stays outside memory, an object that `np.asarray` loads.
         self.values: Any = _as_floats(values)
-        self._coords = None if coords is None else _checked_coords(coords, self.shape)
-        if spacing is None and self._coords is not None:
-            spacing = [_step(name, along) for name, along in self._coords.items()]
+        given = None if coords is None else _checked_coords(coords, self.shape)
+        if spacing is None and given is not None:
+            spacing = [_step(name, along) for name, along in given.items()]
         self.spacing = checked_spacing(spacing, self.ndim)
-        #: The rows of a long table, indexed by the position of their cell in `values.ravel()`.
-        self._table: pd.DataFrame | None = None
-        #: What a file's reader keeps so that results can be written in the same form.
-        self._source: Any = None
-        #: The labels of a Series' rows, and the name of a table's column of values.
-        self._index = values.index if isinstance(values, pd.Series) else None
-        self._name: str | None = None
+        index = values.index if isinstance(values, pd.Series) else None
+        self._origin = Origin(labels=labels, index=index, coords=given)
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, value: str, axes: Sequence[str]) -> "Grid":
@@ -69,7 +64,7 @@ class Grid:
         """
         values, coords, cells = place_rows(table, value, axes)
         grid = cls(values, coords=coords)
-        grid._table, grid._name = table.drop(columns=value).set_axis(cells), value
+        origin(grid).table, origin(grid).name = table.drop(columns=value).set_axis(cells), value
         return grid
 
     @property
@@ -83,39 +78,13 @@ class Grid:
     @property
     def coords(self) -> dict[str, Array]:
         """The name of each axis, and the positions along it."""
-        if self._coords is not None:
-            return self._coords
+        if self._origin.coords is not None:
+            return self._origin.coords
         names = ["row", "col"] if self.ndim == 2 else [f"axis{i}" for i in range(self.ndim)]
         return {
             name: step * np.arange(n)
             for name, step, n in zip(names, self.spacing, self.shape, strict=True)
         }
-
-    @property
-    def _wrapped_coords(self) -> dict[str, Array]:
-        """The positions of the cells that `_wrap` keeps."""
-        slots = self._labels.lattice.slots if self._labels else {}
-        return Lattice(self.coords, slots).given_coords
-
-    def _like(self, values: Any) -> "Grid":
-        """The same lattice with other values."""
-        grid = copy.copy(self)
-        grid.values = values
-        return grid
-
-    def _in_memory(self) -> "Grid":
-        return self._like(np.asarray(self.values)) if isinstance(self.values, Tiled) else self
-
-    def _wrap(self, values: Any, role: str | None = None) -> Any:
-        """An array over this grid, of the kind that the user gave."""
-        if isinstance(values, Tiled):
-            values = values.mapped(_one_layer, values.tiling(), 1, float)[0]
-        elif isinstance(values, np.ndarray) and is_dask(getattr(self.values, "source", None)):
-            values = require("dask.array", "dask").from_array(values)
-        return self._labels.wrap(values, role) if self._labels else values
-
-    def _aligned(self, exog: Any) -> Any:
-        return self._labels.aligned(exog) if self._labels and isinstance(exog, Mapping) else exog
 
     @property
     def _covariate_shape(self) -> Shape:
@@ -125,7 +94,7 @@ class Grid:
         return np.flatnonzero(~np.isnan(self.values))
 
     def _variables(self, cells: Array, names: Sequence[str] | None) -> dict[str, Any]:
-        table = pd.DataFrame() if self._table is None else self._table
+        table = pd.DataFrame() if self._origin.table is None else self._origin.table
         columns = {
             name: table[name].reindex(cells).reset_index(drop=True)
             for name in table.columns
@@ -133,27 +102,6 @@ class Grid:
         }
         indices = zip(self.coords.items(), np.unravel_index(cells, self.shape), strict=True)
         return columns | {name: along[index] for (name, along), index in indices}
-
-    def _padded(self, widths: Array) -> "Grid":
-        """With missing cells before and after each axis, and the positions carried on."""
-        if not widths.any():
-            return self
-        coords = {}
-        for (name, along), step, (before, after) in zip(
-            self.coords.items(), self.spacing, widths, strict=True
-        ):
-            step *= -1 if along[-1] < along[0] else 1
-            ends = (
-                along[0] + step * np.arange(-before, 0),
-                along[-1] + step * np.arange(1, after + 1),
-            )
-            coords[name] = np.concatenate([ends[0], along, ends[1]])
-        grid = Grid(np.pad(self.values, widths, constant_values=np.nan), self.spacing, coords)
-        grid._labels = self._labels and self._labels.padded(widths, coords)
-        if self._table is not None:
-            sites = np.add(np.unravel_index(self._table.index, self.shape), widths[:, :1])
-            grid._table = self._table.set_axis(np.ravel_multi_index(tuple(sites), grid.shape))
-        return grid
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -166,6 +114,54 @@ def as_grid(data: Any) -> Grid:
     if hasattr(data, "lonlat"):
         raise DataError(f"This needs a grid, not {data!r}; fit a model to it, and call predict().")
     return data if isinstance(data, Grid) else Grid(data)
+
+
+def in_memory(grid: Grid) -> Grid:
+    return like(grid, np.asarray(grid.values)) if isinstance(grid.values, Tiled) else grid
+
+
+def wrapped(grid: Grid, values: Any, role: str | None = None) -> Any:
+    """An array over this grid, of the kind that the user gave."""
+    if isinstance(values, Tiled):
+        values = values.mapped(_one_layer, values.tiling(), 1, float)[0]
+    elif isinstance(values, np.ndarray) and is_dask(getattr(grid.values, "source", None)):
+        values = require("dask.array", "dask").from_array(values)
+    labels = origin(grid).labels
+    return labels.wrap(values, role) if labels else values
+
+
+def wrapped_coords(grid: Grid) -> dict[str, Array]:
+    """The positions of the cells that `wrapped` keeps."""
+    labels = origin(grid).labels
+    return Lattice(grid.coords, labels.lattice.slots if labels else {}).given_coords
+
+
+def aligned(grid: Grid, exog: Any) -> Any:
+    labels = origin(grid).labels
+    return labels.aligned(exog) if labels and isinstance(exog, Mapping) else exog
+
+
+def padded(grid: Grid, widths: Array) -> Grid:
+    """With missing cells before and after each axis, and the positions carried on."""
+    if not widths.any():
+        return grid
+    coords = {}
+    for (name, along), step, (before, after) in zip(
+        grid.coords.items(), grid.spacing, widths, strict=True
+    ):
+        step *= -1 if along[-1] < along[0] else 1
+        ends = (
+            along[0] + step * np.arange(-before, 0),
+            along[-1] + step * np.arange(1, after + 1),
+        )
+        coords[name] = np.concatenate([ends[0], along, ends[1]])
+    wider = Grid(np.pad(grid.values, widths, constant_values=np.nan), grid.spacing, coords)
+    labels, table = origin(grid).labels, origin(grid).table
+    origin(wider).labels = labels and labels.padded(widths, coords)
+    if table is not None:
+        sites = np.add(np.unravel_index(table.index, grid.shape), widths[:, :1])
+        origin(wider).table = table.set_axis(np.ravel_multi_index(tuple(sites), wider.shape))
+    return wider
 
 
 def describe(shape: Shape) -> str:

@@ -1,6 +1,5 @@
 """Values at fixed sites and regular times."""
 
-import copy
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -9,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.dates import parse_times
+from spatlat.data.origin import Origin, like, origin
+from spatlat.data.parsing.dates import parse_times
+from spatlat.data.parsing.times import regular
 from spatlat.data.places import as_matrix, as_table, checked_coords
-from spatlat.data.times import regular
 from spatlat.errors import DataError
 
 TIME_NAMES = ("date", "time", "datetime", "timestamp", "year")
@@ -54,12 +54,12 @@ class Panel:
                 f"The time {given[given.duplicated()][0]} is given twice; keep one row for it, or "
                 "for a long table use Panel.from_table."
             )
-        self._times, rows = regular(given)
-        self._dayfirst = dayfirst
-        self._reordered = not given.is_monotonic_increasing
+        times, rows = regular(given)
+        reordered = not given.is_monotonic_increasing
+        self._origin = Origin(times=times, dayfirst=dayfirst, reordered=reordered)
         #: [times, sites]
         self.values = table
-        if self._reordered or len(self.times) > len(table):
+        if reordered or len(self.times) > len(table):
             self.values = np.full((len(self.times), table.shape[1]), np.nan)
             self.values[rows] = table
         if (huge := (np.abs(table) > 1e100).any(axis=0)).any():
@@ -70,10 +70,6 @@ class Panel:
         self.lonlat = bool(lonlat)
         #: [sites, dimensions], or None.
         self.coords = site_coords(coords, self.sites, self.lonlat)
-        #: A long table's other columns, each time × site, for formulas.
-        self._columns: dict[str, Array] = {}
-        self._source: Any = None  # as for a grid
-        self._name: str | None = None
 
     @classmethod
     def from_table(
@@ -130,38 +126,38 @@ class Panel:
             coords = coords.set_index(site)
         places = _places(table, site, coords) if named else coords
         panel = cls(pd.DataFrame(values, times.index, list(sites)), places, lonlat)
-        panel._dayfirst, panel._name = dayfirst, value
+        origin(panel).dayfirst, origin(panel).name = dayfirst, value
         others = table.drop(columns=[value, time, site])
-        panel._columns = {k: wide(x.to_numpy()) for k, x in others.items() if isinstance(k, str)}
+        origin(panel).columns = {
+            k: wide(x.to_numpy()) for k, x in others.items() if isinstance(k, str)
+        }
         return panel
 
     @property
     def times(self) -> pd.Index:
-        return self._times.index
+        return self._origin.times.index
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.times), len(self.sites)
 
     def to_frame(self) -> pd.DataFrame:
-        return self._frame(self.values)
+        return frame(self, self.values)
 
     def __repr__(self) -> str:
         return f"Panel({len(self.times):,} times at {len(self.sites):,} sites)"
 
-    def _frame(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self.times, list(self.sites))
 
-    def _like(self, values: Array) -> "Panel":
-        panel = copy.copy(self)
-        panel.values = values
-        return panel
+def frame(panel: Panel, values: Array) -> pd.DataFrame:
+    return pd.DataFrame(values, panel.times, list(panel.sites))
 
-    def _future(self, steps: int) -> "Panel":
-        """The times that follow, with nothing observed."""
-        panel = self._like(np.broadcast_to(np.nan, (steps, len(self.sites))))
-        panel._times, panel._columns, panel._reordered = self._times.after(steps), {}, False
-        return panel
+
+def future(panel: Panel, steps: int) -> Panel:
+    """The times that follow, with nothing observed."""
+    later = like(panel, np.broadcast_to(np.nan, (steps, len(panel.sites))))
+    kept = origin(later)
+    kept.times, kept.columns, kept.reordered = kept.times.after(steps), {}, False
+    return later
 
 
 def site_coords(coords: Any, sites: Sequence[Hashable], lonlat: bool) -> Array | None:

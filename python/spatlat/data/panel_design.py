@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.dates import parse_times
-from spatlat.data.decoding import unmasked
 from spatlat.data.design import Design
-from spatlat.data.formula import named_in
+from spatlat.data.origin import origin
 from spatlat.data.panel import TIME_NAMES, Panel
+from spatlat.data.parsing.dates import parse_times
+from spatlat.data.parsing.decoding import unmasked
+from spatlat.data.parsing.formula import named_in
 from spatlat.errors import DataError
 
 
@@ -33,8 +34,8 @@ class _Cells:
         return np.flatnonzero(seen if self.width > 1 else seen.any(axis=1))
 
     def _variables(self, cells: Array, names: Sequence[str] | None) -> dict[str, Any]:
-        calendar = self.panel._times.calendar(self.first)
-        own = self.panel._columns if self.width == len(self.panel.sites) else {}
+        calendar = origin(self.panel).times.calendar(self.first)
+        own = origin(self.panel).columns if self.width == len(self.panel.sites) else {}
         columns = {
             k: x[cells // self.width] for k, x in calendar.items() if k in (names or calendar)
         }
@@ -45,25 +46,25 @@ class PanelDesign:
     """The terms of the mean. Each comes as [sites, times], or [1, times] if the sites share it."""
 
     def __init__(self, panel: Panel, exog: Any, formula: str | None, mean: bool) -> None:
-        self._origin, given = panel._times, _aligned(exog, panel)
+        self._start, given = origin(panel).times, _aligned(exog, panel)
         #: The columns of a long table that the formula names.
-        self._own = [k for k in named_in(formula or "", panel._columns) if k not in given]
+        self._own = [k for k in named_in(formula or "", origin(panel).columns) if k not in given]
         varies = self._own or any(array.shape[1] > 1 for array in given.values())
         self._width = len(panel.sites) if varies else 1
-        self._design = Design(_Cells(panel, 0, self._width), self._spread(given), formula, mean)
-        del self._design.matrix
-        self.labels = self._design.labels
+        self.design = Design(_Cells(panel, 0, self._width), self._spread(given), formula, mean)
+        del self.design.matrix
+        self.labels = self.design.labels
 
     def at(self, panel: Panel, exog: Any) -> list[Array]:
         """NaN where a covariate is not known."""
-        cells = _Cells(panel, panel._times.steps_since(self._origin), self._width)
+        cells = _Cells(panel, origin(panel).times.steps_since(self._start), self._width)
         if isinstance(exog := by_time(exog, panel), pd.DataFrame):
-            exog = exog.filter(self._design.variables)
+            exog = exog.filter(self.design.variables)
         given = self._spread(_aligned(exog, panel))
-        if absent := [name for name in self._own if name not in (*given, *panel._columns)]:
+        if absent := [name for name in self._own if name not in (*given, *origin(panel).columns)]:
             raise DataError(f"The covariate {absent[0]!r} is needed at the new times, in exog=.")
         shape = cells._covariate_shape
-        columns = self._design.at(cells, given, np.arange(np.prod(shape))).T
+        columns = self.design.at(cells, given, np.arange(np.prod(shape))).T
         terms = [column.reshape(shape).T for column in columns]
         return [np.ascontiguousarray(x[:1] if (x == x[:1]).all() else x) for x in terms]
 
@@ -99,7 +100,7 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
             array = given.reindex(list(panel.sites)).to_numpy().reshape(1, sites)
         elif labelled and _is_timed(given.index, panel):
             array = _by_label(name, given, panel)
-        elif panel._reordered:
+        elif origin(panel).reordered:
             raise DataError(
                 f"The panel's times were put in order, so the rows of {name!r} could be in either "
                 "order; give it as a Series or DataFrame indexed by time."
@@ -149,10 +150,10 @@ def _by_site(name: str, given: pd.DataFrame, panel: Panel) -> pd.DataFrame:
 
 
 def _by_label(name: str, given: Any, panel: Panel) -> Array:
-    labels = parse_times(given.index, panel._dayfirst)
+    labels = parse_times(given.index, origin(panel).dayfirst)
     if labels.has_duplicates:
         raise DataError(f"The covariate {name!r} gives a time twice.")
-    rows = panel._times.rows_in(labels)
+    rows = origin(panel).times.rows_in(labels)
     if (rows < 0).all():
         raise DataError(
             f"The covariate {name!r} has none of the times from {panel.times[0]} to "

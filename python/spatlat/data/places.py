@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.decoding import unmasked
+from spatlat.data.parsing.decoding import unmasked
 from spatlat.errors import DataError
 
 EARTH_RADIUS = 6371.0088  # km

@@ -1,6 +1,5 @@
 """Values at scattered places."""
 
-import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from spatlat._types import Array, Shape
 from spatlat.data.matching import matched
+from spatlat.data.origin import Origin, origin
 from spatlat.data.places import as_matrix, as_table, checked_coords
 from spatlat.errors import DataError
 
@@ -44,17 +44,12 @@ class Points:
             raise DataError("There are no variables." if len(self) else "There are no points.")
         #: The names of the variables.
         self.columns: tuple[Hashable, ...] = _names(values, self.values.shape[1])
-        self._index = indexes[-1] if indexes else None
+        self._origin = Origin(table=pd.DataFrame(), index=indexes[-1] if indexes else None)
         for name, column in zip(self.columns, self.values.T, strict=True):
             if np.isnan(column).all():
                 raise DataError(f"Every value of {name!r} is missing.")
             if (np.abs(column) > 1e100).any():
                 raise DataError(f"{name!r} holds an infinite or huge value; mark it as NaN.")
-        #: Other columns, for formulas.
-        self._table = pd.DataFrame()
-        self._source: Any = None  # as for a grid
-        #: That of the geometry, if the places came from one.
-        self._crs: Any = None
 
     @classmethod
     def from_table(
@@ -73,7 +68,7 @@ class Points:
                 f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
             )
         points = cls(table[axes], table[measured], lonlat)
-        points._table = table.drop(columns=measured).reset_index(drop=True)
+        origin(points).table = table.drop(columns=measured).reset_index(drop=True)
         return points
 
     @property
@@ -87,7 +82,7 @@ class Points:
     def to_frame(self) -> pd.DataFrame:
         """The coordinates, then the values."""
         table = np.hstack([self.coords, self.values])
-        return pd.DataFrame(table, self._index, [*self.axes, *self.columns])
+        return pd.DataFrame(table, self._origin.index, [*self.axes, *self.columns])
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -96,29 +91,29 @@ class Points:
         names = ", ".join(map(str, self.columns))
         return f"Points({len(self):,} rows of {names} at {', '.join(self.axes)})"
 
-    def _frame(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self._index, list(self.columns))
-
-    def _like(self, values: Array) -> "Points":
-        """The same places with other values."""
-        points = copy.copy(self)
-        points.values = values
-        return points
-
     @property
     def _covariate_shape(self) -> Shape:
         return (len(self),)
 
     def _observed(self) -> Array:
-        return np.flatnonzero(~np.isnan(self.values).all(axis=1))
+        return observed(self)
 
     def _variables(self, rows: Array, names: Sequence[str] | None) -> dict[str, Any]:
         columns = {
             name: column.iloc[rows].reset_index(drop=True)
-            for name, column in self._table.items()
+            for name, column in self._origin.table.items()
             if isinstance(name, str) and (names is None or name in names)
         }
         return columns | dict(zip(self.axes, self.coords[rows].T, strict=True))
+
+
+def frame(points: Points, values: Array) -> pd.DataFrame:
+    return pd.DataFrame(values, origin(points).index, list(points.columns))
+
+
+def observed(points: Points) -> Array:
+    """The rows that hold any value."""
+    return np.flatnonzero(~np.isnan(points.values).all(axis=1))
 
 
 def _names(values: Any, count: int) -> tuple[Hashable, ...]:

@@ -16,7 +16,7 @@ from spatlat import _core
 from spatlat._blas import one_blas_thread
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.decoding import floats, is_dask
+from spatlat.data.parsing.decoding import floats, is_dask
 from spatlat.errors import DataError, ModelError
 
 Box = tuple[slice, ...]

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from spatlat._types import Array
 from spatlat.data.grid import Grid
+from spatlat.data.origin import like
 from spatlat.data.tiled import Box, Tiled
 from spatlat.errors import DataError, ModelError
 
@@ -33,8 +34,8 @@ class Transform:
 
     def of(self, grid: Grid) -> Grid:
         if self.name and isinstance(grid.values, Tiled):
-            return grid._like(grid.values.then(self._forward_block))
-        return grid._like(self.forward(grid.values))
+            return like(grid, grid.values.then(self._forward_block))
+        return like(grid, self.forward(grid.values))
 
     def mean_log_slope(self, values: Any) -> float:
         if not self.name:

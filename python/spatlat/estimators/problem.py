@@ -8,7 +8,7 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, trimmed
+from spatlat.data.grid import Grid, in_memory, trimmed
 from spatlat.data.neighbours import minus
 from spatlat.data.tiled import Box, Tiled
 from spatlat.data.trend import Trend
@@ -91,7 +91,7 @@ class Problem:
         return minus(values, self.trend(beta))
 
     def in_memory(self) -> "Problem":
-        return replace(self, grid=self.grid._in_memory())
+        return replace(self, grid=in_memory(self.grid))
 
     def known_beta(self) -> tuple[Array, Array]:
         """The coefficients of the mean, with zero for the free ones; and which those are."""

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from spatlat._types import Array, Seed
+from spatlat.data.origin import like
 from spatlat.errors import ModelError, whole_number
 from spatlat.estimators.base import Request
 from spatlat.estimators.likelihood import Likelihood
@@ -105,4 +106,4 @@ def replicas(fit: Fit, seed: Seed) -> Iterator[Solution]:
     draw = model.sampler(model.valid_theta(start), grid.shape)
     gaps = np.where(np.isnan(grid.values), np.nan, fit.trend())
     while True:
-        yield solve(replace(problem, grid=grid._like(draw(rng) + gaps), start=start)).solution()
+        yield solve(replace(problem, grid=like(grid, draw(rng) + gaps), start=start)).solution()

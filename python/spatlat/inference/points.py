@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from spatlat._types import Array, Seed
+from spatlat.data.origin import like
 from spatlat.data.places import positions
 from spatlat.data.transform import Transform
 from spatlat.errors import DataError, ModelError
@@ -131,7 +132,7 @@ def point_replicas(fit: PointFit, seed: Seed) -> Iterator[Solution]:
     while True:
         draw = gaussian_draws(problem.field, fit.theta, at, 1, rng)[0] + fit.trend()
         yield fit_points(
-            replace(plain, points=problem.points._like(draw + 0 * problem.values))
+            replace(plain, points=like(problem.points, draw + 0 * problem.values))
         ).solution()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from spatlat._types import Array, Seed
+from spatlat.data.origin import like
 from spatlat.data.transform import Transform
 from spatlat.errors import DataError, ModelError, listing, warn, whole_number
 from spatlat.estimators.sites.covariance import solution
@@ -96,7 +97,7 @@ def panel_replicas(fit: PanelFit, seed: Seed) -> Iterator[Solution]:
     trend = problem.whole.trend(fit.coefficients).T + 0 * problem.panel.values
     plain = replace(problem, transform=Transform())
     while True:
-        panel = problem.panel._like(trend + fit.dynamics.stationary(len(trend), rng))
+        panel = like(problem.panel, trend + fit.dynamics.stationary(len(trend), rng))
         yield solution(fit_panel(replace(plain, panel=panel)))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.data.grid import Grid, describe, observed_box, trimmed
+from spatlat.data.grid import Grid, describe, in_memory, observed_box, trimmed
 from spatlat.data.neighbours import all_lags
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.errors import DataError, ModelError
@@ -24,7 +24,7 @@ def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
     """`data` is the grid before any transform."""
     model, theta = fit.problem.model, fit.estimate.theta
     if data.values.size <= LOADABLE:
-        fit, data = fit.in_memory(), data._in_memory()
+        fit, data = fit.in_memory(), in_memory(data)
     box = window(data.values)
     residuals = np.array(fit.residuals()[box])
     whole = residuals.shape == trimmed(data.values).shape

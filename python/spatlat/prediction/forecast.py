@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import cholesky
 
 from spatlat._types import Array
-from spatlat.data.panel import Panel
+from spatlat.data.origin import origin
+from spatlat.data.panel import Panel, future
 from spatlat.errors import DataError, listing
 from spatlat.estimators.sites.problem import PanelFit
 from spatlat.estimators.sites.record import Completed, Record
@@ -27,7 +28,7 @@ class Forecaster:
                 )
             if len(panel.times) < problem.model.p:
                 raise DataError(f"The new data must have at least {problem.model.p} times.")
-            panel._times.steps_since(problem.panel._times)
+            origin(panel).times.steps_since(origin(problem.panel).times)
             self.panel, self.record = panel, self._record(panel, exog)
             if np.isnan(self.trend()[~np.isnan(panel.values)]).any():
                 raise DataError(
@@ -40,7 +41,7 @@ class Forecaster:
 
     def future(self, steps: int, exog: Any) -> tuple[Panel, Array]:
         """The times that follow, and the mean at them."""
-        panel = self.panel._future(steps)
+        panel = future(self.panel, steps)
         trend = self._record(panel, exog).trend(self.fit.coefficients, known_only=True).T
         if np.isnan(trend).any():
             when = panel.times[np.isnan(trend).any(axis=1).argmax()]

@@ -9,15 +9,15 @@ import numpy as np
 
 from spatlat._progress import progress_bar
 from spatlat._types import Array, Shape
-from spatlat.data.decoding import float_type
-from spatlat.data.files.tile_store import Store, checked_store, tile_store
-from spatlat.data.grid import Grid, observed_box
+from spatlat.data.grid import Grid, observed_box, wrapped, wrapped_coords
 from spatlat.data.neighbours import minus
+from spatlat.data.parsing.decoding import float_type
 from spatlat.data.tiled import WHOLE, Box, Tiled, Tiling, balanced, within
 from spatlat.data.transform import Transform
 from spatlat.data.trend import Trend
 from spatlat.errors import warn, whole_number
 from spatlat.estimators.problem import Fit, Problem
+from spatlat.files.tile_store import Store, checked_store, tile_store
 from spatlat.models.grids.law import GridLaw
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.kriging import Kriging, Pad
@@ -53,13 +53,13 @@ def predict_grid(
     if path:
         with tile_store(path, grid, balanced(grid.shape, WHOLE), float) as store:
             store.write((slice(None),) * grid.ndim, np.array([back.mean, back.std]))
-    mean, std = grid._wrap(back.mean), grid._wrap(back.std, "std")
+    mean, std = wrapped(grid, back.mean), wrapped(grid, back.std, "std")
     at_score = partial(_wrapped, grid, back._at_score)
-    return replace(back, mean=mean, std=std, coords=grid._wrapped_coords, _at_score=at_score)
+    return replace(back, mean=mean, std=std, coords=wrapped_coords(grid), _at_score=at_score)
 
 
 def _wrapped(grid: Grid, at_score: Any, score: float) -> Any:
-    return grid._wrap(at_score(score))
+    return wrapped(grid, at_score(score))
 
 
 def _by_tiles(
@@ -92,13 +92,13 @@ def _by_tiles(
             doubts = sorted(values.total(shown, frozenset.union))
         mean, std = store.read(path)
     at_score = partial(_tiled_quantile, data, work, tiling) if transform.name else None
-    mean, std = data._wrap(mean), data._wrap(std, "std")
-    return Prediction(mean, std, data._wrapped_coords, doubts, _at_score=at_score)
+    mean, std = wrapped(data, mean), wrapped(data, std, "std")
+    return Prediction(mean, std, wrapped_coords(data), doubts, _at_score=at_score)
 
 
 def _tiled_quantile(data: Grid, work: "_TileKriging", tiling: Tiling, score: float) -> Any:
     values: Any = data.values
-    return data._wrap(values.mapped(replace(work, score=score).layers, tiling, 1, work.dtype)[0])
+    return wrapped(data, values.mapped(replace(work, score=score).layers, tiling, 1, work.dtype)[0])
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from spatlat import _core
 from spatlat._progress import progress_bar
 from spatlat._types import Array, Seed
 from spatlat.data.design import checked_exog
-from spatlat.data.grid import Grid
+from spatlat.data.grid import Grid, aligned, padded
 from spatlat.data.neighbours import minus
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.conditioning import Cells, half_table
@@ -42,9 +42,9 @@ class Kriging:
         model = self.problem.model
         model.valid_theta(dict(zip(model.labels, self.theta, strict=True)))
         widths = _widths(pad, self.problem.grid)
-        self.grid = self.problem.grid._padded(widths)
+        self.grid = padded(self.problem.grid, widths)
         own = self.problem.design.exog if self.problem.design else {}
-        self.exog = checked_exog(self.grid._aligned(exog), self.grid.shape)
+        self.exog = checked_exog(aligned(self.grid, exog), self.grid.shape)
         if unknown := set(self.exog) - {
             *own,
             *(self.problem.design.variables if self.problem.design else ()),

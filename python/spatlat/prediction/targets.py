@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.decoding import is_labelled
 from spatlat.data.design import checked_exog
-from spatlat.data.grid import Grid
+from spatlat.data.grid import Grid, wrapped
 from spatlat.data.matching import matched_exog
+from spatlat.data.origin import like, origin
+from spatlat.data.parsing.decoding import is_labelled
 from spatlat.data.places import as_table, checked_coords, find_axis, geometry_coords
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError
@@ -39,8 +40,8 @@ class Targets:
             points = data if own else coords
             if points.lonlat and not data.lonlat:
                 raise DataError("The new places are in degrees, but the data are planar.")
-            coords = pd.DataFrame(points.coords, points._index, points.axes)
-            self._table = points._table
+            coords = pd.DataFrame(points.coords, origin(points).index, points.axes)
+            self._table = origin(points).table
         #: [n, d]
         self.coords = self._read(as_table(coords, "coordinates"))
         shape = tuple(map(len, self._axes.values())) if self._axes else (len(self.coords),)
@@ -74,15 +75,15 @@ class Targets:
         maps = {
             k: x.reshape(self._shape) for k, x in zip(self._data.columns, values.T, strict=True)
         }
-        if isinstance(self._grid, Grid) and self._grid._labels:
+        if isinstance(self._grid, Grid) and origin(self._grid).labels:
             return {
-                k: self._grid._wrap(x).rename(k).drop_attrs(deep=False) for k, x in maps.items()
+                k: wrapped(self._grid, x).rename(k).drop_attrs(deep=False) for k, x in maps.items()
             }
         return maps
 
     def _read(self, coords: Any) -> Array:
         data = self._data
-        if data._crs is not None and (places := geometry_coords(coords, data._crs)):
+        if origin(data).crs is not None and (places := geometry_coords(coords, origin(data).crs)):
             coords = pd.DataFrame(coords).assign(**places)
         if isinstance(coords, pd.Series) and data.ndim > 1:  # one row of a table
             coords = coords.to_frame().T.infer_objects()
@@ -108,8 +109,8 @@ class Targets:
             raise DataError(f"The fit has no covariate {unknown.pop()!r}.")
         if design is None:
             return np.ones((len(self), int(problem.mean)))
-        places = self._data._like(self.coords)
-        places.coords, places._table = self.coords, self._table
+        places = like(self._data, self.coords)
+        places.coords, origin(places).table = self.coords, self._table
         absent = set(design.variables) - {*exog, *places.axes, *self._table}
         if absent and not own:
             raise DataError(

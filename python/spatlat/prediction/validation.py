@@ -1,11 +1,13 @@
 """How well each value is predicted from the others."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
+from spatlat.data.points import frame
 from spatlat.errors import warn
 from spatlat.estimators.points.problem import PointFit, PointProblem
 from spatlat.prediction.base import Prediction, brought_back
@@ -35,9 +37,11 @@ def leave_one_out(fit: PointFit, whole_place: bool, neighbors: int | None) -> Le
     ] * bool(alone.any())
     warn(doubts)
     coords = dict(zip(points.axes, points.coords.T, strict=True))
-    left = brought_back(problem.transform, problem.values - errors, std, coords, [], points._frame)
+    left = brought_back(
+        problem.transform, problem.values - errors, std, coords, [], partial(frame, points)
+    )
     slopes = np.column_stack([problem.transform.log_slopes(x) for x in points.values.T])
-    truth, (low, high) = points._frame(points.values + 0 * errors), left.conf_int()
+    truth, (low, high) = frame(points, points.values + 0 * errors), left.conf_int()
     scores = {
         "mae": (left.mean - truth).abs().mean(),
         "rmse": ((left.mean - truth) ** 2).mean() ** 0.5,

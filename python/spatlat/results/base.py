@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from spatlat._types import Array, Seed
-from spatlat.data.files.writing import check_destination
 from spatlat.errors import ModelError
 from spatlat.estimators.solution import Solution
+from spatlat.files.writing import check_destination
 from spatlat.inference.hypotheses import HypothesisTest, wald
 from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
-from spatlat.data.grid import Grid, describe
+from spatlat.data.grid import Grid, describe, wrapped
 from spatlat.data.transform import Transform
 from spatlat.errors import ModelError, warn, whole_number
 from spatlat.estimators.problem import Fit
@@ -47,7 +47,7 @@ class GridResults(Results):
     @cached_property
     def resid(self) -> Any:
         """The data less the fitted mean. They are still correlated in space."""
-        return self._data._wrap(self._fit.residuals(), "resid")
+        return wrapped(self._data, self._fit.residuals(), "resid")
 
     @cached_property
     def innovations(self) -> Any:
@@ -58,7 +58,7 @@ class GridResults(Results):
         """
         fit = self._fit.in_memory()
         noise = innovations(fit.problem.model, fit.estimate.theta, fit.residuals())
-        return self._data._wrap(noise, "innovations")
+        return wrapped(self._data, noise, "innovations")
 
     @one_blas_thread()
     def lr_test(self, restricted: "GridResults | Params") -> HypothesisTest:
@@ -158,7 +158,7 @@ class GridResults(Results):
                     ["Cells with no value of some covariate are NaN."] * bool(np.isnan(trend).any())
                 )
             fields = np.array([draw(rng) + trend for _ in range(count)])
-        return grid._wrap(self._transform.back(fields[0] if draws is None else fields))
+        return wrapped(grid, self._transform.back(fields[0] if draws is None else fields))
 
     @one_blas_thread()
     def _other_limits(

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
-from spatlat.data.panel import Panel
+from spatlat.data.panel import Panel, frame
 from spatlat.errors import ModelError, warn, whole_number
 from spatlat.estimators.sites.covariance import solution
 from spatlat.estimators.sites.problem import PanelFit
@@ -49,12 +49,12 @@ class PanelResults(Results):
     def resid(self) -> pd.DataFrame:
         """The data, after any transform, less the fitted mean. They are still correlated."""
         trend = Forecaster(self._fit).trend()
-        return self._problem.panel._frame(self._problem.whole.values.T - trend)
+        return frame(self._problem.panel, self._problem.whole.values.T - trend)
 
     @cached_property
     def innovations(self) -> pd.DataFrame:
         """The errors ε; NaN at the first p times, and where a value that enters is missing."""
-        return self._problem.panel._frame(Forecaster(self._fit).errors())
+        return frame(self._problem.panel, Forecaster(self._fit).errors())
 
     @one_blas_thread()
     def predict(
@@ -113,7 +113,7 @@ class PanelResults(Results):
             values = series + source.trend()
         warn(_unknown(values))
         values = self._problem.transform.back(values)
-        return panel._frame(values[0]) if draws is None else values
+        return frame(panel, values[0]) if draws is None else values
 
     @one_blas_thread()
     def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
@@ -157,7 +157,9 @@ class PanelResults(Results):
     ) -> Prediction:
         warn(warnings := [] if gaps_expected else _unknown(mean))
         coords = {"time": panel.times.to_numpy(), "site": np.array(panel.sites, dtype=object)}
-        found = brought_back(self._problem.transform, mean, std, coords, warnings, panel._frame)
+        found = brought_back(
+            self._problem.transform, mean, std, coords, warnings, partial(frame, panel)
+        )
         # A transform and its inverse would change the last bits of what was observed.
         return replace(found, mean=found.mean.mask(std == 0, panel.values))
 

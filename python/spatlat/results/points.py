@@ -11,6 +11,7 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
 from spatlat.data.places import positions
+from spatlat.data.points import frame
 from spatlat.errors import ModelError, warn, whole_number
 from spatlat.estimators.points.problem import PointFit
 from spatlat.inference import points as inference
@@ -36,7 +37,7 @@ class PointResults(Results):
     @cached_property
     def resid(self) -> pd.DataFrame:
         """The data, after any transform, less the fitted mean. They are still correlated."""
-        return self._problem.points._frame(self._problem.values - self._fit.trend())
+        return frame(self._problem.points, self._problem.values - self._fit.trend())
 
     @cached_property
     def innovations(self) -> pd.DataFrame:
@@ -47,7 +48,7 @@ class PointResults(Results):
         sites, table = self._problem.sites, np.full(self._problem.values.shape, np.nan)
         errors = inference.innovations(self._fit)[1]
         table[sites.row, sites.variable] = errors[sites.visit, sites.variable]
-        return self._problem.points._frame(table)
+        return frame(self._problem.points, table)
 
     @one_blas_thread()
     def predict(

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from html import escape
 
-from spatlat.data.files.writing import drafted
+from spatlat.files.writing import drafted
 from spatlat.inference.summary import Summary
 from spatlat.plots.charts import Chart, png
 

@@ -9,9 +9,9 @@ import numpy as np
 
 import spatlat
 from spatlat._types import Array
-from spatlat.data.files.writing import drafted
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.solution import Solution
+from spatlat.files.writing import drafted
 from spatlat.models.law import Law
 from spatlat.models.records import record
 from spatlat.results.base import Results

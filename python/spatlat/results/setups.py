@@ -21,7 +21,7 @@ def setup_of(results: Results) -> dict[str, Any]:
     problem: Any
     if isinstance(results, WeightsResults):
         fit = results._fit
-        call = {"mean": fit.design._mean, **_covariates(fit.design)}
+        call = {"mean": fit.design.mean, **_covariates(fit.design)}
         data = {"kind": "weights", "traces": fit.traces, "checks": _grid_checks(fit.grid)}
         return {"call": call, "data": data}
     if isinstance(results, GridResults):
@@ -38,7 +38,7 @@ def setup_of(results: Results) -> dict[str, Any]:
         assert isinstance(results, PanelResults)
         problem = results._problem
         panel, transform = problem.panel, problem.transform
-        design = problem.design and problem.design._design
+        design = problem.design and problem.design.design
         data = {"kind": "panel", "sites": [str(site) for site in panel.sites]}
         data |= {"coords": panel.coords, "lonlat": panel.lonlat, "start": str(panel.times[0])}
         data["checks"] = _column_checks(panel.values, np.arange(len(panel.values))[:, None])

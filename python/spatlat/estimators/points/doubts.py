@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spatlat.data.points import observed
 from spatlat.errors import DataError
 from spatlat.estimators.points.problem import PointFit, PointProblem
 from spatlat.models.points.simple import Noise
@@ -33,12 +34,12 @@ def check_data(problem: PointProblem) -> None:
 
 
 def _fewer_places_than(count: int, problem: PointProblem) -> bool:
-    coords, seen = problem.points.coords, problem.points._observed()
+    coords, seen = problem.points.coords, observed(problem.points)
     return all(len(np.unique(coords[rows], axis=0)) < count for rows in (seen[:50], seen))
 
 
 def _rows_given_twice(problem: PointProblem) -> int:
-    table = problem.points.to_frame().iloc[problem.points._observed()]
+    table = problem.points.to_frame().iloc[observed(problem.points)]
     return int(table.duplicated().sum())
 
 

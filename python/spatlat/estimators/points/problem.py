@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from spatlat._types import Array
 from spatlat.data.design import Design
 from spatlat.data.places import positions
-from spatlat.data.points import Points
+from spatlat.data.points import Points, observed
 from spatlat.data.sites import Sites
 from spatlat.data.transform import Transform
 from spatlat.errors import DataError, ModelError
@@ -80,7 +80,7 @@ class PointProblem:
 
     @cached_property
     def scales(self) -> Scales:
-        rows, coords = self.points._observed(), self.points.coords
+        rows, coords = observed(self.points), self.points.coords
         coords = coords if len(rows) == len(coords) else coords[rows]
         places = positions(coords, True) if self.points.lonlat else coords
         diameter = math.hypot(*(np.ptp(column) for column in places.T)) or 1.0

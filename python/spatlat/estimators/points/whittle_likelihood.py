@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatlat._types import Array
+from spatlat.data.points import observed
 from spatlat.errors import DataError, ModelError
 from spatlat.estimators.chart import Chart
 from spatlat.estimators.optimise import Jet, Minimum, minimise
@@ -61,7 +62,7 @@ class PointWhittle:
             problem = replace(problem, fixed={})
         coords, residuals = problem.points.coords, problem.regression.residuals
         #: The rows that hold a value.
-        self.rows = problem.points._observed()
+        self.rows = observed(problem.points)
         if len(self.rows) < len(coords):
             coords, residuals = coords[self.rows], residuals[self.rows]
         probe = np.concatenate([part.start(1.0, np.eye(field.nvars)) for part in field.parts])

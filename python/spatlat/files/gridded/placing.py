@@ -6,12 +6,12 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array
-from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
-from spatlat.data.files.selecting import calendar_dates
 from spatlat.data.grid import describe
-from spatlat.data.lattice import LATITUDES, LONGITUDES, Lattice
-from spatlat.data.long_form import even_spacing
+from spatlat.data.parsing.lattice import LATITUDES, LONGITUDES, Lattice
+from spatlat.data.parsing.long_form import even_spacing
 from spatlat.errors import DataError, warn
+from spatlat.files.gridded.layers import EASTWARD, NORTHWARD, Source
+from spatlat.files.gridded.selecting import calendar_dates
 
 _METRES = {"km": 1000.0} | {f"kilomet{end}": 1000.0 for end in ("er", "ers", "re", "res")}
 

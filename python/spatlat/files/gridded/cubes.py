@@ -11,14 +11,14 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array
-from spatlat.data.decoding import STORAGE, storage
-from spatlat.data.files import layers, selecting
-from spatlat.data.files.arrays import labelled_axes
-from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
-from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
+from spatlat.data.parsing.decoding import STORAGE, storage
 from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
+from spatlat.files.gridded import layers, selecting
+from spatlat.files.gridded.arrays import labelled_axes
+from spatlat.files.gridded.layers import EASTWARD, NORTHWARD, Source
+from spatlat.files.options import Options
 
 # Coordinates are written back as they were stored, and none is loaded before its size is known.
 _RAW = {

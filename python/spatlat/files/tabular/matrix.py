@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.dates import parse_times
-from spatlat.data.files.columns import holds_dates
-from spatlat.data.files.delimited import Sheet
-from spatlat.data.files.margins import is_margin, skipped
-from spatlat.data.files.options import Options
-from spatlat.data.files.table_codes import without_plain_codes
-from spatlat.data.files.text import NUMBER, to_numbers
-from spatlat.data.files.typed import Typed
 from spatlat.data.grid import Grid
-from spatlat.data.long_form import even_spacing
-from spatlat.data.times import regular
+from spatlat.data.origin import origin
+from spatlat.data.parsing.dates import parse_times
+from spatlat.data.parsing.long_form import even_spacing
+from spatlat.data.parsing.times import regular
 from spatlat.errors import DataError
+from spatlat.files.options import Options
+from spatlat.files.tabular.columns import holds_dates
+from spatlat.files.tabular.delimited import Sheet
+from spatlat.files.tabular.margins import is_margin, skipped
+from spatlat.files.tabular.table_codes import without_plain_codes
+from spatlat.files.tabular.text import NUMBER, to_numbers
+from spatlat.files.tabular.typed import Typed
 
 
 @dataclass
@@ -123,7 +124,7 @@ def read_matrix(sheet: Sheet, options: Options) -> Grid:
     if across:
         form.label_line = body.index[0] if top else None
         form.cols = _all_labels(across[left:], cols, grid, "col")
-    grid._source = form
+    origin(grid).source = form
     return grid
 
 

@@ -9,21 +9,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spatlat.data.dates import parse_times
-from spatlat.data.files import columns, panel_tables
-from spatlat.data.files.columns import find, listed
-from spatlat.data.files.delimited import Sheet, read_sheet
-from spatlat.data.files.matrix import labels_matrix, read_matrix
-from spatlat.data.files.options import Options
-from spatlat.data.files.table_codes import decoded
-from spatlat.data.files.typed import Axis, TableForm
-from spatlat.data.files.workbook import read_workbook
 from spatlat.data.grid import Grid
-from spatlat.data.long_form import count_sites, is_longitude
+from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
+from spatlat.data.parsing.dates import parse_times
+from spatlat.data.parsing.long_form import count_sites, is_longitude
+from spatlat.data.parsing.times import regular
 from spatlat.data.points import Points
-from spatlat.data.times import regular
 from spatlat.errors import DataError
+from spatlat.files.options import Options
+from spatlat.files.tabular import columns, panel_tables
+from spatlat.files.tabular.columns import find, listed
+from spatlat.files.tabular.delimited import Sheet, read_sheet
+from spatlat.files.tabular.matrix import labels_matrix, read_matrix
+from spatlat.files.tabular.table_codes import decoded
+from spatlat.files.tabular.typed import Axis, TableForm
+from spatlat.files.tabular.workbook import read_workbook
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _FLAGS = {"lonlat": "--lonlat or --planar", "dayfirst": "--dayfirst or --monthfirst"}
@@ -196,7 +197,6 @@ def _grid(table: pd.DataFrame, form: TableForm, options: Options) -> Grid:
         if options.axes or options.kind or columns.find_pair(axes, columns.INDICES):
             raise
         raise DataError(f"{str(error)[:-1]} (for scattered points, add --kind points).") from None
-    assert grid._table is not None
     along = []
     for name, at in grid.coords.items():
         if name in dates:
@@ -204,8 +204,8 @@ def _grid(table: pd.DataFrame, form: TableForm, options: Options) -> Grid:
         elif is_longitude(name) and at[-1] - at[0] < np.ptp(table[name]) - 1:  # as in the file
             at = at % 360 if at[0] < 0 else np.where(at > table[name].max(), at - 360, at)
         along.append(Axis(pd.Index(at), [name]))
-    cells = pd.Series(grid._table.index, table.index)
-    grid._source = replace(form, values=[value], cells=cells, axes=along)
+    cells = pd.Series(origin(grid).table.index, table.index)
+    origin(grid).source = replace(form, values=[value], cells=cells, axes=along)
     return grid
 
 
@@ -233,5 +233,5 @@ def _points(table: pd.DataFrame, form: TableForm, options: Options) -> Points:
     index = pd.Index(table[label]) if label and label not in values else pd.RangeIndex(len(table))
     points = Points.from_table(table.set_axis(index), values, coords, lonlat)
     cells = pd.Series(np.arange(len(table)), table.index)
-    points._source = replace(form, values=values, cells=cells)
+    origin(points).source = replace(form, values=values, cells=cells)
     return points

@@ -13,14 +13,14 @@ import pandas as pd
 
 from spatlat._extras import require
 from spatlat._types import Array
-from spatlat.data.decoding import STORAGE, is_code, storage
-from spatlat.data.files import image_checks, layers, placing, selecting
-from spatlat.data.files.guarded import guarded
-from spatlat.data.files.layers import Source
-from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
+from spatlat.data.parsing.decoding import STORAGE, is_code, storage
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError, warn
+from spatlat.files.gridded import image_checks, layers, placing, selecting
+from spatlat.files.gridded.layers import Source
+from spatlat.files.guarded import guarded
+from spatlat.files.options import Options
 
 #: For each suffix, GDAL's driver and the name of the format.
 _DRIVERS = {".asc": ("AAIGrid", "an ESRI ASCII grid"), ".vrt": ("VRT", "a VRT")}

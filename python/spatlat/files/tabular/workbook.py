@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from spatlat._extras import require
-from spatlat.data.files.delimited import Sheet, parse_lines
-from spatlat.data.files.guarded import guarded
-from spatlat.data.files.text import protected
 from spatlat.errors import DataError
+from spatlat.files.guarded import guarded
+from spatlat.files.tabular.delimited import Sheet, parse_lines
+from spatlat.files.tabular.text import protected
 
 MAX_ROWS, MAX_COLUMNS = 1_048_576, 16_384  # Excel's own
 MAX_CELLS = 20_000_000

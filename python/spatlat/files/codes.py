@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.data.decoding import is_code
+from spatlat.data.parsing.decoding import is_code
 from spatlat.errors import DataError
 
 _CUSTOMARY = re.compile(

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from spatlat.data.files import arrays, cube_writing, cubes, geotiff, xyz
-from spatlat.data.files.layers import Source
-from spatlat.data.files.options import Options
-from spatlat.data.files.typed import TableForm
-from spatlat.data.files.writing import drafted
 from spatlat.data.grid import Grid, describe
+from spatlat.data.origin import origin
 from spatlat.errors import DataError
+from spatlat.files.gridded import arrays, cube_writing, cubes, geotiff, xyz
+from spatlat.files.gridded.layers import Source
+from spatlat.files.options import Options
+from spatlat.files.tabular.typed import TableForm
+from spatlat.files.writing import drafted
 
 _TIFF = (".tif", ".tiff")
 _FORMATS = {
@@ -63,16 +64,16 @@ def write_raster(path: Path, grid: Grid, mean: Any, std: Any = None) -> bool:
 
 
 def source_of(grid: Grid) -> Source:
-    if isinstance(grid._source, Source):
-        return grid._source
-    if grid._labels:
-        blank = grid._labels._blank
+    if isinstance(source := origin(grid).source, Source):
+        return source
+    if labels := origin(grid).labels:
+        blank = labels.blank
         frame = blank.coords.to_dataset().drop_encoding()
         attrs, name = blank.attrs | blank.encoding, str(blank.name or "value")
         axes = {x: blank[x].to_numpy() if x in blank.coords else None for x in blank.dims}
-        return Source(axes, blank.shape, name, attrs, frame=frame, lattice=grid._labels.lattice)
-    placed = grid._coords is not None or set(grid.spacing) != {1.0}
-    name = grid._source.value if isinstance(grid._source, TableForm) else "value"
+        return Source(axes, blank.shape, name, attrs, frame=frame, lattice=labels.lattice)
+    placed = origin(grid).coords is not None or set(grid.spacing) != {1.0}
+    name = source.value if isinstance(source, TableForm) else "value"
     return Source({k: x if placed else None for k, x in grid.coords.items()}, grid.shape, name)
 
 

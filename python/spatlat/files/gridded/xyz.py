@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from spatlat.data.files import layers
-from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
-from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
-from spatlat.data.long_form import place_rows
+from spatlat.data.parsing.long_form import place_rows
 from spatlat.errors import DataError
+from spatlat.files.gridded import layers
+from spatlat.files.gridded.layers import EASTWARD, NORTHWARD, Source
+from spatlat.files.options import Options
 
 
 def read_xyz(path: Path, options: Options) -> Grid:

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from spatlat.data.dates import are_day_numbers
-from spatlat.data.files.delimited import Sheet
-from spatlat.data.files.margins import is_counter, skipped
-from spatlat.data.files.text import DATE, NUMBER, to_numbers
-from spatlat.data.files.typed import Typed
+from spatlat.data.parsing.dates import are_day_numbers
 from spatlat.errors import DataError, warn
+from spatlat.files.tabular.delimited import Sheet
+from spatlat.files.tabular.margins import is_counter, skipped
+from spatlat.files.tabular.text import DATE, NUMBER, to_numbers
+from spatlat.files.tabular.typed import Typed
 
 # Names that need no flag, best first. A pair is in the order of a grid's axes.
 INDICES = [("row", "col"), ("row", "column")]

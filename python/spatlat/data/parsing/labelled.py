@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.decoding import STORAGE, is_labelled, labelled_values, unmasked
-from spatlat.data.lattice import Lattice
+from spatlat.data.parsing.decoding import STORAGE, is_labelled, labelled_values, unmasked
+from spatlat.data.parsing.lattice import Lattice
 from spatlat.errors import DataError
 
 
@@ -23,9 +23,9 @@ class Labels:
         if hasattr(array, "data_vars"):
             raise DataError(f"Pick one variable of the Dataset: {', '.join(map(str, array))}.")
         self.dims = [dim for dim in array.dims if array.sizes[dim] != 1] or list(array.dims[-1:])
-        self._blank = array.copy(deep=False, data=np.broadcast_to(np.nan, array.shape))
-        self._blank.attrs = {k: v for k, v in array.attrs.items() if k not in STORAGE}
-        self._blank.encoding = {k: v for k, v in array.encoding.items() if k == "grid_mapping"}
+        self.blank = array.copy(deep=False, data=np.broadcast_to(np.nan, array.shape))
+        self.blank.attrs = {k: v for k, v in array.attrs.items() if k not in STORAGE}
+        self.blank.encoding = {k: v for k, v in array.encoding.items() if k == "grid_mapping"}
         self.lattice = Lattice()
 
     def values(self, array: Any) -> Any:
@@ -34,7 +34,7 @@ class Labels:
 
     def placed(self, values: Any) -> Any:
         """Find the lattice from the coordinates, and put the values on it."""
-        axes = {str(dim): self._blank[dim] for dim in self.dims}
+        axes = {str(dim): self.blank[dim] for dim in self.dims}
         # Only the index keeps a time zone.
         axes |= {k: x.to_index() for k, x in axes.items() if hasattr(x.dtype, "tz")}
         self.lattice = Lattice.of({name: np.asarray(along) for name, along in axes.items()})
@@ -43,7 +43,7 @@ class Labels:
     def aligned(self, exog: Mapping[str, Any]) -> dict[str, Any]:
         """Covariates that have labels are matched by them, and spread over the other axes."""
         found = {k: self._matched(k, x) if is_labelled(x) else unmasked(x) for k, x in exog.items()}
-        shape = tuple(self._blank.sizes[dim] for dim in self.dims)
+        shape = tuple(self.blank.sizes[dim] for dim in self.dims)
         return {
             name: self.lattice.spread(np.asarray(x))
             if self.lattice.slots and np.shape(x) == shape
@@ -53,7 +53,7 @@ class Labels:
 
     def whole(self, dims: Collection[Any]) -> Any:
         """The blank array, with a label for every slice of the lattice along those dimensions."""
-        blank = self._blank
+        blank = self.blank
         for dim in dims:
             old, along = blank[dim], self.lattice.coords.get(str(dim))
             if along is None or (dim not in self.lattice.slots and old.dtype.kind not in "fiu"):
@@ -66,7 +66,7 @@ class Labels:
                     elapsed = pd.to_timedelta(old.to_numpy() - first).total_seconds()
                     later = (1e6 * np.interp(along, slots, elapsed)).round().astype("m8[us]")
                     along = first + (later.astype(object) if old.dtype == object else later)
-            if dim in self._blank.coords:
+            if dim in self.blank.coords:
                 blank = blank.assign_coords({dim: (dim, along, old.attrs)})
         return blank
 
@@ -94,7 +94,7 @@ class Labels:
 
     def wrap(self, values: Any, role: str | None = None) -> Any:
         """`values` may have a first axis of draws. A `role` says that they are not the variable."""
-        blank, values = self._blank, self.lattice.given(values)
+        blank, values = self.blank, self.lattice.given(values)
         if values.ndim > len(self.dims):
             blank = blank.expand_dims(draw=len(values))
         array = blank.copy(deep=False, data=values.reshape(blank.shape))
@@ -105,15 +105,15 @@ class Labels:
 
     def _matched(self, name: str, covariate: Any) -> Array:
         covariate = covariate.copy(deep=False, data=labelled_values(covariate))
-        shared = [dim for dim in covariate.indexes if dim in self._blank.indexes]
+        shared = [dim for dim in covariate.indexes if dim in self.blank.indexes]
         try:
-            covariate = covariate.sel({dim: self._blank[dim].to_numpy() for dim in shared})
-            spread = covariate.broadcast_like(self._blank).transpose(*self._blank.dims)
+            covariate = covariate.sel({dim: self.blank[dim].to_numpy() for dim in shared})
+            spread = covariate.broadcast_like(self.blank).transpose(*self.blank.dims)
         except (KeyError, ValueError):
             raise DataError(
                 f"The covariate {name!r} does not have the data's dimensions and coordinates; "
                 "regrid it, as with interp_like."
             ) from None
         return np.asarray(unmasked(spread.data)).reshape(
-            [self._blank.sizes[dim] for dim in self.dims]
+            [self.blank.sizes[dim] for dim in self.dims]
         )

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatlat.data.files.text import DATE, NUMBER, to_numbers
 from spatlat.errors import listing, warn
+from spatlat.files.tabular.text import DATE, NUMBER, to_numbers
 
 _SURE = (
     r"(?:sub)?totals?|sums?|means?|averages?|avg|median|st(?:an)?d?(?:ard)? ?(?:dev|err)\w*|std|"

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from spatlat.data.files import rasters, tables
-from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.errors import DataError
+from spatlat.files import rasters, tables
+from spatlat.files.options import Options
 
 Names = str | Sequence[str] | None
 

@@ -10,8 +10,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from spatlat.data.files.signals import FATAL, before_dying, held
 from spatlat.errors import DataError
+from spatlat.files.signals import FATAL, before_dying, held
 
 
 @dataclass(frozen=True)

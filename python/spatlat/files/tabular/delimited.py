@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatlat.data.files.margins import is_margin, summary_rows
-from spatlat.data.files.text import DATE, MISSING, NUMBER, as_label, decode, tidy
-from spatlat.data.files.typed import BREAK, Style, Typed, pads_quotes
 from spatlat.errors import DataError, listing, warn
+from spatlat.files.tabular.margins import is_margin, summary_rows
+from spatlat.files.tabular.text import DATE, MISSING, NUMBER, as_label, decode, tidy
+from spatlat.files.tabular.typed import BREAK, Style, Typed, pads_quotes
 
 #: The layout of a file is judged from this many lines at its start.
 _SAMPLE = 100

@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.dates import spelt_like
-from spatlat.data.files.columns import key
-from spatlat.data.files.layers import Source
-from spatlat.data.files.matrix import MatrixForm
-from spatlat.data.files.placing import labels_of
-from spatlat.data.files.rasters import source_of
-from spatlat.data.files.tables import SUFFIXES
-from spatlat.data.files.text import as_label, plain_spelling, protected
-from spatlat.data.files.typed import Style, TableForm, Typed
-from spatlat.data.files.workbook import write_workbook
-from spatlat.data.files.writing import drafted
 from spatlat.data.grid import Grid
+from spatlat.data.origin import origin
+from spatlat.data.parsing.dates import spelt_like
 from spatlat.errors import DataError
+from spatlat.files.gridded.layers import Source
+from spatlat.files.gridded.placing import labels_of
+from spatlat.files.rasters import source_of
+from spatlat.files.tables import SUFFIXES
+from spatlat.files.tabular.columns import key
+from spatlat.files.tabular.matrix import MatrixForm
+from spatlat.files.tabular.text import as_label, plain_spelling, protected
+from spatlat.files.tabular.typed import Style, TableForm, Typed
+from spatlat.files.tabular.workbook import write_workbook
+from spatlat.files.writing import drafted
 
 
 class _AsTyped(str):
@@ -38,7 +39,7 @@ def write_frame(
 
 def write_grid_table(path: str | os.PathLike[str], grid: Grid, mean: Any, std: Any) -> bool:
     """Write values over a grid. False says that `std` is left out, as from a matrix in text."""
-    path, form = Path(path), grid._source
+    path, form = Path(path), origin(grid).source
     mean, std = (x if x is None else np.asarray(x, dtype=float).ravel() for x in (mean, std))
     if isinstance(form, MatrixForm):
         frames = {"values": _matrix(path, form, mean, np.ravel(grid.values))}

@@ -9,10 +9,10 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array
-from spatlat.data.files.guarded import guarded
-from spatlat.data.files.layers import Source
-from spatlat.data.files.placing import planes_of
 from spatlat.errors import DataError
+from spatlat.files.gridded.layers import Source
+from spatlat.files.gridded.placing import planes_of
+from spatlat.files.guarded import guarded
 
 
 def write_netcdf(path: Path, source: Source, found: dict[str, Array]) -> None:
@@ -40,7 +40,7 @@ def write_zarr(path: Path, source: Source, found: dict[str, Array]) -> None:
 
 def draft_store(path: Path) -> Any:
     require("zarr", "io")
-    from spatlat.data.files.draft_store import DraftStore
+    from spatlat.files.gridded.draft_store import DraftStore
 
     return DraftStore(path)
 

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.lib import format as npy
 
 from spatlat._types import Array, Shape
-from spatlat.data.decoding import float_type
-from spatlat.data.files import layers, placing, selecting
-from spatlat.data.files.codes import without_codes
-from spatlat.data.files.guarded import guarded
-from spatlat.data.files.layers import EASTWARD, NORTHWARD, Source
-from spatlat.data.files.options import Options
 from spatlat.data.grid import Grid
+from spatlat.data.parsing.decoding import float_type
 from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
+from spatlat.files.codes import without_codes
+from spatlat.files.gridded import layers, placing, selecting
+from spatlat.files.gridded.layers import EASTWARD, NORTHWARD, Source
+from spatlat.files.guarded import guarded
+from spatlat.files.options import Options
 
 #: Names of coordinates, in the order that axes of the same length are taken to have.
 _AXES = ("time", "t", "date", "depth", "level", "z", *NORTHWARD, "row", *EASTWARD, "col", "column")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.times import regular, schedule_positions
+from spatlat.data.parsing.times import regular, schedule_positions
 from spatlat.errors import DataError
 
 LONGITUDES = ("lon", "long", "longitude")

@@ -7,16 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from spatlat.data.dates import parse_times
-from spatlat.data.files import columns
-from spatlat.data.files.columns import key, listed
-from spatlat.data.files.margins import is_counter, is_margin, skipped, summary_columns
-from spatlat.data.files.options import Options
-from spatlat.data.files.table_codes import decoded
-from spatlat.data.files.typed import Axis, TableForm
+from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
-from spatlat.data.times import regular
+from spatlat.data.parsing.dates import parse_times
+from spatlat.data.parsing.times import regular
 from spatlat.errors import DataError
+from spatlat.files.options import Options
+from spatlat.files.tabular import columns
+from spatlat.files.tabular.columns import key, listed
+from spatlat.files.tabular.margins import is_counter, is_margin, skipped, summary_columns
+from spatlat.files.tabular.table_codes import decoded
+from spatlat.files.tabular.typed import Axis, TableForm
 
 _CALENDAR = ("year", "month", "day", "hour", "minute")
 
@@ -62,7 +63,7 @@ def read_panel(table: pd.DataFrame, form: TableForm, options: Options) -> Panel:
     coords, lonlat = _site_table(options.coords, sites, options)
     panel = Panel(values.set_axis(times.rename(time)), coords, lonlat, dayfirst=options.dayfirst)
     cells, axes = pd.Series(regular(times)[1], table.index), [Axis(panel.times, parts)]
-    panel._source = replace(form, values=sites, cells=cells, axes=axes, in_order=True)
+    origin(panel).source = replace(form, values=sites, cells=cells, axes=axes, in_order=True)
     return panel
 
 
@@ -143,7 +144,9 @@ def _long(
     names = pd.Index(panel.sites)
     cells = regular(pd.Index(table[time]))[1] * len(names) + names.get_indexer(table[site])
     axes = [Axis(panel.times, parts), Axis(names, [site, *named])]
-    panel._source = replace(form, values=[value], cells=pd.Series(cells, table.index), axes=axes)
+    origin(panel).source = replace(
+        form, values=[value], cells=pd.Series(cells, table.index), axes=axes
+    )
     return panel
 
 

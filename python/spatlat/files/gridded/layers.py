@@ -12,12 +12,13 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.decoding import is_code
-from spatlat.data.files.codes import without_codes
 from spatlat.data.grid import Grid, describe
-from spatlat.data.lattice import LATITUDES, LONGITUDES, Lattice
+from spatlat.data.origin import origin
+from spatlat.data.parsing.decoding import is_code
+from spatlat.data.parsing.lattice import LATITUDES, LONGITUDES, Lattice
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError, listing
+from spatlat.files.codes import without_codes
 
 EASTWARD = ("x", *LONGITUDES, "easting")
 NORTHWARD = ("y", *LATITUDES, "northing")
@@ -61,7 +62,7 @@ class Source:
         placed = named or any(self.axes[name] is not None for name in kept)
         values = lattice.spread(values.reshape([len(along) for along in kept.values()]))
         grid = Grid(values, coords=lattice.coords if placed else None)
-        self.lattice, grid._source = lattice, self
+        self.lattice, origin(grid).source = lattice, self
         return grid
 
 

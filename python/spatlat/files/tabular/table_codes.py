@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.files.codes import suspects, without_codes
 from spatlat.errors import DataError, warn
+from spatlat.files.codes import suspects, without_codes
 
 
 def decoded(

@@ -12,13 +12,13 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.files.cube_writing import described, draft_store, of_std, to_zarr3
-from spatlat.data.files.rasters import source_of
-from spatlat.data.files.writing import check_destination, drafted
 from spatlat.data.grid import Grid
-from spatlat.data.lattice import Lattice
+from spatlat.data.parsing.lattice import Lattice
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError
+from spatlat.files.gridded.cube_writing import described, draft_store, of_std, to_zarr3
+from spatlat.files.rasters import source_of
+from spatlat.files.writing import check_destination, drafted
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from spatlat.data.files.signals import held
+from spatlat.files.signals import held
 
 #: Longer writes are values, which no library reads back.
 _LONGEST_RECORD = 1 << 20

@@ -1,0 +1,1 @@
+"""The formats that hold an array, and what their readers and writers share."""
