@@ -12,8 +12,8 @@ def progress_bar(name: str, total: int | None, wanted: bool, items: Any = None) 
 
 @cache  # the filters of warnings belong to the whole process, so touch them only once
 def _tqdm() -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress")  # a notebook without widgets gets text
-        from tqdm.auto import tqdm
+    # A notebook without widgets gets text.
+    warnings.filterwarnings("ignore", "IProgress not found", module=r"tqdm\.")
+    from tqdm.auto import tqdm
 
     return tqdm

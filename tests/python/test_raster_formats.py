@@ -210,3 +210,16 @@ def test_any_raster_comes_back_equal(tmp_path_factory, raster, route):
     assert_allclose([*back.y, *back.x], [*array.y, *array.x], rtol=0, atol=1e-6)
     assert_array_equal(back.get("time"), array.coords.get("time"))
     assert pyproj.CRS.from_cf(back[back.v.grid_mapping].attrs).to_epsg() == code
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_cells_that_no_source_of_a_mosaic_covers_are_missing(tmp_path, lazy):
+    values = np.arange(48.0).reshape(6, 8)
+    tiff(tmp_path / "a.tif", values)
+    boxes = 'xOff="0" yOff="0" xSize="5" ySize="2"', 'xOff="3" yOff="3" xSize="5" ySize="3"'
+    parts = [f"{SOURCE.format('a.tif')}<SrcRect {box}/><DstRect {box}/>" for box in boxes]
+    (tmp_path / "a.vrt").write_text(MOSAIC.format("</SimpleSource><SimpleSource>".join(parts)))
+    values[:3, 5:] = values[2] = values[3:, :3] = np.nan
+    grid = sl.read(tmp_path / "a.vrt", lazy=lazy)
+    assert_array_equal(grid, values)
+    assert_array_equal(grid.values[1:5, 4:7], values[1:5, 4:7])

@@ -224,3 +224,11 @@ def test_new_data_too_short_to_show_the_step_never_get_wrong_times():
     assert list(res.predict(1, data=frame[-2:]).mean.index) == [pd.Timestamp("2022-07-01")]
     with pytest.raises(sl.DataError, match="enough rows"):
         res.predict(1, data=frame[-1:])
+
+
+@pytest.mark.parametrize(("name", "step"), [("Obs", 3), ("Unnamed: 0", 1), ("k", 1)])
+def test_a_column_that_counts_the_rows_is_pointed_out(name, step):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), DAYS, ["a", "b"])
+    with pytest.warns(sl.FitWarning, match=f"'{name}' is read as a site"):
+        sl.Panel(table.assign(**{name: step * np.arange(40)}))
+    sl.Panel(table.assign(cumulative=np.arange(40) ** 2))

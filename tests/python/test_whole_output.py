@@ -218,6 +218,7 @@ def test_only_a_file_is_replaced(tmp_path):
     assert (tmp_path / "pipe").is_fifo()
 
 
+@pytest.mark.filterwarnings("ignore:A GeoTIFF cannot hold this coordinate system")
 @pytest.mark.parametrize("linked", [False, True])
 def test_sidecars_change_with_their_image(tmp_path, linked):
     """GeoTIFF has no key for a rotated pole, so GDAL writes that beside the image."""

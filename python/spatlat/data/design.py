@@ -125,13 +125,7 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
         raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
     checked = {}
     for name, given in exog.items():
-        given = unmasked(given)
-        try:
-            array = np.asarray(given)
-        except ValueError:
-            raise DataError(
-                f"The rows of the covariate {name!r} differ in length; check its shape."
-            ) from None
+        array = as_covariate(name, given)
         if array.shape != shape:
             raise DataError(
                 f"The covariate {name!r} has shape {describe(array.shape) or 'none'}, but it must "
@@ -141,6 +135,16 @@ def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
             raise DataError(f"The covariate {name!r} is complex; it must be real.")
         checked[str(name)] = array
     return checked
+
+
+def as_covariate(name: str, given: Any) -> Array:
+    given = unmasked(given)
+    try:
+        return np.asarray(given)
+    except ValueError:
+        raise DataError(
+            f"The rows of the covariate {name!r} differ in length; check its shape."
+        ) from None
 
 
 def _variables(

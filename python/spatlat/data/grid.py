@@ -80,11 +80,8 @@ class Grid:
         """The name of each axis, and the positions along it."""
         if self._origin.coords is not None:
             return self._origin.coords
-        names = ["row", "col"] if self.ndim == 2 else [f"axis{i}" for i in range(self.ndim)]
-        return {
-            name: step * np.arange(n)
-            for name, step, n in zip(names, self.spacing, self.shape, strict=True)
-        }
+        axes = zip(axis_names(self.ndim), self.spacing, self.shape, strict=True)
+        return {name: step * np.arange(n) for name, step, n in axes}
 
     @property
     def _covariate_shape(self) -> Shape:
@@ -162,6 +159,10 @@ def padded(grid: Grid, widths: Array) -> Grid:
         sites = np.add(np.unravel_index(table.index, grid.shape), widths[:, :1])
         origin(wider).table = table.set_axis(np.ravel_multi_index(tuple(sites), wider.shape))
     return wider
+
+
+def axis_names(ndim: int) -> list[str]:
+    return ["row", "col"] if ndim == 2 else [f"axis{i}" for i in range(ndim)]
 
 
 def describe(shape: Shape) -> str:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from spatlat._types import Array
 from spatlat.data.origin import Origin, like, origin
+from spatlat.data.parsing.counters import counts_rows
 from spatlat.data.parsing.dates import parse_times
 from spatlat.data.parsing.times import regular
-from spatlat.data.places import as_matrix, as_table, checked_coords
-from spatlat.errors import DataError
+from spatlat.data.places import as_matrix, as_table, check_table, checked_coords
+from spatlat.errors import DataError, listing, warn
 
 TIME_NAMES = ("date", "time", "datetime", "timestamp", "year")
 _SITE_NAMES = ("id", "site", "station", "code", "site_id", "station_id")
@@ -67,6 +68,8 @@ class Panel:
                 f"Site {self.sites[huge.argmax()]!r} holds an infinite or huge value; mark it as "
                 "NaN."
             )
+        if labelled:
+            _warn_of_counters(values, table)
         self.lonlat = bool(lonlat)
         #: [sites, dimensions], or None.
         self.coords = site_coords(coords, self.sites, self.lonlat)
@@ -88,8 +91,7 @@ class Panel:
         `coords` names the table's columns of coordinates, or is a table of the sites. Sites are
         put in the order of their names.
         """
-        if not isinstance(table, pd.DataFrame):
-            raise DataError(f"from_table needs a DataFrame, not {type(table).__name__}.")
+        check_table(table)
         coords = [coords] if isinstance(coords, str) else coords
         named = isinstance(coords, list | tuple) and all(isinstance(c, str) for c in coords)
         if set(table.index.names) - {None} - set(table):
@@ -101,10 +103,7 @@ class Panel:
         if table.columns.has_duplicates:
             twin = table.columns[table.columns.duplicated()][0]
             raise DataError(f"The table has two columns named {twin!r}; drop one.")
-        if absent := [n for n in (value, time, site, *(coords if named else ())) if n not in table]:
-            raise DataError(
-                f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
-            )
+        check_table(table, [value, time, site, *(coords if named else ())])
         if table[site].hasnans:
             raise DataError(f"The site is missing in row {table[site].isna().argmax()}.")
         given, (columns, sites) = parse_times(table[time], dayfirst), table[site].factorize(True)
@@ -225,6 +224,15 @@ def _with_time_index(values: Any) -> Any:
     if first.dtype.kind == "O" and re.search(r"\d[-/ ]\w|\w[-/ ]\d|\dQ\d", str(first.iloc[0])):
         dated.append(first.name)
     return values.set_index(dated[0]) if dated else values
+
+
+def _warn_of_counters(values: pd.DataFrame, table: Array) -> None:
+    steps = np.diff(table[:50], axis=0)  # a quick look, since there may be thousands of sites
+    likely = values.iloc[:, (steps >= 1).all(axis=0) | (steps == -1).all(axis=0)]
+    counters = [name for name, x in likely.items() if counts_rows(name, x, len(table) < 10)]
+    if 0 < len(counters) < table.shape[1]:
+        names = listing(map(repr, counters))
+        warn([f"The column {names} is read as a site; drop it if it only counts the rows."])
 
 
 def _places(table: pd.DataFrame, site: str, axes: Sequence[str]) -> pd.DataFrame:

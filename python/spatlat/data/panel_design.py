@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.design import Design
+from spatlat.data.design import Design, as_covariate
 from spatlat.data.origin import origin
 from spatlat.data.panel import TIME_NAMES, Panel
 from spatlat.data.parsing.dates import parse_times
-from spatlat.data.parsing.decoding import unmasked
 from spatlat.data.parsing.formula import named_in
 from spatlat.errors import DataError
 
@@ -106,7 +105,7 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
                 "order; give it as a Series or DataFrame indexed by time."
             )
         else:
-            array = _as_array(name, given)
+            array = as_covariate(name, given)
         array = array[:, None] if array.ndim == 1 else array
         if array.shape not in ((times, 1), (times, sites), (1, sites)):
             raise DataError(
@@ -115,14 +114,6 @@ def _aligned(exog: Any, panel: Panel) -> dict[str, Array]:
             )
         arrays[str(name)] = np.broadcast_to(array, (times, array.shape[1]))
     return arrays
-
-
-def _as_array(name: str, given: Any) -> Array:
-    given = unmasked(given)
-    try:
-        return np.asarray(given)
-    except ValueError:
-        raise DataError(f"The rows of the covariate {name!r} differ in length.") from None
 
 
 def _is_by_site(given: pd.Series, panel: Panel) -> bool:

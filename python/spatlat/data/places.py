@@ -26,6 +26,16 @@ def as_table(data: Any, what: str) -> Any:
         raise DataError(f"The {what} must be vectors of one length.") from None
 
 
+def check_table(table: Any, names: Sequence[Any] = ()) -> None:
+    """That it is a DataFrame, and has those columns."""
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(f"from_table needs a DataFrame, not {type(table).__name__}.")
+    if absent := [name for name in names if name not in table]:
+        raise DataError(
+            f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
+        )
+
+
 def geometry_coords(table: Any, crs: Any = None) -> dict[str, Array] | None:
     """Those of a GeoDataFrame's points, in `crs` if both have one; None for any other table."""
     if not hasattr(table, "to_crs") or not hasattr(table, "geometry"):

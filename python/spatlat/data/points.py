@@ -9,7 +9,7 @@ import pandas as pd
 from spatlat._types import Array, Shape
 from spatlat.data.matching import matched
 from spatlat.data.origin import Origin, origin
-from spatlat.data.places import as_matrix, as_table, checked_coords
+from spatlat.data.places import as_matrix, as_table, check_table, checked_coords
 from spatlat.errors import DataError
 
 
@@ -60,13 +60,8 @@ class Points:
         lonlat: bool = False,
     ) -> "Points":
         """Take the named columns. The others can be used in a formula."""
-        if not isinstance(table, pd.DataFrame):
-            raise DataError(f"from_table needs a DataFrame, not {type(table).__name__}.")
         measured, axes = ([n] if isinstance(n, str) else list(n) for n in (values, coords))
-        if absent := [name for name in (*measured, *axes) if name not in table]:
-            raise DataError(
-                f"The table has no column {absent[0]!r}; it has {', '.join(map(str, table))}."
-            )
+        check_table(table, [*measured, *axes])
         points = cls(table[axes], table[measured], lonlat)
         origin(points).table = table.drop(columns=measured).reset_index(drop=True)
         return points

@@ -179,7 +179,8 @@ class Tiled:
     def _blocks(self, tiling: Tiling) -> Any:
         dask, array = require("dask.array", "dask"), self.source
         if not is_dask(array):
-            array = dask.from_array(_InPlace(array), "auto", name=False, meta=np.ndarray)
+            windows = Windows(array.__getitem__, array.shape, array.dtype)
+            array = dask.from_array(windows, "auto", name=False, meta=np.ndarray)
         array = array[self._box].rechunk(tiling.chunks, method="tasks")
         if not any(tiling.halo):
             return array
@@ -230,14 +231,14 @@ class _Call:
         return self(block, block_id[1:])
 
 
-class _InPlace:
-    """Dask would copy an array that it knew how to."""
+class Windows:
+    """An array that is only ever read a box at a time. Dask would copy one that it knew how to."""
 
-    def __init__(self, array: Any) -> None:
-        self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+    def __init__(self, read: Callable[[Box], Array], shape: Shape, dtype: Any) -> None:
+        self._read, self.shape, self.dtype, self.ndim = read, shape, dtype, len(shape)
 
-    def __getitem__(self, box: Any) -> Any:
-        return self._array[box]
+    def __getitem__(self, box: Box) -> Array:
+        return self._read(box)
 
 
 def _prepared(block: Any, steps: tuple[Step, ...], place: Box) -> Array:

@@ -17,12 +17,12 @@ from spatlat.data.parsing.long_form import count_sites, is_longitude
 from spatlat.data.parsing.times import regular
 from spatlat.data.points import Points
 from spatlat.errors import DataError
+from spatlat.files.codes import decoded
 from spatlat.files.options import Options
 from spatlat.files.tabular import columns, panel_tables
 from spatlat.files.tabular.columns import find, listed
 from spatlat.files.tabular.delimited import Sheet, read_sheet
 from spatlat.files.tabular.matrix import labels_matrix, read_matrix
-from spatlat.files.tabular.table_codes import decoded
 from spatlat.files.tabular.typed import Axis, TableForm
 from spatlat.files.tabular.workbook import read_workbook
 

@@ -16,7 +16,7 @@ from spatlat.data.grid import Grid
 from spatlat.data.parsing.lattice import Lattice
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError
-from spatlat.files.gridded.cube_writing import described, draft_store, of_std, to_zarr3
+from spatlat.files.gridded import cube_writing
 from spatlat.files.rasters import source_of
 from spatlat.files.writing import check_destination, drafted
 
@@ -41,7 +41,7 @@ class Store:
         parts = iter(cells)
         index = tuple(next(parts) if own else 0 for own in self.own)
         for name, layer in zip(self.names, layers, strict=True):
-            store = draft_store(self.path)
+            store = cube_writing.draft_store(self.path)
             require("zarr", "dask").open_array(store, path=name, mode="r+").oindex[index] = layer
 
     def read(self, path: Path) -> list[Any]:
@@ -77,12 +77,12 @@ def tile_store(path: Path, grid: Grid, tile: Shape, dtype: Any) -> Iterator[Stor
     chunks = tuple(
         1 if x in source.lattice.slots else n for x, n in zip(source.axes, chunks, strict=True)
     )
-    frame, attrs = described(source, names)
+    frame, attrs = cube_writing.described(source, names)
     with drafted(path) as draft:
         draft.mkdir()
-        to_zarr3(frame, store := draft_store(draft))
+        cube_writing.to_zarr3(frame, store := cube_writing.draft_store(draft))
         group = zarr.open_group(store)
-        for name, tags in zip(names, (attrs, of_std(source.name, attrs)), strict=True):
+        for name, tags in zip(names, (attrs, cube_writing.of_std(source.name, attrs)), strict=True):
             group.create_array(
                 name,
                 shape=source.shape,
@@ -92,5 +92,5 @@ def tile_store(path: Path, grid: Grid, tile: Shape, dtype: Any) -> Iterator[Stor
                 dimension_names=list(source.axes),
                 attributes={key: np.asarray(tag).tolist() for key, tag in tags.items()},
             )
-        store.consolidate()
+        cube_writing.consolidate(store)
         yield Store(draft, names, own, source.lattice)

@@ -2,7 +2,6 @@
 
 import io
 import textwrap
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import ndtri
 
+from spatlat._extras import silence
 from spatlat._types import Array
 
 _SIZE = 4.4, 3.5  # inches
@@ -58,9 +58,9 @@ def figure(charts: Sequence[Chart], columns: int = 3) -> Figure:
 
 def png(chart: Chart) -> bytes:
     """Without its title, and in the default style, which suits a white page."""
-    with matplotlib.rc_context(), warnings.catch_warnings():
+    silence("Glyph|Matplotlib currently does not support", __name__)
+    with matplotlib.rc_context():
         matplotlib.rcdefaults()
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         alone, stream = Figure(_SIZE, layout="constrained"), io.BytesIO()
         chart.draw(alone.add_subplot())
         alone.savefig(stream, format="png", dpi=150, metadata={"Software": None})

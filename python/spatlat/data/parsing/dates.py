@@ -2,19 +2,21 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spatlat._extras import silence
 from spatlat.errors import DataError, warn
 
 _NUMERIC = re.compile(r"(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)(?:[ T,]+(\d.*))?")
 _SHORT_YEAR = re.compile(r"(?:\d{1,2}[-/. ]+)?[^\W\d]{3,}[-/., ]+(?:\d{1,2},? )?\d\d")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORECASE)
 _ZONE = r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)$"
+#: How pandas 2 and dateutil remark on the name of a zone.
+_ODD_ZONE = r"Parsing '\w+' as tzlocal|Parsed string .* un-recognized timezone|tzname \w+ ident"
 #: By the number of digits.
 _PACKED = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EPOCH = pd.Timestamp("1899-12-30")
@@ -159,9 +161,8 @@ def _dates(text: pd.Index) -> pd.DatetimeIndex:
     """With NaT for whatever is no date. Times with several offsets from UTC come back in UTC."""
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
     if dates.hasnans:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
+        silence(_ODD_ZONE, rf"{__name__}|dateutil\.|pandas\.")
+        dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
         # Or else the year, or the order of day and month, would be a guess.
         dates = dates.where(
             text.str.contains(r"\d{4}") & ~text.str.contains(r"\b\d\d?[-/.]\d\d?[-/.]\d{4}")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from spatlat._types import Array, Shape
-from spatlat.data.grid import Grid
+from spatlat.data.grid import Grid, axis_names
 from spatlat.data.parsing.decoding import float_type
 from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
@@ -30,7 +30,7 @@ _DIMS = "dims"
 def read_npy(path: Path, options: Options) -> Grid:
     with layers.reading("an array of numbers written by numpy.save"):
         mapped: Any = npy.open_memmap(path, mode="r")
-    axes = dict.fromkeys(layers.axis_names(mapped.ndim))
+    axes = dict.fromkeys(axis_names(mapped.ndim))
     values, source, index = _selected(mapped, axes, options)
     if options.lazy:
         read = partial(_npy_block, path.absolute(), index, options.missing)
@@ -127,7 +127,7 @@ def _header(archive: zipfile.ZipFile, member: str) -> tuple[Shape, np.dtype[Any]
 
 def labelled_axes(shape: Shape, lines: dict[str, Array]) -> dict[str, Array | None]:
     """Arrays label the axes of their length: those named as coordinates, or else sorted ones."""
-    names = layers.axis_names(len(shape))
+    names = axis_names(len(shape))
     found: dict[int, str] = {}
     for n in set(shape):
         axes = [i for i, size in enumerate(shape) if size == n]

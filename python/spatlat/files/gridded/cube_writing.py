@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spatlat._extras import require
+from spatlat._extras import require, silence
 from spatlat._types import Array
 from spatlat.errors import DataError
 from spatlat.files.gridded.layers import Source
@@ -35,7 +35,7 @@ def write_zarr(path: Path, source: Source, found: dict[str, Array]) -> None:
         dataset.to_zarr(store, zarr_format=2)
     else:
         to_zarr3(dataset, store)
-        store.consolidate()
+        consolidate(store)
 
 
 def draft_store(path: Path) -> Any:
@@ -43,6 +43,12 @@ def draft_store(path: Path) -> Any:
     from spatlat.files.gridded.draft_store import DraftStore
 
     return DraftStore(path)
+
+
+def consolidate(store: Any) -> None:
+    """As xarray expects, though Zarr warns that format 3 does not specify it."""
+    silence("Consolidated metadata is currently not part", r"zarr\.")
+    require("zarr", "io").consolidate_metadata(store)
 
 
 def to_zarr3(dataset: Any, store: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array
-from spatlat.data.grid import Grid
+from spatlat.data.grid import Grid, axis_names
 from spatlat.data.parsing.decoding import STORAGE, storage
 from spatlat.data.tiled import Box, balanced
 from spatlat.errors import DataError
@@ -87,7 +87,7 @@ def decoded(stored: Array, attrs: Mapping[str, Any], missing: Sequence[float] | 
 def _in_groups(path: Path, asked: Sequence[str]) -> str:
     """The variable asked for, with its group. One at the root is left for `_choose` to find."""
     name = asked[0] if asked else ""
-    if path.is_dir() or "/" in name or _magic(path)[:3] == b"CDF":
+    if path.is_dir() or "/" in name or layers.head(path, 3) == b"CDF":
         return name
     h5py, depths = require("h5py", "io"), {}
 
@@ -122,16 +122,11 @@ def _with_dimensions(dataset: Any, name: str) -> Any:
     return type(dataset)(found | {name: variable}, attrs=dataset.attrs)
 
 
-def _magic(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(4)
-
-
 def _open(path: Path, group: str | None) -> tuple[Any, str]:
     xarray = require("xarray", "io")
     if path.suffix.lower() == ".zarr":
         return _open_store(path, group)
-    if (magic := _magic(path))[:3] == b"CDF":
+    if (magic := layers.head(path, 4))[:3] == b"CDF":
         if group:
             raise DataError(f"A NetCDF-3 file has no groups; leave out {group}/.")
         if magic == b"CDF\x05":
@@ -175,7 +170,7 @@ def _open_store(path: Path, group: str | None) -> tuple[Any, str]:
     if bare:
         encoding = {key: getattr(root, key) for key in ("chunks", "shards", "compressors")}
         _check_chunks(path / (group or ""), encoding)
-        names = layers.axis_names(root.ndim)
+        names = axis_names(root.ndim)
         stored = xarray.core.indexing.LazilyIndexedArray(
             xarray.backends.zarr.ZarrArrayWrapper(root)
         )

@@ -1,7 +1,6 @@
 """The folder that Zarr drafts a store in. Importing this needs Zarr."""
 
 import asyncio
-import json
 from pathlib import Path
 from typing import Any
 
@@ -25,14 +24,3 @@ class DraftStore(LocalStore):  # type: ignore[misc]
         for folder in key.parents[-2::-1]:
             (self.root / folder).mkdir(exist_ok=True)
         (self.root / key).write_bytes(content)
-
-    def consolidate(self) -> None:
-        """In format 3, as xarray expects. Zarr's own function warns that this is unspecified."""
-        top = self.root / "zarr.json"
-        arrays = {x.parent.name: json.loads(x.read_bytes()) for x in self.root.glob("*/zarr.json")}
-        index = {
-            "kind": "inline",
-            "must_understand": False,
-            "metadata": dict(sorted(arrays.items())),
-        }
-        top.write_text(json.dumps(json.loads(top.read_bytes()) | {"consolidated_metadata": index}))

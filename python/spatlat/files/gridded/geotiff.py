@@ -1,7 +1,6 @@
 """GeoTIFF, ESRI ASCII grids and VRT, through rasterio."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatlat._extras import require
+from spatlat._extras import require, silence
 from spatlat._types import Array
 from spatlat.data.grid import Grid
 from spatlat.data.parsing.decoding import STORAGE, is_code, storage
@@ -75,6 +74,8 @@ def _window(path: Path, bands: list[int], box: Box, missing: Sequence[float] | N
             hidden = image.read_masks(band, window=window) == 0
             if image.nodatavals[i] is not None:  # GDAL forgets nodata where there is a mask too
                 hidden |= is_code(stored, image.nodatavals[i])
+            elif image.driver == "VRT":
+                hidden |= image_checks.uncovered(image, band, window)
             packing = image.scales[i], image.offsets[i]
             if packing == (1, 0) and stored.dtype.kind in "iu":  # it may be in CF's tags alone
                 tagged = storage(stored[:0], image.tags(band))[2:]
@@ -112,18 +113,14 @@ def write_geotiff(path: Path, source: Source, found: dict[str, Array]) -> None:
             # rasterio takes tags as keywords, beside two of its own.
             image.update_tags(band, **{k: v for k, v in tags.items() if k not in ("bidx", "ns")})
     if path.with_name(f"{path.name}.aux.xml").exists():  # where GDAL puts what does not fit
-        warn(["A GeoTIFF cannot hold this coordinate system, so it has none; write .nc."])
+        warn(["A GeoTIFF cannot hold this coordinate system; keep its .aux.xml, or write .nc."])
 
 
-@contextmanager
-def _opened(path: Path, mode: str, driver: str, **profile: Any) -> Iterator[Any]:
+def _opened(path: Path, mode: str, driver: str, **profile: Any) -> Any:
     """An absolute path and one driver keep GDAL from taking the name or the content for a link."""
-    rasterio = require("rasterio", "io")
-    with warnings.catch_warnings():  # rasterio has no other way to open a plain image in silence
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        image = rasterio.open(path.absolute(), mode, driver=driver, **profile)
-    with image:
-        yield image
+    # rasterio has no other way to open a plain image in silence.
+    silence("Dataset has no geotransform|The given matrix is equal to Affine", "rasterio")
+    return require("rasterio", "io").open(path.absolute(), mode, driver=driver, **profile)
 
 
 @contextmanager

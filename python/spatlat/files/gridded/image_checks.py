@@ -1,13 +1,18 @@
-"""What GDAL lets pass: an image that is cut short, and one that leads off this machine."""
+"""What GDAL lets pass: an image that is cut short, leads off this machine, or has holes."""
 
 import glob
+import math
 import re
 import struct
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
+from spatlat._types import Array
 from spatlat.errors import DataError
+from spatlat.files.gridded.layers import head
 
 _MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 #: The bytes in one item of a tag, by TIFF's number for its type.
@@ -24,7 +29,7 @@ def check_image(path: Path, image: Any) -> None:
     if image.tags(ns="OVERVIEWS"):
         raise DataError("The image refers to overviews in another file; save it without them.")
     for other in path.parent.glob(f"{glob.escape(path.name)}.???"):
-        if other.suffix.lower() in (".msk", ".ovr") and _start(other)[:4] not in _MAGIC:
+        if other.suffix.lower() in (".msk", ".ovr") and head(other, 4) not in _MAGIC:
             raise DataError(f"{other.name} beside the image is not a TIFF; move it away.")
 
 
@@ -51,13 +56,29 @@ def vrt_sources(path: Path, within: tuple[Path, ...]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
+def uncovered(image: Any, band: int, window: tuple[tuple[int, int], ...]) -> Array:
+    """The cells of a VRT's window that lie under no source. With no nodata, GDAL makes them 0."""
+    bare = np.ones([stop - start for start, stop in window], bool)
+    for source in image.tags(band, ns="vrt_sources").values():
+        if (place := ElementTree.fromstring(source).find("DstRect")) is None:
+            return np.zeros_like(bare)
+        box = []
+        for axis, (start, _) in zip("yx", window, strict=True):
+            low = float(place.attrib[f"{axis}Off"]) - start
+            high = low + float(place.attrib[f"{axis}Size"])
+            # GDAL takes a thousandth of a cell for rounding.
+            box.append(slice(max(math.floor(low + 1e-3), 0), max(math.ceil(high - 1e-3), 0)))
+        bare[tuple(box)] = False
+    return bare
+
+
 def _local(name: str, folder: Path) -> Path:
     """GDAL finds a source's driver from its name and first bytes, so both must be plain."""
     source = folder / name
     bare = name.removeprefix(source.drive)
     if re.search(r"^\s|[:<\r\n]|^/vsi|^\\\\", bare) or not source.is_file():
         raise DataError(f"The VRT's source {name} is not a local file; copy it here, or {_CURE}.")
-    start, suffix = _start(source), source.suffix.lower()
+    start, suffix = head(source, 1024), source.suffix.lower()
     if not (
         (suffix in (".tif", ".tiff") and start[:4] in _MAGIC)
         or (suffix == ".asc" and start.lower().startswith(b"ncols") and b"<" not in start)
@@ -65,11 +86,6 @@ def _local(name: str, folder: Path) -> Path:
     ):
         raise DataError(f"The VRT's source {name} is not a GeoTIFF, ASCII grid or VRT; {_CURE}.")
     return source
-
-
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(1024)
 
 
 def _check_tags(path: Path) -> None:

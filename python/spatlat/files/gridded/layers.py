@@ -6,17 +6,18 @@ import shlex
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.grid import Grid, describe
+from spatlat.data.grid import Grid, axis_names, describe
 from spatlat.data.origin import origin
 from spatlat.data.parsing.decoding import is_code
 from spatlat.data.parsing.lattice import LATITUDES, LONGITUDES, Lattice
-from spatlat.data.tiled import Box
+from spatlat.data.tiled import Box, Windows
 from spatlat.errors import DataError, listing
 from spatlat.files.codes import without_codes
 
@@ -66,8 +67,9 @@ class Source:
         return grid
 
 
-def axis_names(ndim: int) -> list[str]:
-    return ["row", "col"] if ndim == 2 else [f"axis{i}" for i in range(ndim)]
+def head(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
 
 
 def choose(asked: Sequence[str], names: Sequence[str], likely: Sequence[str], what: str) -> str:
@@ -103,23 +105,12 @@ def check_size(shape: Sequence[int], dtype: Any, cure: str = "cut out a part of 
         )
 
 
-@dataclass(frozen=True)
-class _Windows:
-    read: Callable[[Box], Array]
-    shape: Shape
-    dtype: Any
-    ndim: int
-
-    def __getitem__(self, box: Box) -> Array:
-        return self.read(box)
-
-
 def lazily(read: Callable[[Box], Array], shape: Shape, dtype: Any, block: Shape) -> Any:
     """A Dask array, from a function that opens the file itself and so can go to any worker."""
     dask = require("dask.array", "dask")
     chunks = dask.core.normalize_chunks("auto", shape, CHUNK_BYTES, dtype, block)
     meta = np.empty((0,) * len(shape), dtype)
-    return dask.from_array(_Windows(read, shape, dtype, len(shape)), chunks, False, meta=meta)
+    return dask.from_array(Windows(read, shape, dtype), chunks, False, meta=meta)
 
 
 def _memory() -> int:

@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from spatlat.data.parsing.counters import counts_rows
 from spatlat.data.parsing.dates import are_day_numbers
 from spatlat.errors import DataError, warn
 from spatlat.files.tabular.delimited import Sheet
-from spatlat.files.tabular.margins import is_counter, skipped
+from spatlat.files.tabular.margins import skipped
 from spatlat.files.tabular.text import DATE, NUMBER, to_numbers
 from spatlat.files.tabular.typed import Typed
 
@@ -144,7 +145,7 @@ def choose_value(table: pd.DataFrame, taken: Iterable[str | None]) -> str:
     if others.empty:
         raise DataError(f"The table has no column of values beside {listed(table)}.")
     choices = [name for name in others if _is_measured(table[name])]
-    counters = [name for name in choices if is_counter(name, table[name], named=True)]
+    counters = [name for name in choices if counts_rows(name, table[name], named=True)]
     if all(key(name) in _LAYOUT or name in counters for name in choices):
         choices = list(others)  # The values may be there, but as text.
         if choices == counters[:1]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatlat.data.parsing.counters import bare_label, counts_rows
 from spatlat.errors import listing, warn
 from spatlat.files.tabular.text import DATE, NUMBER, to_numbers
 
@@ -27,32 +28,17 @@ _DOUBTFUL = re.compile(
 _HINT = re.compile(rf"(?:{_OF}[-_. ]+)*(?:{_SURE}|{_DOUBTFUL.pattern}|st\w*|[dev])(?![a-z0-9])")
 #: Among such labels, any of those words is a summary's.
 _SERIAL = re.compile(rf"{NUMBER.pattern}|[a-z]|[a-z]{{1,4}} ?\d+", re.IGNORECASE)
-_COUNTER = re.compile(
-    r"(?:obs\w*|rec(?:ord)?|row|line|serial|seq|case|s|sl|sr)? ?(?:id|no|nr|num|number|n|#)?|"
-    r"i|idx|index|fid|objectid|unnamed \d+|n[°º]|№"
-)
 
 
 def is_summary(label: Any) -> bool:
-    return _SUMMARY.fullmatch(_bare(label)) is not None
+    return _SUMMARY.fullmatch(bare_label(label)) is not None
 
 
 def is_margin(label: Any) -> bool:
     """Whether the label is, or could be, a summary's."""
-    return is_summary(label) or (len(_bare(label)) > 1 and bool(_DOUBTFUL.fullmatch(_bare(label))))
-
-
-def is_counter(name: Any, column: pd.Series, named: bool = False) -> bool:
-    """Whole numbers that rise under a name such as `Obs`; or, unless `named`, by 1 under any."""
-    if column.dtype.kind == "O" and _COUNTER.fullmatch(_bare(name)):
-        column = to_numbers(column)
-    if column.dtype.kind not in "fiu" or len(column) < 3 or not (column % 1 == 0).all():
-        return False
-    by_one = np.ptp(column.to_numpy()) == len(column) - 1
-    if _COUNTER.fullmatch(_bare(name)):
-        return bool(column.is_unique and (by_one or column.is_monotonic_increasing))
-    ordered = column.is_monotonic_increasing or column.is_monotonic_decreasing
-    return bool(not named and len(column) > 4 and by_one and ordered and column.is_unique)
+    return is_summary(label) or (
+        len(bare_label(label)) > 1 and bool(_DOUBTFUL.fullmatch(bare_label(label)))
+    )
 
 
 def summary_rows(body: pd.DataFrame) -> list[int]:
@@ -72,10 +58,10 @@ def summary_rows(body: pd.DataFrame) -> list[int]:
         plain = len(others) and all(_SERIAL.fullmatch(x) or DATE.match(x) for x in others[:100])
         counted = plain and to_numbers(others[:100]).notna().all()  # so even N is no label
         leads = body.iloc[:, :i].isna().all(axis=1)
-        leads |= i == 1 and is_counter("no", body.iloc[:, 0][~marked])
+        leads |= i == 1 and counts_rows("no", body.iloc[:, 0][~marked])
         if len(others) == np.count_nonzero(~marked) > 3 and others.is_unique:  # the rows' names
             # Above numbers, the word heads a column.
-            leads |= not counted or (not marked.iloc[0] and is_counter("no", others))
+            leads |= not counted or (not marked.iloc[0] and counts_rows("no", others))
         for word, cells in (found := column[marked & leads]).groupby(found):
             labels = dict.fromkeys(cells.index, word)
             if len(cells) > len(body) / 2:
@@ -106,14 +92,8 @@ def skipped(what: str, names: Iterable[Any], why: str) -> None:
         warn([f"Skipped the {what} {listing(shown)}, taken to {why}; rename any that is data."])
 
 
-def _bare(label: Any) -> str:
-    return " ".join(
-        re.sub(r"(?<=.)[(\[].*[)\]]|(?<=\D)%|[-_.:*]", " ", str(label)).casefold().split()
-    )
-
-
 def _is_candidate(label: Any) -> bool:
-    return is_margin(label) or _bare(label) == "n"
+    return is_margin(label) or bare_label(label) == "n"
 
 
 def _settled(

@@ -17,11 +17,11 @@ from spatlat.data.parsing.dates import parse_times
 from spatlat.data.parsing.long_form import even_spacing
 from spatlat.data.parsing.times import regular
 from spatlat.errors import DataError
+from spatlat.files.codes import without_plain_codes
 from spatlat.files.options import Options
 from spatlat.files.tabular.columns import holds_dates
 from spatlat.files.tabular.delimited import Sheet
 from spatlat.files.tabular.margins import is_margin, skipped
-from spatlat.files.tabular.table_codes import without_plain_codes
 from spatlat.files.tabular.text import NUMBER, to_numbers
 from spatlat.files.tabular.typed import Typed
 

@@ -9,14 +9,15 @@ import pandas as pd
 
 from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
+from spatlat.data.parsing.counters import counts_rows
 from spatlat.data.parsing.dates import parse_times
 from spatlat.data.parsing.times import regular
 from spatlat.errors import DataError
+from spatlat.files.codes import decoded
 from spatlat.files.options import Options
 from spatlat.files.tabular import columns
 from spatlat.files.tabular.columns import key, listed
-from spatlat.files.tabular.margins import is_counter, is_margin, skipped, summary_columns
-from spatlat.files.tabular.table_codes import decoded
+from spatlat.files.tabular.margins import is_margin, skipped, summary_columns
 from spatlat.files.tabular.typed import Axis, TableForm
 
 _CALENDAR = ("year", "month", "day", "hour", "minute")
@@ -39,7 +40,7 @@ def read_panel(table: pd.DataFrame, form: TableForm, options: Options) -> Panel:
         )
     times, parts = _times(table, time, free, options.dayfirst)
     free = [name for name in free if name not in parts]
-    naming = [n for n in free if key(n) in columns.SITES and not is_counter(n, table[n], True)]
+    naming = [n for n in free if key(n) in columns.SITES and not counts_rows(n, table[n], True)]
     site = options.site or columns.first_named(naming, columns.SITES)
     if not site and times.has_duplicates:
         text = [name for name in free if table[name].dtype.kind == "O"]
@@ -77,8 +78,8 @@ def _site_columns(table: pd.DataFrame) -> list[str]:
             sites.append(name)
     if not sites:
         raise DataError("The table has no column of values beside its times.")
-    counters = [name for name in sites if is_counter(name, table[name], name != table.columns[0])]
-    counters += [name for name in sites[1:] if len(table) > 9 and is_counter(name, table[name])]
+    counters = [name for name in sites if counts_rows(name, table[name], name != table.columns[0])]
+    counters += [name for name in sites[1:] if len(table) > 9 and counts_rows(name, table[name])]
     if len(set(counters)) < len(sites):
         skipped("column", counters, "count the rows")
         sites = [name for name in sites if name not in counters]

@@ -3,7 +3,6 @@
 import datetime
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatlat._extras import require
+from spatlat._extras import require, silence
 from spatlat.errors import DataError
 from spatlat.files.guarded import guarded
 from spatlat.files.tabular.delimited import Sheet, parse_lines
@@ -27,6 +26,11 @@ _TOO_LARGE = (
     f"The sheet spans over {MAX_CELLS:,} cells or {MAX_ROWS:,} rows; delete stray cells far from "
     "the table, or save it as CSV."
 )
+#: openpyxl's remarks on parts of a workbook that are not read, or are read as missing.
+_NOT_READ = (
+    "Workbook contains no|.*(will be (removed|ignored|discarded|treated)|invalid dependency)|"
+    "Defined names|Print area|Unknown type|DrawingML|Unable to read chart|.* image format"
+)
 
 Cells = dict[int, dict[int, Any]]
 
@@ -34,8 +38,8 @@ Cells = dict[int, dict[int, Any]]
 def read_workbook(path: Path, name: str | None, headed: bool) -> Sheet:
     """The cells are laid out as text, so that a sheet is read by the same rules as a CSV file."""
     openpyxl = require("openpyxl", "io")
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+    silence(_NOT_READ, r"openpyxl\.")
+    with path.open("rb") as file:
         try:
             rows = _cells(openpyxl, file, name)
         except (DataError, MemoryError):
