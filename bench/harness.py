@@ -49,14 +49,16 @@ def data_file(name: str) -> Path:
     return path
 
 
-def seconds(*calls: Callable[[], object], repeat: int = 9) -> list[float]:
+def seconds(
+    *calls: Callable[[], object], repeat: int = 9, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The best time of each call. They take turns, so all meet the same load."""
     best = [math.inf] * len(calls)
     for _ in range(repeat):
         for i, call in enumerate(calls):
-            start = time.perf_counter()
+            start = clock()
             call()
-            best[i] = min(best[i], time.perf_counter() - start)
+            best[i] = min(best[i], clock() - start)
     return best
 
 

@@ -1,6 +1,8 @@
 """Whole fits, standard errors included, against the cost of reading the array."""
 
+import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -9,6 +11,7 @@ import scipy.fft
 
 import spatlat as sl
 from bench.harness import Row, case, peak_bytes, seconds, versus
+from spatlat import _fft
 
 _nudges = count()
 
@@ -66,6 +69,20 @@ def scaling() -> Iterator[Row]:
     yield Row("extra memory over the array's", more / large.nbytes, high=0.1, note=f"{more} bytes")
     growth = (large.nbytes + more) / (small.nbytes + less)
     yield Row("memory, the array included, at ten times the cells", growth, high=12)
+
+
+@case
+def power() -> Iterator[Row]:
+    """CPU time of |FFT|² by FFTW, over that by scipy.fft, which stands in where it is absent."""
+    for shape, padded in [
+        *((s, s) for s in [(256, 256), (1000, 1000), (2048, 2048), (4096, 4096), (128, 128, 128)]),
+        ((1024, 1024), (2048, 2048)),
+    ]:
+        x = np.random.default_rng(0).normal(size=shape)
+        calls = partial(_fft.power, x, padded), partial(_fft.scipy_power, x, padded)
+        ours, theirs = seconds(*calls, clock=time.process_time)
+        what = " x ".join(map(str, shape)) + ", padded to twice that" * (padded != shape)
+        yield Row(what, ours / theirs, high=1, note=versus(ours, theirs))
 
 
 @case

@@ -1,12 +1,14 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from spatlat._types import Array
+from spatlat._types import Array, Offset, Shape
 
 _Offsets: TypeAlias = Sequence[Sequence[int]]
 _Jet: TypeAlias = tuple[float, Array, Array]
 
 max_ndim: int
+#: Estimates keep each |F| above this, so that they are still valid after rounding.
+clear_modulus: float
 
 def thread_count() -> int: ...
 def set_thread_count(count: int, /) -> None: ...
@@ -39,6 +41,12 @@ class LagProducts:
 def gram(grid: Array, groups: Sequence[_Offsets], /) -> Gram: ...
 def lag_products(grid: Array, lags: _Offsets, /) -> LagProducts: ...
 def centred(grid: Array, mean: float, /) -> Array: ...
+def observed_box(grid: Array, /) -> tuple[slice, ...]: ...
+def stencil_coverage(
+    groups: Sequence[_Offsets], shape: Shape, sites: float, cells: float, /
+) -> float: ...
+def pair_coverage(lags: _Offsets, shape: Shape, pairs: Array, /) -> float: ...
+def lay_across(block: Array, target: Array, /) -> None: ...
 
 class FrequencyAxis:
     nodes: Array
@@ -46,10 +54,89 @@ class FrequencyAxis:
     def __init__(self, nodes: Array, weights: Array, /) -> None: ...
 
 def fourier_axis(n: int, folded: bool, /) -> FrequencyAxis: ...
-def graded_axis(uniform: int, levels: int, centre: float, folded: bool, /) -> FrequencyAxis: ...
 
 class Filter:
-    def __init__(self, groups: Sequence[_Offsets], sign: float, power: float, /) -> None: ...
+    """F(ω) = 1 + sign Σ_g θ_g Σ_{k in g} exp(i k·ω), which enters the spectrum as |F|^power."""
+
+    groups: list[tuple[Offset, ...]]
+    power: int
+    sign: float
+    span: slice  # of the model's parameters
+    widths: Array
+    offsets: Array
+    reach: Array
+    one_sided: bool
+    symmetric: bool
+    def __init__(self, groups: Sequence[_Offsets], power: int, first: int, /) -> None: ...
+    def weights(self, theta: Array, /) -> Array:
+        """The filter's coefficient at each of its offsets."""
+    def at(self, theta: Array, omega: Array, /) -> Array: ...
+    def margin(self, theta: Array, /) -> float:
+        """The least |F|."""
+    def is_small(self, theta: Array, /) -> bool:
+        """A quick, sufficient test that F stays clear of zero and never winds around it."""
+    def has_zero(self, theta: Array, tolerance: float = ...) -> bool: ...
+    def winds(self, theta: Array, /) -> bool:
+        """Whether F circles zero, or meets it, as ω runs along some axis."""
+    def is_causal(self, theta: Array, /) -> bool:
+        """Whether F and 1/F both involve only the cell and earlier ones."""
+    def edge(self, theta: Array, cov: Array, /) -> tuple[float, bool, bool]:
+        """The least |F|, whether that is close to zero, and whether it cannot be told from zero."""
+
+class Expansion:
+    """A stencil's filter multiplied out: P = Σ_c b_c(φ) Σ_{k in column c} exp(i k·ω).
+
+    Column 0 is the cell itself. With one factor the other columns are its groups and b = (1, −φ).
+    """
+
+    parameters: int
+    columns: list[tuple[Offset, ...]]
+    offsets: Array  # [cells, d]: every offset that the filter touches
+    def __init__(self, factors: Sequence[Sequence[_Offsets]], ndim: int, /) -> None: ...
+    def coefficients(self, phi: Array, /) -> Array: ...
+    def weights(self, phi: Array, /) -> Array:
+        """The filter's coefficient at each of `offsets`."""
+    def quadratic(self, statistic: Array, phi: Array, /) -> _Jet: ...
+    def precision(self, conditional: bool, /) -> tuple[Array, Array]:
+        """1/S at unit scale is Σ_h a_h cos h·ω, with `a` linear (CAR) or quadratic (SAR) in b.
+
+        Gives the lags, zero first and then one of each ±h, and the form: [columns, lags] or
+        [columns, columns, lags].
+        """
+    def newton(
+        self, conditional: bool, statistic: Array, rule: Sequence[FrequencyAxis], start: Array, /
+    ) -> Array: ...
+    def thinning(
+        self,
+        phi: Array,
+        conditional: bool,
+        by_pairs: bool,
+        coverage: float,
+        covariances: Callable[[Shape], Array],
+        /,
+    ) -> tuple[float, Array]: ...
+
+class Averages:
+    """Averages over frequency at unit scale, on the first level that agrees with the next."""
+
+    log: float  # ⟨log S⟩
+    def scatter(self, sigma2: float, /) -> Array: ...
+    def lag_rule(self, reach: Shape, /) -> list[FrequencyAxis]: ...
+    def window_variance(self, shape: Shape, /) -> float: ...
+    def edge_variance(self, shape: Shape, /) -> float: ...
+    def misses_variance(self, sigma2: float, cells: Moments, /) -> bool: ...
+
+class Quadrature:
+    """Frequency rules for a rational spectrum, in levels of rising accuracy."""
+
+    even: list[bool]  # whether every group is its own mirror image along each axis
+    first_level: int
+    last_level: int
+    def __init__(self, spectrum: Sequence[Filter], ndim: int, /) -> None: ...
+    def peaks(self, phi: Array, /) -> list[float | None]: ...
+    def rule(self, level: int, peaks: Sequence[float | None], /) -> list[FrequencyAxis]: ...
+    def fourier_rule(self, shape: Shape, /) -> list[FrequencyAxis]: ...
+    def averages(self, phi: Array, /) -> Averages: ...
 
 def spectral_sums(
     spectrum: Sequence[Filter],
@@ -64,9 +151,13 @@ def spectrum_values(
 def transfer_function(
     spectrum: Sequence[Filter], theta: Array, rule: Sequence[FrequencyAxis], /
 ) -> Array: ...
-def margin(filter: Filter, theta: Array, /) -> tuple[float, Array]: ...
-def newton(
-    filter: Filter, statistic: Array, rule: Sequence[FrequencyAxis], start: Array, /
+def lag_tables(
+    spectrum: Sequence[Filter],
+    theta: Array,
+    rule: Sequence[FrequencyAxis],
+    reach: Shape,
+    gradient: bool,
+    /,
 ) -> Array: ...
 def whittle_sums(
     values: Array, weights: Array, periodogram: Array, /
@@ -140,3 +231,20 @@ class PanelGaps:
     def log_det(self) -> float: ...
     def draw(self, pull: Array, noise: Array) -> Array: ...
     def covariances(self) -> tuple[Array, Array, Array]: ...
+
+class SparseCholesky:
+    """Factorises symmetric matrices that share one pattern of compressed rows or columns.
+
+    The pattern holds both triangles and the diagonal, with sorted indices. All but `factorise`
+    raise `RuntimeError` unless the last matrix was positive definite.
+    """
+
+    def __init__(self, indptr: Array, indices: Array) -> None: ...
+    def factorise(self, values: Array) -> bool:
+        """Takes the values in the pattern's order. False unless they are positive definite."""
+    @property
+    def log_det(self) -> float: ...
+    def solve(self, right: Array) -> Array:
+        """[n, k], from [n, k]."""
+    def selected_inverse(self) -> Array:
+        """The inverse's entries, in the pattern's order."""

@@ -4,8 +4,14 @@ Periodograms of large grids use FFTW (GPL), through pyFFTW, and fall back on Sci
 absent. The other transforms use SciPy, whose threads leave every bit of the result unchanged.
 """
 
+import math
+import threading
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import lru_cache
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -14,6 +20,10 @@ from spatlat import _core
 from spatlat._types import Array, Shape
 
 _LARGE = 1 << 16  # below this many cells, planning and threads cost more than they save
+# FFTW takes about this many cells at once, so that they stay in the cache, or a whole grid of up to
+# eight times as many. That holds a plan's buffers to about 4 MB.
+_BLOCK = 1 << 15
+_HAS_FFTW = find_spec("pyfftw") is not None
 
 
 def rfftn(x: Array, shape: Shape | None = None) -> Array:
@@ -41,18 +51,29 @@ def convolve(x: Array, eigenvalues: Array, torus: Shape) -> Array:
     return scipy.fft.irfft(image, torus[-1], workers=workers)[..., : x.shape[-1]].copy()
 
 
-def power(x: Array) -> Array:
-    """|DFT x|² of a contiguous float64 array, on the frequencies of `rfftn`."""
-    if x.size >= _LARGE and find_spec("pyfftw"):
-        import pyfftw
+def power(x: Array, shape: Shape | None = None) -> Array:
+    """|DFT x|² on the frequencies of `rfftn`, with `x` padded with zeros to `shape`."""
+    shape = x.shape if shape is None else shape
+    # FFTW is the slower where a length has a large prime factor.
+    suits = all(n <= _BLOCK and scipy.fft.next_fast_len(n) == n for n in shape)
+    if not (_HAS_FFTW and suits and math.prod(shape) >= _LARGE):
+        return scipy_power(x, shape)
+    # Each pass transforms the last axes and lays them first, so the axes end where they began.
+    out, stop = np.empty(half_shape(shape)), x.ndim
+    while stop:
+        fitting = (i for i in range(stop) if math.prod(shape[i:stop]) <= _BLOCK * (1 if i else 8))
+        start = next(fitting)
+        others, own = x.shape[: start - stop], x.shape[start - stop :]
+        image = np.empty(out.shape[start:stop] + others, complex) if start else out
+        _transform(x.reshape(-1, *own), shape[start:stop], image.reshape(-1, math.prod(others)))
+        x, stop = image, start
+    return out
 
-        image = pyfftw.empty_aligned(half_shape(x.shape), dtype=complex)
-        flags = ["FFTW_ESTIMATE", "FFTW_UNALIGNED"]  # so that the plan never varies
-        pyfftw.FFTW(x, image, axes=tuple(range(x.ndim)), flags=flags).execute()
-    else:
-        image = rfftn(x)
-    parts = image.view(float).reshape(*image.shape, 2)
-    return np.einsum("...i,...i->...", parts, parts)
+
+def scipy_power(x: Array, shape: Shape) -> Array:
+    out = np.empty(half_shape(shape))
+    _core.lay_across(rfftn(x, shape).reshape(1, -1), out.reshape(-1, 1))
+    return out
 
 
 def half_shape(shape: Shape) -> Shape:
@@ -82,6 +103,40 @@ def wrap(table: Array, shape: Shape) -> Array:
             done += run
         table = np.moveaxis(folded, 0, axis)
     return table
+
+
+def _transform(parts: Array, shape: Shape, target: Array) -> None:
+    """The transform of each part becomes a column of `target`; squared, if that is real."""
+    count = min(len(parts), max(4, _BLOCK // math.prod(shape)))
+
+    def transform(first: int) -> None:
+        plan = _plan(count, shape, np.isrealobj(parts), threading.get_ident())
+        block = parts[first : first + count]
+        if block.shape != plan.input_shape:
+            plan.input_array.fill(0)
+        plan.input_array[tuple(map(slice, block.shape))] = block
+        plan.execute()
+        image = plan.output_array.reshape(count, -1)[: len(block)]
+        _core.lay_across(image, target[:, first : first + count])
+
+    firsts = range(0, len(parts), count)
+    workers = min(_core.thread_count(), len(firsts) // 16)
+    with ThreadPoolExecutor(workers) if workers > 1 else nullcontext() as pool:
+        list((pool.map if pool else map)(transform, firsts))
+
+
+@lru_cache(maxsize=32)
+def _plan(count: int, shape: Shape, real: bool, thread: int) -> Any:
+    """A plan owns its aligned buffers, so each thread has its own. Being estimated and never timed,
+    it is the same every time."""
+    import pyfftw
+
+    source = pyfftw.empty_aligned((count, *shape), float if real else complex)
+    kept = half_shape(shape) if real else shape
+    # An odd step between the parts keeps them out of each other's place in the cache.
+    image = pyfftw.empty_aligned((count, math.prod(kept) | 1), complex)[:, : math.prod(kept)]
+    axes = tuple(range(1, source.ndim))
+    return pyfftw.FFTW(source, image.reshape(count, *kept), axes, flags=["FFTW_ESTIMATE"])
 
 
 def _workers(x: Array) -> int:

@@ -17,7 +17,8 @@ if(NOT Catch2_FOUND)
   target_include_directories(Catch2::Catch2 INTERFACE ${catch_include})
 endif()
 
-add_executable(spatlat_tests main.cpp statistics.cpp spectra.cpp points.cpp panels.cpp fit.cpp)
+add_executable(spatlat_tests main.cpp statistics.cpp spectra.cpp points.cpp panels.cpp fit.cpp
+                             sparse.cpp)
 target_link_libraries(spatlat_tests PRIVATE spatlat::spatlat Catch2::Catch2)
 target_compile_definitions(spatlat_tests PRIVATE CATCH_CONFIG_FAST_COMPILE)
 # Optimising Eigen takes longer than running it unoptimised. Its assertions stay on.

@@ -16,21 +16,6 @@ Size place(Size cell, Size t) {
   return lag < 0 || lag > order ? -1 : lag * sites + cell % sites;
 }
 
-/// Gauss–Jordan elimination in place. Returns the log-determinant.
-double invert(std::vector<Values>& a) {
-  double log_det = 0;
-  for (std::size_t k = 0; k < a.size(); ++k) {
-    const double pivot = std::exchange(a[k][k], 1);
-    log_det += std::log(pivot);
-    for (double& entry : a[k]) entry /= pivot;
-    for (std::size_t i = 0; i < a.size(); ++i) {
-      const double weight = i == k ? 0 : std::exchange(a[i][k], 0);
-      for (std::size_t j = 0; j < a.size(); ++j) a[i][j] -= weight * a[k][j];
-    }
-  }
-  return log_det;
-}
-
 TEST_CASE("the gaps of a panel have the mean and covariance of dense algebra") {
   PanelGaps::Matrix weights(width, width);
   for (Size a = 0; a < width; ++a)

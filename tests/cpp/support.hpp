@@ -9,6 +9,7 @@
 #include <numeric>
 #include <random>
 #include <spatlat/stencil.hpp>
+#include <utility>
 #include <vector>
 
 #ifdef _OPENMP
@@ -96,6 +97,21 @@ inline double error(const Values& got, const Values& expected) {
     scale = std::max(scale, std::abs(expected[i]));
   }
   return worst / scale;
+}
+
+/// Gauss–Jordan elimination in place. Returns the log-determinant.
+inline double invert(std::vector<Values>& a) {
+  double log_det = 0;
+  for (std::size_t k = 0; k < a.size(); ++k) {
+    const double pivot = std::exchange(a[k][k], 1);
+    log_det += std::log(pivot);
+    for (double& entry : a[k]) entry /= pivot;
+    for (std::size_t i = 0; i < a.size(); ++i) {
+      const double weight = i == k ? 0 : std::exchange(a[i][k], 0);
+      for (std::size_t j = 0; j < a.size(); ++j) a[i][j] -= weight * a[k][j];
+    }
+  }
+  return log_det;
 }
 
 #ifdef _OPENMP

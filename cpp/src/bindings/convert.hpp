@@ -17,11 +17,20 @@ template <class T>
 using Contiguous = py::array_t<T, py::array::c_style | py::array::forcecast>;
 using IndexList = std::vector<std::vector<Size>>;
 
+inline Size checked_ndim(Size ndim) {
+  if (ndim < 1 || ndim > max_ndim) throw std::invalid_argument("grids have 1 to 8 dimensions");
+  return ndim;
+}
+
+inline py::tuple to_tuple(const Index& index) {
+  py::tuple out(index.size());
+  for (Size axis = 0; axis < index.size(); ++axis) out[axis] = index[axis];
+  return out;
+}
+
 inline Index to_index(const std::vector<Size>& entries) {
-  if (entries.empty() || entries.size() > max_ndim)
-    throw std::invalid_argument("grids have 1 to 8 dimensions");
-  return Eigen::Map<const Eigen::Array<Size, Eigen::Dynamic, 1>>(entries.data(),
-                                                                 static_cast<Size>(entries.size()));
+  return Eigen::Map<const Eigen::Array<Size, Eigen::Dynamic, 1>>(
+      entries.data(), checked_ndim(static_cast<Size>(entries.size())));
 }
 
 inline Offsets to_offsets(const IndexList& list) {
@@ -60,10 +69,12 @@ auto with_view(const py::array& array, Work&& work) {
 }
 
 void bind_statistics(py::module_& module);
+void bind_filters(py::module_& module);
 void bind_spectra(py::module_& module);
 void bind_conditioning(py::module_& module);
 void bind_points(py::module_& module);
 void bind_panels(py::module_& module);
+void bind_sparse(py::module_& module);
 void bind_fits(py::module_& module);
 
 }  // namespace spatlat::bindings

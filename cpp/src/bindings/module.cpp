@@ -26,9 +26,11 @@ PYBIND11_MODULE(_core, module) {
   module.def("set_thread_count", detail::set_thread_count);
   module.def("instruction_set", [] { return detail::instruction_set().name; });
   bindings::bind_statistics(module);
+  bindings::bind_filters(module);
   bindings::bind_spectra(module);
   bindings::bind_conditioning(module);
   bindings::bind_points(module);
   bindings::bind_panels(module);
+  bindings::bind_sparse(module);
   bindings::bind_fits(module);
 }

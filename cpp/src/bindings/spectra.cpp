@@ -1,6 +1,6 @@
 // Sums over frequencies.
 #include <optional>
-#include <spatlat/detail/newton.hpp>
+#include <spatlat/detail/averages.hpp>
 #include <spatlat/detail/whittle.hpp>
 
 #include "convert.hpp"
@@ -16,6 +16,50 @@ auto as_tuple(const SpectralSums& sums) {
   return std::tuple(parts(sums.log_det), parts(sums.quadratic), sums.scatter);
 }
 
+void bind_quadrature(py::module_& module) {
+  using detail::Averages;
+  using detail::Quadrature;
+  using Unlocked = py::call_guard<py::gil_scoped_release>;
+  using Shape = std::vector<Size>;
+
+  py::class_<Averages>(module, "Averages")
+      .def_property_readonly("log", &Averages::log_spectrum)
+      .def("scatter", &Averages::scatter)
+      .def(
+          "lag_rule", [](const Averages& a, const Shape& far) { return a.lag_rule(to_index(far)); },
+          Unlocked())
+      .def(
+          "window_variance",
+          [](const Averages& a, const Shape& shape) { return a.window_variance(to_index(shape)); },
+          Unlocked())
+      .def(
+          "edge_variance",
+          [](const Averages& a, const Shape& shape) { return a.edge_variance(to_index(shape)); },
+          Unlocked())
+      .def("misses_variance", &Averages::misses_variance, Unlocked());
+
+  py::class_<Quadrature>(module, "Quadrature")
+      .def(py::init([](const Spectrum& spectrum, Size ndim) {
+        return Quadrature(spectrum, checked_ndim(ndim));
+      }))
+      .def_readonly("even", &Quadrature::even)
+      .def_property_readonly("first_level", &Quadrature::first_level)
+      .def_property_readonly("last_level", &Quadrature::last_level)
+      .def("peaks", &Quadrature::peaks, Unlocked())
+      .def("rule", &Quadrature::rule)
+      .def("fourier_rule",
+           [](const Quadrature& q, const Shape& shape) { return q.fourier_rule(to_index(shape)); })
+      .def(
+          "averages",
+          [](const Quadrature& q, const Eigen::VectorXd& phi) {
+            Averages averages(q);
+            averages.move_to(phi);
+            averages.settle();
+            return averages;
+          },
+          Unlocked());
+}
+
 }  // namespace
 
 void bind_spectra(py::module_& module) {
@@ -26,12 +70,7 @@ void bind_spectra(py::module_& module) {
       .def_readonly("nodes", &FrequencyAxis::nodes)
       .def_readonly("weights", &FrequencyAxis::weights);
   module.def("fourier_axis", fourier_axis);
-  module.def("graded_axis", graded_axis);
-
-  py::class_<Filter>(module, "Filter")
-      .def(py::init([](const std::vector<IndexList>& groups, double sign, double power) {
-        return Filter{to_stencil(groups), sign, power};
-      }));
+  bind_quadrature(module);
 
   module.def("spectral_sums",
              [](const Spectrum& spectrum, const Eigen::VectorXd& theta, const FrequencyRule& rule,
@@ -49,14 +88,16 @@ void bind_spectra(py::module_& module) {
         return as_tuple(detail::whittle_sums(values, weights, periodogram));
       },
       Unlocked());
-  module.def("newton", detail::newton, Unlocked());
   module.def("spectrum_values", spectrum_values, Unlocked());
   module.def("transfer_function", transfer_function, Unlocked());
   module.def(
-      "margin",
-      [](const Filter& filter, const Eigen::VectorXd& theta) {
-        const Margin found = margin(filter, theta);
-        return std::pair(found.modulus, found.omega);
+      "lag_tables",
+      [](const Spectrum& spectrum, const Eigen::VectorXd& theta, const FrequencyRule& rule,
+         const std::vector<Size>& reach, bool gradient) {
+        const Index far = to_index(reach);
+        if (far.size() != shape_of(rule).size() || (far < 0).any() || (shape_of(rule) < 1).any())
+          throw std::invalid_argument("each axis needs nodes, and a reach that is not negative");
+        return detail::lag_tables(spectrum_values(spectrum, theta, rule, gradient), rule, far);
       },
       Unlocked());
 }

@@ -1,4 +1,6 @@
 // Passes over a grid.
+#include <spatlat/detail/reduction.hpp>
+#include <spatlat/detail/transposing.hpp>
 #include <spatlat/gram.hpp>
 #include <spatlat/lag_products.hpp>
 #include <spatlat/periodogram.hpp>
@@ -6,6 +8,33 @@
 #include "convert.hpp"
 
 namespace spatlat::bindings {
+
+namespace {
+
+/// The step between the rows of a matrix whose entries lie side by side.
+template <class T>
+Size row_stride(const py::array& matrix) {
+  if (!py::isinstance<py::array_t<T>>(matrix) || matrix.ndim() != 2 ||
+      (matrix.shape(1) > 1 && matrix.strides(1) != matrix.itemsize()) ||
+      matrix.strides(0) % matrix.itemsize() != 0)
+    throw std::invalid_argument("a block must be a matrix of the right type, with contiguous rows");
+  return matrix.strides(0) / matrix.itemsize();
+}
+
+template <class T>
+void lay_across(const py::array& from, py::array& to) {
+  using Complex = std::complex<double>;
+  const Size from_stride = row_stride<Complex>(from), to_stride = row_stride<T>(to);
+  const Size rows = from.shape(0), columns = from.shape(1);
+  if (to.shape(0) != columns || to.shape(1) != rows)
+    throw std::invalid_argument("the target must have the shape of the block's transpose");
+  const auto* source = static_cast<const Complex*>(from.data());
+  auto* target = static_cast<T*>(to.mutable_data());
+  const py::gil_scoped_release unlocked;
+  detail::lay_across(source, from_stride, rows, columns, target, to_stride);
+}
+
+}  // namespace
 
 void bind_statistics(py::module_& module) {
   py::class_<Moments>(module, "Moments")
@@ -38,6 +67,27 @@ void bind_statistics(py::module_& module) {
   });
   module.def("centred", [](const py::array& grid, double mean) {
     return with_view(grid, [&](const auto& x) { return centred(x, mean); });
+  });
+  module.def("observed_box", [](const py::array& grid) {
+    const Box box = with_view(grid, [](const auto& x) { return detail::observed_box(x); });
+    py::list slices;
+    for (Size axis = 0; axis < box.lo.size() && !box.empty(); ++axis)
+      slices.append(py::slice(box.lo[axis], box.hi[axis], {}));
+    return py::tuple(slices);
+  });
+  module.def("stencil_coverage", [](const std::vector<IndexList>& groups,
+                                    const std::vector<Size>& shape, double sites, double cells) {
+    return detail::stencil_coverage(to_stencil(groups), to_index(shape), sites, cells);
+  });
+  module.def("pair_coverage", [](const IndexList& lags, const std::vector<Size>& shape,
+                                 const Eigen::ArrayXd& pairs) {
+    return detail::pair_coverage(to_offsets(lags), to_index(shape), pairs);
+  });
+  module.def("lay_across", [](const py::array& from, py::array& to) {
+    if (py::isinstance<py::array_t<double>>(to))
+      lay_across<double>(from, to);
+    else
+      lay_across<std::complex<double>>(from, to);
   });
 }
 

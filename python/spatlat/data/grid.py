@@ -171,11 +171,9 @@ def describe(shape: Shape) -> str:
 
 def observed_box(values: Array) -> tuple[slice, ...]:
     """The smallest box that holds every observed cell. Reads little more than the empty border."""
-    box = []
-    for axis, n in enumerate(values.shape):
-        slabs = np.moveaxis(values, axis, 0)
-        box.append(slice(_leading_gap(slabs), n - _leading_gap(slabs[::-1])))
-    return tuple(box)
+    if not (box := _core.observed_box(values)):
+        raise all_missing()
+    return box
 
 
 def trimmed(values: Any) -> Any:
@@ -216,18 +214,6 @@ def checked_spacing(spacing: float | Sequence[float] | None, ndim: int) -> tuple
     if not all(0 < step < np.inf for step in steps):
         raise DataError(f"spacing must be positive and finite, not {spacing!r}.")
     return tuple(steps.tolist())
-
-
-def _leading_gap(slabs: Array) -> int:
-    start, step = 0, 1
-    while start < len(slabs):
-        block = slabs[start : start + step]
-        empty = np.isnan(block).reshape(len(block), -1).all(axis=1)
-        if not empty.all():
-            return start + int(empty.argmin())
-        start += step
-        step = min(2 * step, 1 + len(slabs) // 64)
-    raise all_missing()
 
 
 def _one_layer(block: Array, *_: Any) -> Array:

@@ -7,7 +7,7 @@ from spatlat._types import Array, Shape
 from spatlat.data.neighbours import shifted
 from spatlat.estimators.joint import Forms, JointLikelihood
 from spatlat.estimators.likelihood import Parts
-from spatlat.models.grids.expansion import Expansion
+from spatlat.models.grids.expansion import expanded
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.law import Law
 
@@ -21,8 +21,8 @@ class BandedExact(JointLikelihood[RationalLaw]):
         self, model: RationalLaw, values: Array, mean: float | None, reml: bool = False
     ) -> None:
         super().__init__(model, values, mean, reml)
-        self.expansion = Expansion(model.ma, model.ndim)
-        lags, self.form = self.expansion.precision(conditional=False)
+        self.expansion = expanded(model.ma, model.ndim)
+        lags, self.form = self.expansion.precision(False)
         rank = np.full(values.shape, -1)
         rank[self.observed] = np.arange(self.nobs)
         #: For each lag, the diagonals and columns of the band in which it stands.
@@ -43,7 +43,7 @@ class BandedExact(JointLikelihood[RationalLaw]):
         return 4 * width < values.size and values.size * width**2 <= _MAX_WORK
 
     def forms(self, phi: Array) -> Forms | None:
-        b = self.expansion.coefficients(-phi)[0]
+        b = self.expansion.coefficients(-phi)
         covariances = b @ (b @ self.form)
         covariances[1:] /= 2  # each covered both h and −h
         band = np.zeros((self.width, self.nobs), order="F")
@@ -61,4 +61,4 @@ class BandedExact(JointLikelihood[RationalLaw]):
 
 def bandwidth(model: RationalLaw, shape: Shape) -> int:
     strides = np.cumprod((1, *shape[:0:-1]))[::-1]
-    return int(np.ptp(Expansion(model.ma, model.ndim).offsets @ strides))
+    return int(np.ptp(expanded(model.ma, model.ndim).offsets @ strides))

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from spatlat import _core
-from spatlat._types import Array, Shape
+from spatlat._types import Array
 from spatlat.estimators.base import Estimate, Estimator, invert
 from spatlat.estimators.chart import limits, scaled
-from spatlat.models.grids.filter import Filter
 from spatlat.models.grids.law import GridLaw
-from spatlat.models.grids.quadrature import Rule, average
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.grids.reflection import reflections
 from spatlat.models.grids.sums import SumLaw
@@ -28,7 +26,7 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
         if (
             estimator.feels_edge
             and not doubts
-            and _edge_variance(model, theta, estimator.values.shape) > 0.4
+            and model.averages(theta[:-1]).edge_variance(estimator.values.shape) > 0.4
         ):
             doubts.append(
                 "The correlation is so strong, for a grid this small, that the edge adds errors "
@@ -61,14 +59,11 @@ def review(estimator: Estimator[Any], estimate: Estimate) -> None:
 
 
 def _filter_doubts(
-    model: RationalLaw, f: Filter, estimate: Estimate, cells: _core.Moments
+    model: RationalLaw, f: _core.Filter, estimate: Estimate, cells: _core.Moments
 ) -> Iterator[str]:
     theta, cov = estimate.theta, estimate.cov[f.span, f.span]
-    if not f.is_small(theta, 0.05):
-        modulus, omega = f.margin(theta)
-        waves = np.exp(1j * (f.offsets @ omega)) * np.exp(-1j * np.angle(f.at(theta, omega)))
-        slope = np.add.reduceat(waves.real, np.cumsum(f.widths) - f.widths)
-        unresolved = modulus < 1e-3 or (modulus < 0.05 and 4 * modulus**2 < slope @ cov @ slope)
+    modulus, close, unresolved = f.edge(theta, cov)
+    if close:
         if f.has_zero(theta):
             yield (
                 "The estimates lie beyond the edge of stationarity: they describe no stationary "
@@ -82,15 +77,15 @@ def _filter_doubts(
                 "autoregressive terms."
             )
         elif unresolved or (
-            f.power < 0 and modulus < 0.05 and _misses_variance(model, theta, cells)
+            f.power < 0 and model.averages(theta[:-1]).misses_variance(theta[-1], cells)
         ):
             yield (
                 f"The fit is at the edge of stationarity (the filter comes within {modulus:.1g} of "
                 "zero), so its standard errors, above all the mean's, cannot be trusted. Try "
                 "removing a trend, adding a nugget, or a richer stencil."
             )
-        if f.one_sided and f.winds(theta):
-            yield "The estimates are not causal: run forwards, the recursion would explode."
+    if f.one_sided and f.winds(theta):
+        yield "The estimates are not causal: run forwards, the recursion would explode."
     if not (f.symmetric or f.one_sided) and np.diag(cov).all():
         # Near a point where two equivalent maxima merge, the distance between them, in standard
         # errors, is four times the z-score of their difference from that point.
@@ -102,31 +97,6 @@ def _filter_doubts(
                 "equivalents()). Sums such as that of the coefficients at k and -k are identified, "
                 "but single coefficients and their standard errors are not; try tie='pairs'."
             )
-
-
-def _spectrum(model: RationalLaw, theta: Array) -> tuple[Array, Rule]:
-    averages = model.averages(theta[:-1])
-    rule = model.quadrature.rule(averages.level, averages.peaks)
-    return model.values(theta, rule)[0], rule
-
-
-def _edge_variance(model: RationalLaw, theta: Array, shape: Shape) -> float:
-    """About how much variance the edge adds to an untapered estimate, as a share of the rest.
-
-    Cells at the edge leak power between frequencies, which matters as the square of the spectrum's
-    unevenness. The constant agrees with simulations of `guyon` on rook autoregressions.
-    """
-    spectrum, rule = _spectrum(model, theta)
-    unevenness = average(spectrum, rule) * average(1 / spectrum, rule) - 1
-    return unevenness**2 * sum(0.5 / n for n in shape if n > 1)
-
-
-def _misses_variance(model: RationalLaw, theta: Array, cells: _core.Moments) -> bool:
-    """Whether the data vary more than the model can explain, as they do around a trend."""
-    spectrum, rule = _spectrum(model, theta)
-    variance = average(spectrum, rule)
-    spread = math.sqrt(2 * average((spectrum / variance) ** 2, rule) / cells.count)
-    return cells.variance > variance * max(1.25, 1 + 3 * spread)
 
 
 def _bounds_reached(model: GridLaw, theta: Array, cov: Array, variance: float) -> Iterator[str]:

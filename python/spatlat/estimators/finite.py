@@ -38,7 +38,7 @@ class Finite(JointLikelihood[RationalLaw]):
         )
 
     def forms(self, phi: Array) -> Forms | None:
-        b = self.model.expansion.coefficients(phi)[0]
+        b = self.model.expansion.coefficients(phi)
         log_det = self._sine_log_det(phi) if self._sine_rule else self._sparse_log_det(b)
         if log_det is None:
             return None

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spatlat import _core
 from spatlat._types import Array, Offset
+from spatlat.data import passes
 from spatlat.data.neighbours import filtered
 from spatlat.errors import DataError
 from spatlat.estimators.base import Estimator, Request
-from spatlat.estimators.interior import stencil_coverage, stencil_gram
+from spatlat.estimators.interior import stencil_groups
 from spatlat.models.grids.rational import RationalLaw
 
 
@@ -18,13 +20,15 @@ class LeastSquares(Estimator[RationalLaw]):
     def __init__(
         self, model: RationalLaw, values: Array, mean: float | None, within: Sequence[Offset] = ()
     ) -> None:
-        gram = stencil_gram(model, values, within)
+        groups = stencil_groups(model, within)
+        gram = passes.gram(values, groups)
         super().__init__(model, values, mean, gram.cells)
         self.nobs, self.within = int(gram.sites), within
         #: The sums of products of (x, z).
         self.gram = gram.about(self.mean)[: len(model.labels), : len(model.labels)]
         if self.has_gaps:
-            self.coverage = stencil_coverage(gram, model, self.values, within)
+            shape, cells = self.values.shape, self.cells.count
+            self.coverage = _core.stencil_coverage(groups, shape, self.nobs, cells)
 
     def regress(self, request: Request) -> Array:
         """θ, with the mean square of the residuals as sigma2."""

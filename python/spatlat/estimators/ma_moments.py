@@ -12,7 +12,7 @@ from spatlat.data.neighbours import filtered
 from spatlat.estimators.base import Estimate, Estimator, Request
 from spatlat.estimators.optimise import find_root
 from spatlat.estimators.whitening import padded
-from spatlat.models.grids.expansion import Expansion, differences
+from spatlat.models.grids.expansion import differences, expanded
 from spatlat.models.grids.quadrature import fft_rule, node_points, node_weights
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.law import Law
@@ -28,7 +28,7 @@ class MAMoments(Estimator[RationalLaw]):
 
     def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
-        self.lags = differences(Expansion(model.ma, model.ndim).offsets)
+        self.lags = differences(expanded(model.ma, model.ndim).offsets)
         used = np.isfinite(filtered(self.residuals(), self.lags))
         self.nobs, self.torus = int(used.sum()), padded(values.shape)
         self.rule, x = fft_rule(self.torus), self.centred()

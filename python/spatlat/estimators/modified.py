@@ -15,7 +15,7 @@ from spatlat.estimators.likelihood import Likelihood, Parts, differenced
 from spatlat.estimators.ma_moments import GAPS
 from spatlat.estimators.whitening import padded
 from spatlat.estimators.whittle import pilot_starts
-from spatlat.models.grids.expansion import Expansion, differences
+from spatlat.models.grids.expansion import differences, expanded
 from spatlat.models.grids.quadrature import fft_rule, node_weights
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.law import Law
@@ -28,8 +28,8 @@ class Modified(Likelihood[RationalLaw]):
 
     def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
         super().__init__(model, values, mean)
-        ar, ma = model.expansion.offsets, Expansion(model.ma, model.ndim).offsets
-        x, lags = self.residuals(), model.precision.lags
+        ar, ma = model.expansion.offsets, expanded(model.ma, model.ndim).offsets
+        x, (lags, self.form) = self.residuals(), model.precision
         # m is a linear combination of these, so their transforms are all that a step needs.
         halves = np.array([filtered(x, [h, -h]) / 2 for h in lags])
         halves += 0 * halves.sum(axis=0)
@@ -52,8 +52,8 @@ class Modified(Likelihood[RationalLaw]):
         model = self.model
         if not model.regular(phi):
             return None
-        b = model.expansion.coefficients(phi[: model.expansion.parameters])[0]
-        a = b @ (b @ model.precision.form)
+        b = model.expansion.coefficients(phi)
+        a = b @ (b @ self.form)
         ar_only = np.append(phi, 1)
         ar_only[model.expansion.parameters : -1] = 0
         # 1/|PT|² is the square of the autoregression's spectrum over the whole model's.

@@ -1,7 +1,7 @@
 """Likelihoods of autoregressions, whose data reduce to one small matrix or vector."""
 
 import math
-from itertools import product
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.likelihood import Likelihood, Parts
 from spatlat.estimators.optimise import Jet
 from spatlat.models.grids.law import GridLaw
-from spatlat.models.grids.quadrature import Peaks, Rule
+from spatlat.models.grids.quadrature import Rule
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.law import Law
-
-_POINT = _core.fourier_axis(1, False)
 
 
 class QuadraticLikelihood(Likelihood[RationalLaw]):
@@ -32,30 +30,16 @@ class QuadraticLikelihood(Likelihood[RationalLaw]):
     ) -> None:
         super().__init__(model, values, mean, cells)
         self.level, self.last_level = model.quadrature.first_level, model.quadrature.last_level
-        self.peaks: Peaks = (0.0,) * model.ndim
+        self.peaks: list[float | None] = [0.0] * model.ndim
 
     @classmethod
     def suits(cls, model: Law) -> bool:
         return is_autoregression(model)
 
     def starts(self) -> list[Array]:
-        """A few compiled Newton steps usually leave the general search nothing to do.
-
-        The factors of a product take turns: with the others held, the statistic of one is small.
-        """
-        filters, rule, starts = self.model.filters, self.rule(self.level), super().starts()
-        statistic = self.statistic.reshape(len(self.statistic), -1)
-        for phi, turn, f in product(starts, range(1 if len(filters) == 1 else 4), filters):
-            own = statistic
-            if len(filters) > 1:
-                b, slope, _ = self.model.expansion.coefficients(phi)
-                basis = np.column_stack([b - slope[:, f.span] @ phi[f.span], -slope[:, f.span]])
-                own = basis.T @ (statistic if self.model.conditional else statistic @ basis)
-            if turn == 0:  # so that an untied start leans towards the canonical maximum
-                phi[f.span] *= np.sign(own[1:, 0].sum()) or 1
-            axes_used = [a if r else _POINT for a, r in zip(rule, f.reach, strict=True)]
-            phi[f.span] = _core.newton(f.core, own, axes_used, phi[f.span])
-        return starts
+        """A few compiled Newton steps usually leave the general search nothing to do."""
+        newton, rule = self.model.expansion.newton, self.rule(self.level)
+        return [newton(self.model.conditional, self.statistic, rule, x) for x in super().starts()]
 
     def rule(self, level: int) -> Rule:
         return self.model.quadrature.rule(level, self.peaks)
@@ -63,7 +47,7 @@ class QuadraticLikelihood(Likelihood[RationalLaw]):
     def refine(self, phi: Array) -> bool:
         if self.level == self.last_level:
             return False
-        before, self.peaks = self.peaks, self.model.peaks(phi)
+        before, self.peaks = self.peaks, self.model.quadrature.peaks(phi)
         if self.peaks != before:  # the search ran on another rule, so it cannot have ended
             self._recent.clear()
             self.level += 1
@@ -72,16 +56,19 @@ class QuadraticLikelihood(Likelihood[RationalLaw]):
     def parts(self, phi: Array, level: int) -> Parts | None:
         if not self.model.regular(phi):
             return None
-        b, slope, curve = self.model.expansion.coefficients(phi)
-        if self.statistic.ndim == 1:
-            value = float(b @ self.statistic)
-            quadratic = Jet(value, self.statistic @ slope, curve.T @ self.statistic)
-        else:
-            pull = self.statistic @ b
-            bend = slope.T @ self.statistic @ slope + curve.T @ pull
-            quadratic = Jet(b @ pull, 2 * pull @ slope, 2 * bend)
-        log_det = _core.spectral_sums(self.model.spectrum, phi, self.rule(level), None)[0]
-        return Parts(Jet(*log_det), quadratic)
+        log_det = _core.spectral_sums(self.model.filters, phi, self.rule(level), None)[0]
+        return Parts(Jet(*log_det), Jet(*self.model.expansion.quadratic(self.statistic, phi)))
+
+    def thinned_variance(self, theta: Array, by_pairs: bool) -> Array | None:
+        """The score's covariance with gaps, if it averages over pairs or over whole stencils."""
+        if self.coverage is None or self.coverage == 1:
+            return None
+        model, units = self.model, np.append(np.ones(len(theta) - 1), theta[-1])
+        table = partial(model.lag_table, theta / units)
+        share, added = model.expansion.thinning(
+            theta, model.conditional, by_pairs, self.coverage, table
+        )
+        return share * (self.information(theta) + self.nobs * added / np.outer(units, units))
 
 
 def coarse_shapes(model: GridLaw, shape: Shape) -> list[Shape]:

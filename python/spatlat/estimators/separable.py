@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
+from spatlat._core import Filter
 from spatlat._types import Array
 from spatlat.estimators.base import is_autoregression
 from spatlat.estimators.joint import Forms, JointLikelihood
-from spatlat.models.grids.filter import Filter
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.law import Law
 

@@ -61,7 +61,7 @@ class TileAverage(Debiased):
         work = partial(_block_spectra, self.shape, self.mean)
         self._sums: _Spectra = tiled.total(tiled.each(work, tiled.tiling(multiple=self.shape)))
         torus = _torus(self.shape)
-        pairs = self._sums.gappy + self._sums.complete * _power(_taper(self.shape), torus)
+        pairs = self._sums.gappy + self._sums.complete * _fft.power(_taper(self.shape), torus)
         self._pairs = _fft.unwrap(_fft.irfftn(pairs, torus), all_lags(self.shape))
         self._norm = float(self._pairs[all_lags(self.shape)])
 
@@ -134,11 +134,6 @@ def _torus(shape: Shape) -> Shape:
     return _fft.fast_shape(2 * n - 1 for n in shape)
 
 
-def _power(x: Array, torus: Shape) -> Array:
-    image = _fft.rfftn(x, torus)
-    return image.real**2 + image.imag**2
-
-
 def _block_spectra(shape: Shape, mean: float, block: Array, box: Box, _: Box) -> _Spectra:
     total, taper = _Spectra(np.zeros(_fft.half_shape(shape)), 0.0, 0, []), _taper(shape)
     for corner in product(*(range(0, n, t) for n, t in zip(block.shape, shape, strict=True))):
@@ -152,8 +147,8 @@ def _block_spectra(shape: Shape, mean: float, block: Array, box: Box, _: Box) ->
             tapered[gaps], weights = 0, taper * ~gaps
         rng = np.random.default_rng([i + along.start for i, along in zip(corner, box, strict=True)])
         total += _Spectra(
-            _power(tapered, shape),
-            0.0 if whole else _power(weights, _torus(shape)),
+            _fft.power(tapered, shape),
+            0.0 if whole else _fft.power(weights, _torus(shape)),
             int(whole),
             [(rng.exponential() / np.vdot(weights, weights), tile)],
         )

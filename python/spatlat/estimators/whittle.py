@@ -41,7 +41,7 @@ class Whittle(Likelihood[GridLaw]):
             return None
         rule, periodogram = fft_rule(self.shapes[level]), self._at_level(level)
         if isinstance(self.model, RationalLaw):
-            sums = _core.spectral_sums(self.model.spectrum, phi, rule, periodogram)
+            sums = _core.spectral_sums(self.model.filters, phi, rule, periodogram)
         else:
             values = self.model.values(phi, rule, gradient=True).reshape(len(phi) + 1, -1)
             sums = _core.whittle_sums(values.T, node_weights(rule), periodogram.ravel())
@@ -63,5 +63,5 @@ def pilot_starts(likelihood: Likelihood[M]) -> list[Array]:
     if not isinstance(model, RationalLaw) or likelihood.cells.count < 0.7 * values.size:
         return model.starts(values, likelihood.cells.variance)
     phi = Whittle(model, likelihood.centred(), 0.0).maximise(Request())[0][:-1]
-    clear = all(f.margin(phi)[0] > 0.02 for f in model.filters)
+    clear = all(f.margin(phi) > 0.02 for f in model.filters)
     return [phi if clear else 0.97 * phi]

@@ -118,7 +118,7 @@ class SAR(RationalModel):
         """
         theta = self._law.valid_theta(params)
         lags, form = self._law.precision
-        b = self._law.expansion.coefficients(theta[:-1])[0]
+        b = self._law.expansion.coefficients(theta)
         inverse = b @ (b @ form)  # each entry but the first covers both h and −h
         car = CAR([k for h in map(tuple, lags[1:].tolist()) for k in (h, mirror(h))])
         values = pd.Series(np.append(-inverse[1:] / 2, theta[-1]) / inverse[0], list(car.labels))

@@ -1,8 +1,8 @@
 // From an autoregression's statistic to its estimates, their covariance and the reasons for doubt.
 #pragma once
 
+#include <spatlat/detail/averages.hpp>
 #include <spatlat/detail/newton.hpp>
-#include <spatlat/detail/quadrature.hpp>
 #include <spatlat/detail/reduction.hpp>
 #include <spatlat/detail/thinning.hpp>
 #include <string>
@@ -34,14 +34,14 @@ class Fitter {
       : phi(Eigen::VectorXd::Zero(filter.size())),
         filter_(filter),
         data_(data),
-        quadrature_(filter.stencil, data.shape.size()),
-        peaks_(data.shape.size(), Peak::zero),
-        level_(quadrature_.first_level()) {
+        averages_(Quadrature({filter}, data.shape.size())),
+        level_(averages_.quadrature.first_level()) {
     descend();
     while (refine()) descend();
     sigma2 = best_scale(pull(data.statistic, phi), phi);
-    llf = -data.nobs / 2 * (sums(level_).log_det.value + std::log(2 * pi * sigma2) + 1);
-    find_covariance(settled_scatter());
+    llf = -data.nobs / 2 * (averages_.sums(level_).log_det.value + std::log(2 * pi * sigma2) + 1);
+    averages_.settle();
+    find_covariance();
   }
 
   Eigen::VectorXd phi;
@@ -52,11 +52,12 @@ class Fitter {
   /// Lists the reasons for doubt, and blanks the variances that would only mislead.
   std::vector<std::string> review() {
     std::vector<std::string> doubts;
-    if (at_edge())
+    const Edge edge = edge_of(filter_, phi, cov);
+    if (edge.unresolved || (edge.close && averages_.misses_variance(sigma2, data_.cells)))
       doubts.emplace_back(
           "The fit is at the edge of stationarity, so its standard errors, above all the mean's, "
           "cannot be trusted. Try removing a trend, or a richer stencil.");
-    else if (filter_.power == -1 && edge_variance() > 0.4)
+    else if (filter_.power == -1 && averages_.edge_variance(data_.shape) > 0.4)
       doubts.emplace_back(
           "The correlation is so strong, for a grid this small, that the edge adds errors which "
           "the standard errors leave out.");
@@ -81,39 +82,23 @@ class Fitter {
   }
 
  private:
-  static constexpr double clearance = 1e-11;  // so that an estimate is still valid after rounding
-
   void descend() {
     // A search that was stopped by the edge would stay stuck there.
-    if (!converged && is_valid(filter_, 0.99 * phi, clearance)) phi *= 0.99;
-    const Search found = search(filter_, data_.statistic, quadrature_.rule(level_, peaks_), phi,
-                                {clearance, 60, 30});
+    if (!converged && is_valid(filter_, 0.99 * phi, clear_modulus)) phi *= 0.99;
+    const FrequencyRule rule = averages_.quadrature.rule(level_, averages_.peaks);
+    const Search found = search(filter_, data_.statistic, rule, phi, {clear_modulus, 60, 30});
     phi = found.phi;
     converged = data_.nobs * found.gain < 1e-3;
-    known_.clear();
-  }
-
-  const SpectralSums& sums(int level) {
-    auto found = known_.find(level);
-    if (found == known_.end())
-      found = known_.emplace(level, spectral_sums({filter_}, phi, quadrature_.rule(level, peaks_)))
-                  .first;
-    return found->second;
-  }
-
-  /// Centres the rules on the spectrum's peak, and says whether that moved them.
-  bool follow_peaks() {
-    const Peaks before = std::exchange(peaks_, peaks_of(filter_, phi));
-    if (peaks_ != before) known_.clear();
-    return peaks_ != before;
+    averages_.move_to(phi);
   }
 
   /// Rises to the first level that agrees with the next at φ, and says whether it rose.
   bool refine() {
-    const int before = level_;
-    if (level_ < quadrature_.last_level() && follow_peaks()) ++level_;
-    for (; level_ < quadrature_.last_level(); ++level_) {
-      const Jet &coarse = sums(level_).log_det, &fine = sums(level_ + 1).log_det;
+    const int before = level_, last = averages_.quadrature.last_level();
+    if (level_ < last && averages_.follow_peaks()) ++level_;
+    for (; level_ < last; ++level_) {
+      const Jet &coarse = averages_.sums(level_).log_det,
+                &fine = averages_.sums(level_ + 1).log_det;
       if (std::abs(coarse.value - fine.value) <= 1e-10 &&
           (coarse.gradient - fine.gradient).cwiseAbs().maxCoeff() <=
               1e-8 * (1 + fine.gradient.cwiseAbs().maxCoeff()))
@@ -122,50 +107,27 @@ class Fitter {
     return level_ > before;
   }
 
-  /// The sums whose scatter is accurate. From here on, `level_` is the one that suffices for that.
-  const SpectralSums& settled_scatter() {
-    follow_peaks();
-    for (level_ = quadrature_.first_level(); level_ < quadrature_.last_level(); ++level_) {
-      const SpectralSums& fine = sums(level_ + 1);
-      if ((fine.scatter - sums(level_).scatter).cwiseAbs().maxCoeff() <
-          1e-6 * fine.scatter.maxCoeff())
-        return fine;
-    }
-    return sums(level_);
-  }
-
-  /// S / sigma2 at the nodes.
-  [[nodiscard]] Eigen::ArrayXd spectrum(const FrequencyRule& rule) const {
-    return spectrum_values({filter_}, phi, rule).col(0);
-  }
-
   /// Works at sigma2 = 1, and then puts the units back.
-  void find_covariance(const SpectralSums& averages) {
+  void find_covariance() {
     const Size p = phi.size();
-    Eigen::MatrixXd information = Eigen::MatrixXd::Ones(p + 1, p + 1);  // of one cell
-    for (Size g = 0; g < p; ++g) {
-      information(g, p) = information(p, g) = averages.log_det.gradient[g];
-      for (Size h = 0; h < p; ++h) information(g, h) = averages.scatter(g, h);
-    }
-    information /= 2;
-    Eigen::MatrixXd unit = inverse(information);
-    const FrequencyRule window = quadrature_.window_rule(level_, data_.shape);
-    double of_mean = average(spectrum(window), window);
+    Eigen::MatrixXd unit = inverse(averages_.scatter(1) / 2);
+    double of_mean = averages_.window_variance(data_.shape);
 
     if (const double q = data_.coverage; q < 1) {
       const bool conditional = filter_.power == -1;
-      const Box box = bounds(filter_.stencil, data_.shape.size());
-      const Index far = 2 * (box.hi - box.lo - 1);
-      const FrequencyRule rule = quadrature_.lag_rule(level_, peaks_, far);
-      const Eigen::ArrayXd table = lag_table(spectrum(rule), rule, far);
-      const double* lag_zero = table.data() + table.size() / 2;
-      const auto terms = score_terms(filter_, phi, row_major_strides(2 * far + 1));
-      const Eigen::MatrixXd added = thinning_variance(terms, lag_zero, q);
-      const Eigen::MatrixXd half = added.lazyProduct(unit), whole = unit.lazyProduct(half);
-      unit += whole / 4;
-      unit *= conditional ? q : std::pow(q, terms[0].cells.size());
+      double variance = 0;
+      const auto covariances = [&](const Index& far) {
+        const FrequencyRule rule = averages_.lag_rule(far);
+        Eigen::VectorXd table = lag_tables(averages_.spectrum(rule), rule, far);
+        variance = table[table.size() / 2];
+        return table;
+      };
+      const Expansion expansion({filter_.stencil}, data_.shape.size());
+      const Thinning gaps = thinning(expansion, phi, conditional, conditional, q, covariances);
+      const Eigen::MatrixXd half = gaps.added.lazyProduct(unit), whole = unit.lazyProduct(half);
+      unit = gaps.share * (unit + whole);
       // The observed cells are taken as a random share q of a solid region.
-      of_mean = q * of_mean + (1 - q) * *lag_zero;
+      of_mean = q * of_mean + (1 - q) * variance;
     }
     cov.setZero(p + 2, p + 2);
     for (Size g = 0; g <= p; ++g)
@@ -175,49 +137,10 @@ class Fitter {
     cov(p + 1, p + 1) = sigma2 * of_mean / data_.cells.count;
   }
 
-  /// Whether the filter is all but zero somewhere, or within two standard errors of that.
-  [[nodiscard]] bool at_edge() const {
-    if (least_modulus(filter_.stencil, phi) > 0.05) return false;
-    const auto [modulus, omega] = margin(filter_, phi);
-    if (modulus < 1e-3 || modulus >= 0.05) return modulus < 1e-3;
-    std::vector<std::complex<double>> waves(phi.size());
-    std::complex<double> value = 1;
-    for (Size g = 0; g < phi.size(); ++g) {
-      for (const Index& offset : filter_.stencil[g])
-        waves[g] += std::polar(1.0, offset.cast<double>().matrix().dot(omega));
-      value -= phi[g] * waves[g];
-    }
-    double spread = 0;  // the variance of log |F|
-    for (Size g = 0; g < phi.size(); ++g)
-      for (Size h = 0; h < phi.size(); ++h)
-        spread += (waves[g] / value).real() * cov(g, h) * (waves[h] / value).real();
-    return spread > 4 || misses_variance();
-  }
-
-  /// Whether the data vary more than the model can explain, as they do around a trend.
-  [[nodiscard]] bool misses_variance() const {
-    const FrequencyRule rule = quadrature_.rule(level_, peaks_);
-    const Eigen::ArrayXd values = spectrum(rule);
-    const double variance = average(values, rule);
-    const double spread = std::sqrt(2 * average(values.square(), rule) / data_.cells.count);
-    return data_.cells.variance() > sigma2 * std::max(1.25 * variance, variance + 3 * spread);
-  }
-
-  /// About how much variance the grid's edge adds to a CAR's estimate, as a share of the rest.
-  [[nodiscard]] double edge_variance() const {
-    const FrequencyRule rule = quadrature_.rule(level_, peaks_);
-    const double unevenness = average(spectrum(rule), rule) - 1;  // ⟨1/S⟩ is 1
-    double rim = 0;
-    for (const Size n : data_.shape) rim += n > 1 ? 0.5 / static_cast<double>(n) : 0;
-    return unevenness * unevenness * rim;
-  }
-
   const Filter& filter_;
   const Reduction& data_;
-  Quadrature quadrature_;
-  Peaks peaks_;
+  Averages averages_;
   int level_;
-  std::map<int, SpectralSums> known_;  // at φ and `peaks_`, by level
 };
 
 }  // namespace spatlat::detail

@@ -1,8 +1,8 @@
-// The search for an autoregression's coefficients, where it is simple: one filter, nothing fixed.
+// The search for an autoregression's coefficients, where it is simple: nothing is fixed.
 #pragma once
 
 #include <optional>
-#include <spatlat/detail/validity.hpp>
+#include <spatlat/detail/expansion.hpp>
 
 namespace spatlat::detail {
 
@@ -82,13 +82,37 @@ inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
 }
 
 /// A start for a more general search. It gives up, where it stands, when the going is hard.
-inline Eigen::VectorXd newton(const Filter& filter, const Eigen::MatrixXd& statistic,
-                              const FrequencyRule& rule, const Eigen::VectorXd& phi) {
-  const Size p = filter.size();
-  if (phi.size() != p || statistic.rows() != p + 1 ||
-      (statistic.cols() != 1 && statistic.cols() != p + 1))
-    throw std::invalid_argument("the statistic needs a row for the cell and one for each group");
-  return search(filter, statistic, rule, phi, {1e-6, 30, 8}).phi;
+///
+/// The factors of a product take turns: with the others held, the statistic of one is small.
+inline Eigen::VectorXd newton(const Expansion& expansion, bool conditional,
+                              const Eigen::MatrixXd& statistic, const FrequencyRule& rule,
+                              Eigen::VectorXd phi) {
+  const Size ndim = shape_of(rule).size();
+  for (int turn = 0; turn < (expansion.factors.size() == 1 ? 1 : 4); ++turn) {
+    Size first = 0;
+    for (const Stencil& stencil : expansion.factors) {
+      const Filter filter = conditional ? Filter::car(stencil) : Filter::sar(stencil);
+      const Size p = filter.size();
+      const Eigen::MatrixXd slopes = expansion.with_slopes(phi);
+      Eigen::VectorXd start = phi.segment(first, p);
+      Eigen::MatrixXd basis = slopes.middleCols(first, p + 1);
+      basis.col(0) = slopes.col(0);
+      for (Size g = 0; g < p; ++g) {
+        basis.col(g + 1) *= -1;
+        basis.col(0) += start[g] * basis.col(g + 1);
+      }
+      const Eigen::MatrixXd own = expansion.project(statistic, basis);
+      // So that an untied start leans towards the canonical maximum.
+      if (turn == 0 && own.col(0).tail(p).sum() < 0) start *= -1;
+      FrequencyRule used = rule;
+      const Index far = reach(stencil, ndim);
+      for (Size axis = 0; axis < ndim; ++axis)
+        if (far[axis] == 0) used[axis] = fourier_axis(1);
+      phi.segment(first, p) = search(filter, own, used, start, {1e-6, 30, 8}).phi;
+      first += p;
+    }
+  }
+  return phi;
 }
 
 }  // namespace spatlat::detail

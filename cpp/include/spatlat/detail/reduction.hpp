@@ -1,7 +1,7 @@
 // From a grid to the small statistic that an autoregression is fitted on.
 #pragma once
 
-#include <spatlat/detail/validity.hpp>
+#include <spatlat/detail/expansion.hpp>
 #include <spatlat/gram.hpp>
 #include <spatlat/lag_products.hpp>
 
@@ -36,26 +36,53 @@ inline Filter checked_filter(const Stencil& stencil, Size ndim, bool conditional
   return conditional ? Filter::car(stencil) : Filter::sar(stencil);
 }
 
-/// The grid less any border of missing cells. Reads little more than that border.
+/// The smallest box that holds every observed cell; empty if there is none. Reads little more than
+/// the border, along the axis whose cells lie closest together.
 template <class T>
-View<T> trimmed(const View<T>& grid) {
+Box observed_box(const View<T>& grid) {
   Box box = box_of(grid.shape);
+  Size fast = 0;
+  for (Size axis = 0; axis < grid.ndim(); ++axis)
+    if (grid.shape[axis] > 1 &&
+        (grid.shape[fast] == 1 || std::abs(grid.strides[axis]) < std::abs(grid.strides[fast])))
+      fast = axis;
+  // The missing cells with which every line of `part` starts; or ends, if `side` is −1.
+  const auto gap = [&](Box part, Size side) {
+    Size least = grid.shape[fast];
+    part.lo[fast] = side > 0 ? 0 : least - 1;
+    part.hi[fast] = part.lo[fast] + 1;
+    const Size last = grid.ndim() - 1, step = side * grid.strides[fast];
+    part.for_each_row([&](const Index& site) {
+      for (Size line = 0; least > 0 && line < part.hi[last] - part.lo[last]; ++line) {
+        const T* cell = &grid[site] + line * grid.strides[last];
+        Size count = 0;
+        while (count < least && std::isnan(cell[count * step])) ++count;
+        least = count;
+      }
+    });
+    return least;
+  };
   const auto missing = [&](Size axis, Size at) {
     Box slab = box;
     slab.lo[axis] = at;
     slab.hi[axis] = at + 1;
-    const Size last = grid.ndim() - 1, length = slab.hi[last] - slab.lo[last];
-    bool all = true;
-    slab.for_each_row([&](const Index& site) {
-      for (Size i = 0; all && i < length; ++i)
-        all = std::isnan((&grid[site])[i * grid.strides[last]]);
-    });
-    return all;
+    return gap(slab, 1) == grid.shape[fast];
   };
   for (Size axis = 0; axis < grid.ndim(); ++axis) {
-    while (!box.empty() && missing(axis, box.lo[axis])) ++box.lo[axis];
-    while (!box.empty() && missing(axis, box.hi[axis] - 1)) --box.hi[axis];
+    while (axis != fast && !box.empty() && missing(axis, box.lo[axis])) ++box.lo[axis];
+    while (axis != fast && !box.empty() && missing(axis, box.hi[axis] - 1)) --box.hi[axis];
   }
+  if (box.empty()) return box;
+  const Size before = gap(box, 1), after = gap(box, -1);
+  box.lo[fast] += before;
+  box.hi[fast] -= after;
+  return box;
+}
+
+/// The grid less any border of missing cells.
+template <class T>
+View<T> trimmed(const View<T>& grid) {
+  const Box box = observed_box(grid);
   if (box.empty()) throw std::invalid_argument("the grid is empty: no cell is observed");
   return {&grid[box.lo], box.hi - box.lo, grid.strides};
 }
@@ -85,12 +112,31 @@ inline double share_inside(const Index& span, const Index& shape) {
   return share;
 }
 
+/// The chance that a neighbour is observed, judged by how many stencils are complete.
+inline double stencil_coverage(const Stencil& stencil, const Index& shape, double sites,
+                               double cells) {
+  const Box box = bounds(stencil, shape.size());
+  Offsets offsets = joined(stencil);
+  offsets.emplace_back(Index::Zero(shape.size()));
+  const auto neighbours = static_cast<double>(distinct(std::move(offsets)).size() - 1);
+  const double inside = std::max(share_inside(box.hi - box.lo - 1, shape), 1e-9);
+  return std::min(1.0, std::pow(sites / (cells * inside), 1 / neighbours));
+}
+
+/// The same, judged by how many pairs are observed at each lag but the first, which is zero.
+inline double pair_coverage(const Offsets& lags, const Index& shape, const Eigen::ArrayXd& pairs) {
+  bounds({lags}, shape.size());
+  if (pairs.size() != static_cast<Size>(lags.size()))
+    throw std::invalid_argument("each lag needs its number of pairs");
+  double total = 0;
+  for (Size i = 1; i < pairs.size(); ++i) total += pairs[i] / share_inside(lags[i].abs(), shape);
+  return std::min(1.0, total / (static_cast<double>(pairs.size() - 1) * pairs[0]));
+}
+
 /// The Gram matrix of the sites whose whole stencil is observed.
 inline Reduction interior_reduction(const Gram& sums, const Stencil& stencil, const Index& shape) {
-  const Box box = bounds(stencil, shape.size());
-  const double expected = sums.cells.count * share_inside(box.hi - box.lo - 1, shape);
   return {shape, sums.cells, sums.about(sums.cells.mean()) / std::max(sums.sites, 1.0), sums.sites,
-          std::pow(sums.sites / expected, 1 / (sums.widths.sum() - 1))};
+          stencil_coverage(stencil, shape, sums.sites, sums.cells.count)};
 }
 
 /// Zero, and then one of each pair ±k, in the stencil's order.
@@ -110,7 +156,8 @@ inline Reduction guyon_reduction(const LagProducts& sums, const Stencil& stencil
         "the grid has too many gaps: no two observed cells lie one of the offsets apart");
   const Eigen::ArrayXd products = sums.about(sums.cells.mean());
   const auto p = static_cast<Size>(stencil.size());
-  Reduction out{shape, sums.cells, Eigen::MatrixXd::Zero(p + 1, 1), sums.cells.count, 0};
+  Reduction out{shape, sums.cells, Eigen::MatrixXd::Zero(p + 1, 1), sums.cells.count,
+                pair_coverage(half_lags(stencil), shape, sums.pairs)};
   out.statistic(0, 0) = products[0] / sums.pairs[0];
   Size lag = 0;
   for (Size g = 0; g < p; ++g) {
@@ -118,10 +165,8 @@ inline Reduction guyon_reduction(const LagProducts& sums, const Stencil& stencil
       if (is_earlier(offset)) continue;
       ++lag;
       out.statistic(g + 1, 0) += 2 * products[lag] / sums.pairs[lag];
-      out.coverage += sums.pairs[lag] / share_inside(offset.abs(), shape);
     }
   }
-  out.coverage /= static_cast<double>(lag) * out.nobs;
   return out;
 }
 
@@ -143,8 +188,7 @@ Reduction reduce(const View<T>& whole, const Filter& filter) {
         "the grid is too small or has too many gaps: too few cells are usable for the parameters");
   if (!(out.statistic(0, 0) > 1e-14 * out.cells.variance()))
     throw std::invalid_argument("the grid is constant, wherever the whole stencil is observed");
-  const bool complete = out.cells.count == static_cast<double>(grid.size());
-  out.coverage = complete ? 1 : std::min(1.0, out.coverage);
+  if (out.cells.count == static_cast<double>(grid.size())) out.coverage = 1;
   return out;
 }
 

@@ -5,7 +5,7 @@
 // then present together q^(−o) times more often than two that share none.
 #pragma once
 
-#include <spatlat/detail/validity.hpp>
+#include <spatlat/detail/expansion.hpp>
 
 namespace spatlat::detail {
 
@@ -16,32 +16,34 @@ struct ScoreTerm {
   Eigen::VectorXd right;    // [cells]
 };
 
-/// The terms at sigma2 = 1: one for a SAR, and one for each lag of a CAR.
-inline std::vector<ScoreTerm> score_terms(const Filter& filter, const Eigen::VectorXd& phi,
+/// The terms at sigma2 = 1. A score of whole stencils has one, and a score of pairs one for each of
+/// the `lags`, which are those of the expansion.
+inline std::vector<ScoreTerm> score_terms(const Expansion& expansion, const Eigen::VectorXd& phi,
+                                          bool conditional, const Offsets& lags,
                                           const Index& strides) {
-  const Size p = phi.size();
-  const bool conditional = filter.power == -1;
-  Size size = 1;
-  for (const Offsets& group : filter.stencil)
-    size += conditional ? 0 : static_cast<Size>(group.size());
-  std::vector<ScoreTerm> terms{
-      {{0}, Eigen::MatrixXd::Zero(p + 1, size), Eigen::VectorXd::Ones(size)}};
-  terms[0].left(p, 0) = -1;
-  for (Size g = 0; g < p; ++g) {
-    for (const Index& offset : filter.stencil[g]) {
-      const Size step = (offset * strides).sum();
-      if (!conditional) {
-        const auto at = static_cast<Size>(terms[0].cells.size());
-        terms[0].cells.push_back(step);
-        terms[0].left(g, at) = -2;
-        terms[0].left(p, at) = phi[g];
-        terms[0].right[at] = -phi[g];
-      } else if (step > 0) {
-        terms.push_back({{0, step}, Eigen::MatrixXd::Zero(p + 1, 2), Eigen::VectorXd::Zero(2)});
-        terms.back().left(g, 0) = -2;
-        terms.back().left(p, 0) = 2 * phi[g];
-        terms.back().right[1] = 1;
-      }
+  const Size p = expansion.parameters, size = expansion.counts.cols();
+  const Eigen::MatrixXd weights =
+      expansion.with_slopes(phi).transpose().lazyProduct(expansion.counts);
+  ScoreTerm whole{{}, Eigen::MatrixXd(p + 1, size), Eigen::VectorXd(size)};
+  for (Size k = 0; k < size; ++k) {
+    whole.cells.push_back((expansion.offsets[k] * strides).sum());
+    for (Size g = 0; g < p; ++g) whole.left(g, k) = (conditional ? 1 : 2) * weights(1 + g, k);
+    whole.left(p, k) = -weights(0, k);
+    whole.right[k] = conditional ? static_cast<double>(whole.cells[k] == 0) : weights(0, k);
+  }
+  if (lags.empty()) return {whole};
+
+  std::vector<ScoreTerm> terms;
+  for (const Index& lag : lags) {
+    const Size step = (lag * strides).sum(), count = step == 0 ? 1 : 2;
+    terms.push_back({{0, step}, Eigen::MatrixXd::Zero(p + 1, count), Eigen::VectorXd::Zero(count)});
+    terms.back().cells.resize(count);
+    terms.back().right[count - 1] = 1;
+  }
+  for (Size a = 0; a < size; ++a) {
+    for (Size b = 0; b < size && whole.right[a] != 0; ++b) {
+      const Size at = position(lags, forwards(expansion.offsets[b] - expansion.offsets[a]));
+      terms[at].left.col(0) += whole.right[a] * whole.left.col(b);
     }
   }
   return terms;
@@ -74,10 +76,25 @@ inline void add_overlap(const ScoreTerm& t, const ScoreTerm& u, Size shift, cons
   }
 }
 
-/// What gaps add to N Cov(score), where N counts observed and missing sites alike. `lag_zero`
-/// points into a table of autocovariances that reaches twice as far as the terms span.
-inline Eigen::MatrixXd thinning_variance(const std::vector<ScoreTerm>& terms,
-                                         const double* lag_zero, double coverage) {
+/// With gaps, the score's covariance is `share` times the sum of the information and nobs `added`.
+struct Thinning {
+  double share;
+  Eigen::MatrixXd added;  // at sigma2 = 1, for φ and then sigma2
+};
+
+/// For a score of pairs of cells (`guyon`) or of whole stencils (`interior`). covariances(far)
+/// gives the autocovariances at sigma2 = 1, for lags −far … far in row-major order.
+template <class Covariances>
+Thinning thinning(const Expansion& expansion, const Eigen::VectorXd& phi, bool conditional,
+                  bool by_pairs, double coverage, Covariances&& covariances) {
+  const Offsets lags = by_pairs ? expansion.lags(conditional) : Offsets{};
+  const Box box = bounds({by_pairs ? lags : expansion.offsets}, expansion.offsets[0].size());
+  const Index far = 2 * (box.hi - box.lo - 1);
+  const Eigen::VectorXd table = covariances(far);
+  if (table.size() != (2 * far + 1).prod())
+    throw std::invalid_argument("the table needs a covariance for each lag");
+  const double* lag_zero = table.data() + table.size() / 2;
+  const auto terms = score_terms(expansion, phi, conditional, lags, row_major_strides(2 * far + 1));
   Eigen::MatrixXd total = Eigen::MatrixXd::Zero(terms[0].left.rows(), terms[0].left.rows());
   std::vector<Size> shifts;
   for (const ScoreTerm& t : terms) {
@@ -90,7 +107,7 @@ inline Eigen::MatrixXd thinning_variance(const std::vector<ScoreTerm>& terms,
       for (const Size shift : shifts) add_overlap(t, u, shift, lag_zero, coverage, total);
     }
   }
-  return total;
+  return {std::pow(coverage, terms[0].cells.size()), (total + total.transpose()) / 8};
 }
 
 }  // namespace spatlat::detail

@@ -78,7 +78,7 @@ def whittle_start(problem: PointProblem) -> Array | None:
                     for part, own in problem.field.each(theta)
                 ]
             )
-    except (DataError, ModelError, np.linalg.LinAlgError):
+    except (DataError, ModelError, np.linalg.LinAlgError, ImportError):  # finufft may be absent
         return None
     return theta if np.isfinite(theta).all() else None
 

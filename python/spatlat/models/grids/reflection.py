@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from spatlat._core import Filter
 from spatlat._types import Array, Offset
 from spatlat.errors import ModelError
-from spatlat.models.grids.filter import Filter
 from spatlat.models.grids.stencil import mirror
 
 Polynomial: TypeAlias = dict[Offset, float]
