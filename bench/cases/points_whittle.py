@@ -11,7 +11,7 @@ import spatlat as sl
 from bench.harness import Row, case, peak_bytes, seconds, versus
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.estimators.points.periodogram import TOLERANCE
+from spatlat.methods.points.whittle.periodogram import TOLERANCE
 
 MODEL = sl.CARMA(2, 1) + sl.Nugget()
 TRUTH = {"lambda[1]": -1, "lambda[2]": -0.2, "phi[1,1]": 0.8, "sigma2[1]": 0.1, "nugget[1,1]": 0.1}

@@ -12,12 +12,12 @@ from spatlat._progress import progress_bar
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, as_grid, in_memory, trimmed
 from spatlat.data.tiled import WHOLE, Tiled
-from spatlat.data.transform import Transform
+from spatlat.engine.fit import Fit, solve
+from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, warn
-from spatlat.estimators.problem import Fit, Problem
-from spatlat.estimators.solve import solve
 from spatlat.files.tile_store import checked_store
 from spatlat.inference.comparison import ranking
+from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.base import law_of
 from spatlat.models.covariances import Matern, Nugget
 from spatlat.prediction.base import Prediction
@@ -56,21 +56,20 @@ def fill(
     if out is not None:
         checked_store(out, overwrite)
     with one_blas_thread():
-        fits = _candidates(grid if grid.values.size > WHOLE else in_memory(grid), progress)
+        fits = _candidates(grid, progress)
         best, table = min(fits, key=_aic), ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
-        found = predict_grid(
-            best, grid, Transform(), out=out, overwrite=True, overlap=overlap, progress=progress
-        )
+        found = predict_grid(best, out=out, overwrite=True, overlap=overlap, progress=progress)
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings
-    if not best.estimate.converged:
+    if not best.solution.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    return Filled(found.mean, found.std, found.coords, doubts, GridResults(best, None, grid), table)
+    return Filled(found.mean, found.std, found.coords, doubts, GridResults(best), table)
 
 
-def _candidates(grid: Grid, progress: bool) -> list[Fit]:
+def _candidates(data: Grid, progress: bool) -> list[Fit[GridProblem]]:
+    grid = data if data.values.size > WHOLE else in_memory(data)
     values, tiled = trimmed(grid.values), isinstance(grid.values, Tiled)
     count = values.size if tiled else int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
@@ -80,19 +79,22 @@ def _candidates(grid: Grid, progress: bool) -> list[Fit]:
         for model in models:
             bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
             method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
-            fits.append(solve(Problem(bound, grid, method, options=options)))
+            fits.append(solve(GridProblem(bound, data, Spec(method, options=options), grid=grid)))
             bar.update()
         if tiled:
             return fits
         best = min(fits, key=_aic)
         axes = [f"`{name}`" for name, n in zip(grid.coords, values.shape, strict=True) if n > 1]
-        start = dict(zip(best.problem.model.labels, best.estimate.theta, strict=True))
         # Cells on one line, or on an exact plane, leave no trend to try.
         with suppress(DataError):
             design = Design(grid, None, " + ".join(axes), mean=True)
-            fits.append(solve(replace(best.problem, design=design, start=start, smooth_mean=True)))
+            fits.append(
+                solve(
+                    replace(best.problem.changed(start=best.start), design=design, smooth_mean=True)
+                )
+            )
     return fits
 
 
-def _aic(fit: Fit) -> float:
-    return 2 * (fit.estimated - fit.estimate.llf)
+def _aic(fit: Fit[GridProblem]) -> float:
+    return 2 * (fit.solution.estimated - fit.solution.llf)

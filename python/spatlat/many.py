@@ -14,9 +14,9 @@ from spatlat.data.origin import like, origin
 from spatlat.data.parsing.decoding import is_labelled, on_reading, unmasked
 from spatlat.data.parsing.labelled import Labels
 from spatlat.errors import DataError, ModelError, quietly, warn
-from spatlat.estimators.base import is_autoregression
-from spatlat.estimators.many import Row, compiled_rows, tally
 from spatlat.fitting import fit
+from spatlat.methods.grids.base import is_autoregression
+from spatlat.methods.grids.many import Row, compiled_rows, tally
 from spatlat.models.base import Model, law_of
 
 # A batch is what may be converted or loaded at once, and a step of the progress bar.

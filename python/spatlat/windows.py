@@ -14,10 +14,10 @@ from spatlat.data.origin import origin
 from spatlat.data.parsing.labelled import Labels
 from spatlat.data.tiled import LOADABLE
 from spatlat.errors import DataError, ModelError, warn, whole_number
-from spatlat.estimators.base import is_autoregression
-from spatlat.estimators.many import Row, tally
-from spatlat.estimators.table import one_pass_method
 from spatlat.many import fit_rows, tabulate
+from spatlat.methods.grids.base import is_autoregression
+from spatlat.methods.grids.many import Row, tally
+from spatlat.methods.grids.table import one_pass_method
 from spatlat.models.base import Model, law_of
 
 if TYPE_CHECKING:

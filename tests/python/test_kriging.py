@@ -9,7 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 import spatlat as sl
 from reference import punch
-from spatlat.estimators import gls
+from spatlat.methods.grids import gls
 
 NOISY = sl.Matern(1.5) + sl.Nugget(), {"range": 6, "sigma2": 2, "nugget": 0.3}
 MODELS = {

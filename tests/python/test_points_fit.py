@@ -10,8 +10,8 @@ import dense_points as dense
 import spatlat as sl
 from dense_points import MODEL, NOISE, ONE, ROUGH, TWO
 from spatlat._blas import one_blas_thread
-from spatlat.estimators.points.solve import likelihood_of
-from spatlat.problems import point_problem
+from spatlat.engine.spec import Spec
+from spatlat.methods.points.problem import PointProblem
 
 STRETCHED = sl.Matern(anisotropic=True) + sl.Nugget()
 CASES = {
@@ -89,12 +89,12 @@ def test_an_anisotropic_matern_is_the_same_at_points_and_on_a_grid():
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_equal_differences_of_the_likelihood(name, method, options):
     model, params, points = case(name)
-    problem = point_problem(model, points, method, formula="x", **options)
-    likelihood, chart = likelihood_of(problem, method), problem.coordinates
+    problem = PointProblem.posed(model, points, Spec.of(method=method, formula="x", **options))
+    likelihood, chart = problem.estimator(), problem.coordinates
     theta = problem.model.theta(params)
     u = chart.of(theta)
     assert_allclose(chart.theta(u), theta, rtol=1e-8)
-    found = likelihood.evaluate(theta, chart.slopes(u)).gradient
+    found = -likelihood.weight / 2 * likelihood.along(theta, chart.slopes(u)).gradient
     for step in 1e-5 * u * np.random.default_rng(0).normal(size=(2, len(u))):
         up, down = (likelihood.loglike(chart.theta(u + k * step)) for k in (1, -1))
         assert_allclose(found @ step, (up - down) / 2, rtol=1e-4)

@@ -6,14 +6,16 @@ import pytest
 from scipy import optimize
 
 import spatlat as sl
-from spatlat.estimators.points import periodogram, whittle_scale
-from spatlat.estimators.points.periodogram import Periodogram
-from spatlat.estimators.points.whittle import whittle_start
-from spatlat.estimators.points.whittle_likelihood import Peak, PointWhittle
-from spatlat.estimators.points.whittle_sampling import Box
-from spatlat.estimators.points.whittle_sandwich import whittle_covariance
+from spatlat.engine.spec import Spec
+from spatlat.methods.points.problem import PointProblem
+from spatlat.methods.points.whittle import periodogram
+from spatlat.methods.points.whittle import scale as whittle_scale
+from spatlat.methods.points.whittle.estimator import whittle_start
+from spatlat.methods.points.whittle.likelihood import Peak, PointWhittle
+from spatlat.methods.points.whittle.periodogram import Periodogram
+from spatlat.methods.points.whittle.sampling import Box
+from spatlat.methods.points.whittle.sandwich import whittle_covariance
 from spatlat.models.carma import as_point_model
-from spatlat.problems import point_problem
 
 MODEL = as_point_model(sl.Matern(1.5) + sl.Nugget())
 TRUTH = {"range": 1.5, "sigma2": 2.0, "nugget": 0.2, "const": 3.0}
@@ -59,7 +61,7 @@ def test_likelihood_is_equation_6_of_the_paper(monkeypatch):
         return sl.loglike(model, params, points, "whittle", taper=0, cutoff=cutoff)
 
     points, other = sl.Points(coords, values), truth | {"lambda[2]": -1.5, "phi[2,1]": 0.2}
-    count = PointWhittle(point_problem(model, points, "whittle"), 0, cutoff).count
+    count = PointWhittle(PointProblem.posed(model, points, Spec()), 0, cutoff).count
     expected = -count / 2 * (paper(other) - paper(truth))
     assert ours(other) - ours(truth) == pytest.approx(expected, abs=0.02)
     monkeypatch.setattr(periodogram, "_RING", 1e-6)  # each ring then has a single radius
@@ -126,7 +128,7 @@ def test_errors_of_a_least_squares_mean_match_dense_algebra(plain, monkeypatch):
     coords, values, _ = plain
     z = np.random.default_rng(2).standard_normal(len(coords))
     fit = sl.fit(MODEL, sl.Points(coords, values), "whittle", exog={"east": coords[:, 0], "z": z})
-    field = point_problem(MODEL, sl.Points(coords, values), "whittle").field
+    field = PointProblem.posed(MODEL, sl.Points(coords, values), Spec()).field
     lags = (coords[:, None] - coords).reshape(-1, 2)
     cov = field.covariance(fit.params.to_numpy()[:3], lags).reshape(len(z), -1)
     solve = np.linalg.pinv(np.column_stack([np.ones(len(z)), coords[:, 0], z]))
@@ -142,7 +144,9 @@ def test_sandwich_matches_the_spread_of_estimates():
         for i, step in enumerate(steps):  # an exponential field on a line is Markov
             values[i + 1] = step * values[i] + np.sqrt(1 - step**2) * values[i + 1]
         points = sl.Points(coords, 2**0.5 * values + rng.normal(0, 0.2**0.5, 1500))
-        whittle = PointWhittle(point_problem(sl.Matern(0.5) + sl.Nugget(), points, "whittle"), 0, 3)
+        whittle = PointWhittle(
+            PointProblem.posed(sl.Matern(0.5) + sl.Nugget(), points, Spec()), 0, 3
+        )
         peak = whittle._climb(Peak(theta * [1, 1, 0], 1, 1, 0, True), 0.01)
         variance = whittle_covariance(whittle, peak, peak.theta + theta * [0, 0, 1], False)[0, 0]
         errors.append(np.log(peak.theta[0] / 1.5) * peak.theta[0] / variance**0.5)
@@ -203,7 +207,7 @@ def test_start_is_near_or_absent(plain):
     coords, values, fit = plain
 
     def start(model, at):
-        return whittle_start(point_problem(model, sl.Points(at, values[: len(at)]), "auto"))
+        return whittle_start(PointProblem.posed(model, sl.Points(at, values[: len(at)]), Spec()))
 
     np.testing.assert_allclose(start(MODEL, coords)[:2], fit.params[:2], rtol=0.4)
     assert start(MODEL, coords[:50]) is None
@@ -221,7 +225,7 @@ def test_start_is_near_or_absent(plain):
         (np.copy, {"cutoff": 1e9}, sl.ModelError, "too many frequencies"),
         (np.copy, {"cutoff": np.nan}, sl.ModelError, "cutoff is"),
         (np.copy, {"taper": 2}, sl.ModelError, "taper is"),
-        (np.copy, {"neighbors": 5}, sl.ModelError, "it has taper, cutoff"),
+        (np.copy, {"neighbors": 5}, sl.ModelError, "are taper, cutoff"),
         (np.copy, {"start": {"range": -1}}, sl.ModelError, "range"),
     ],
 )

@@ -150,7 +150,7 @@ def test_a_formula_in_a_file_is_never_run(tmp_path):
         ("car", GAPPY * 2, FITS["car"][2], "depends on the original data"),
         ("spectral", GAPPY, {}, "holds no code"),
         ("sar", GAPPY, {"model": sl.CAR()}, "only for"),
-        ("error", WHEAT[:5], {}, "does not match"),
+        ("error", WHEAT[:5], {}, "500 rows"),
         ("panel", sl.Panel(PANEL.to_frame()[list("dcb")]), {}, "give those"),
         ("carma", sl.Points(PLACES, POINTS.to_frame()[["b", "a"]]), {"formula": "x"}, "that order"),
     ],
@@ -171,7 +171,7 @@ def test_a_damaged_file_is_refused_or_read(name, tmp_path):
     text, path = (SAVED / "1" / f"{name}.json").read_text(), tmp_path / "fit.json"
     document = json.loads(text)
     cases = {"": "empty", text[:300]: "cut short", "[1]": "not a saved fit"}
-    cases[json.dumps(document | {"version": 2})] = "upgrade"
+    cases[json.dumps(document | {"version": 3})] = "upgrade"
     for key in set(document) - {"format", "version", "written_by"}:
         cases[json.dumps({k: v for k, v in document.items() if k != key})] = "damaged"
     for key in ("params", "model", "cov", "call", "data", "facts"):

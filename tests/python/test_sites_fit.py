@@ -13,8 +13,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from statsmodels.tsa.api import VAR
 
 import spatlat as sl
-from spatlat.estimators.sites import covariance
-from spatlat.estimators.sites.symmetric import Factored
+from spatlat.methods.sites import covariance
+from spatlat.methods.sites.symmetric import Factored
 from spatlat.models.sites.dynamics import Dynamics
 
 CHAIN = np.eye(3, k=1) + np.eye(3, k=-1)

@@ -130,7 +130,7 @@ def test_tile_periodograms_do_not_depend_on_the_chunks():
 
 
 def test_one_tile_is_a_tapered_periodogram_against_its_exact_expectation():
-    from spatlat.estimators.taper import split_cosine
+    from spatlat.methods.grids.spectral.taper import split_cosine
 
     x, truth = field((9, 8)) - 1000, ROOK | {"const": 0}
     weights = np.outer(*(split_cosine(n, 2 / n**0.5) for n in x.shape)) * ~np.isnan(x)

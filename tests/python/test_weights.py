@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal
 
 import spatlat as sl
+from spatlat import _core
 from spatlat.models.regions import filter as weights_filter
 
 both = pytest.mark.parametrize("kind", [sl.SpatialLag, sl.SpatialError])
@@ -204,13 +205,19 @@ def test_an_estimate_at_the_boundary_warns(kind, rtol):
     assert np.isfinite(res.bse).all()
 
 
-def test_a_large_lattice_takes_two_factorisations(monkeypatch):
+def test_a_large_lattice_takes_few_factorisations(monkeypatch):
     model = sl.SpatialLag(sl.lattice_weights((100, 100), standardize=True))
     y = model.simulate({"rho": 0.8, "sigma2": 2, "const": 1}, seed=0)
-    calls, splu = [], weights_filter.splu
-    monkeypatch.setattr(weights_filter, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    calls = []
+
+    class Counted(_core.SparseCholesky):
+        def factorise(self, values):
+            calls.append(1)
+            return super().factorise(values)
+
+    monkeypatch.setattr(_core, "SparseCholesky", Counted)
     res = sl.fit(model, y)
-    assert len(calls) == 2
+    assert 1 <= len(calls) <= 4
     assert (abs(res.params - [0.8, 2, 1]) < 3 * res.bse).all()
 
 

@@ -8,7 +8,7 @@ import spatlat as sl
 from spatlat.cli.arguments import MODELS
 from spatlat.data.parsing.formula import sides
 from spatlat.errors import DataError, ModelError
-from spatlat.estimators.table import SMALL
+from spatlat.methods.grids.table import SMALL
 
 _STENCILS = ("stencil", "order", "tie", "nugget")
 #: The flags that each model takes.

@@ -20,6 +20,7 @@ from spatlat.files.tabular.typed import Style
 from spatlat.models.base import GridModel
 from spatlat.models.carma import as_point_model
 from spatlat.models.law import as_numbers
+from spatlat.results.saving import read_document
 
 
 def demo(args: Namespace) -> None:
@@ -153,7 +154,7 @@ def _simulate_model(args: Namespace) -> None:
     if args.load:
         refuse(args, MODEL_FLAGS, "to a saved fit")
         saved = sl.load(args.load)
-        call, layout = saved._document["call"], saved._document["data"]
+        call, layout = (document := read_document(args.load))["call"], document["data"]
         if layout["kind"] != "grid" or call["formula"] or call["exog"] or args.at:
             raise ModelError("This saved fit needs its data; give them as FILE.")
         model, params, scale = saved.model, saved.params, named_transform(call["transform"])

@@ -161,3 +161,15 @@ def _rim(side: _Side, span: Shape) -> Box:
     return tuple(
         (slice(None), slice(s), slice(-s, None))[k] for k, s in zip(side, span, strict=True)
     )
+
+
+def fingerprint(values: Any) -> Array:
+    """A few averages that tell one grid from another. None is near zero, so each can be compared
+    by its relative error."""
+    steps = np.eye(values.ndim, dtype=int)
+    diagonals = steps[1:] + steps[:-1]  # which change if an axis is reversed
+    sums = lag_products(values, np.vstack([steps, diagonals]).tolist())
+    cells = sums.cells
+    squares = cells.variance * cells.count
+    near = 2 * squares + sums.about(cells.mean)
+    return np.r_[cells.count, abs(cells.mean) + np.sqrt(cells.variance), squares, near]

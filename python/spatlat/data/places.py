@@ -142,3 +142,9 @@ def flattened(coords: Array, lonlat: bool, around: Array | None = None) -> Array
     up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     local = positions(coords, True) @ np.column_stack([east, np.cross(up, east), up])
     return local[:, :2] * np.sqrt(2 / np.maximum(1 + local[:, 2:] / EARTH_RADIUS, 1e-12))
+
+
+def column_checks(values: Array, places: Array) -> Array:
+    """A few sums that tell whether values at places are the same, in any order of rows."""
+    sizes = np.abs(np.nan_to_num(values))
+    return np.r_[np.count_nonzero(~np.isnan(values)), sizes.sum(0), np.abs(places).T @ sizes.sum(1)]

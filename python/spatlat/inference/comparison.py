@@ -1,132 +1,127 @@
-"""Likelihoods of several models on the same cells."""
+"""Likelihoods of several models on the same values."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.tiled import Tiled
-from spatlat.errors import DataError, ModelError
-from spatlat.estimators.base import invert, is_autoregression, sandwich
-from spatlat.estimators.interior import Interior
-from spatlat.estimators.joint import JointLikelihood
-from spatlat.estimators.likelihood import Likelihood
-from spatlat.estimators.problem import Fit, Problem
-from spatlat.estimators.solution import Solution
-from spatlat.estimators.solve import solve
-from spatlat.estimators.table import general_method
-from spatlat.estimators.yule_walker import YuleWalker
+from spatlat.engine.estimator import Likelihood
+from spatlat.engine.fit import Fit, solve
+from spatlat.engine.linear import invert
+from spatlat.engine.problem import Problem
+from spatlat.errors import DataError, ModelError, warn
 from spatlat.inference.hypotheses import HypothesisTest
 
 
-def on_same_cells(problems: Sequence[Problem]) -> list[Fit]:
-    """Fit each problem by one method that suits them all, to the cells that all can use."""
-    method, values = problems[0].method, problems[0].grid.values
-    models = [problem.model for problem in problems]
-    if method == "auto":
-        method = general_method(models, values)
-        if all(map(YuleWalker.suits, models)):
-            method = "yule_walker"
-        elif all(map(Interior.suits, models)):
-            method = "interior"
-        elif method != "exact" and all(map(is_autoregression, models)):
-            method = "guyon"
-    options = {}
-    if method in ("interior", "yule_walker"):
-        stencils = [
-            model.expansion.offsets.tolist() for model in models if is_autoregression(model)
-        ]
-        options["within"] = sorted({tuple(k) for stencil in stencils for k in stencil})
-    fits = [solve(replace(p, method=method, options=p.options | options)) for p in problems]
-    if np.isnan([fit.estimate.llf for fit in fits]).any():
+class _Unlike(DataError, ModelError):
+    """The fault may be in the data or in the transform."""
+
+
+def on_same_values(
+    problems: Sequence[Problem[Any, Any]], known: Fit[Any] | None = None
+) -> list[Fit[Any]]:
+    """Fit each by one method to the values that all can use; by REML only if the means agree."""
+    first = problems[0]
+    if len({type(problem) for problem in problems}) > 1:
+        raise ModelError("Models of regions and of grids cannot be compared in one call.")
+    if not all(map(first.has_mean_of, problems)):
+        problems = [problem.changed(reml=False) for problem in problems]
+    fits = [known if known and x is known.settled else solve(x) for x in first.alike(problems)]
+    method = fits[0].solution.method
+    if np.isnan([fit.solution.llf for fit in fits]).any():
         raise ModelError(f"method={method!r} has no likelihood to compare; use method='auto'.")
-    if len({fit.estimator.nobs for fit in fits}) > 1:
+    if len({fit.solution.nobs for fit in fits}) > 1 and first.kind == "grid":
         raise ModelError(f"method={method!r} uses other cells for each model; use method='auto'.")
     return fits
 
 
-def ranked(
-    names: Sequence[str], fits: Sequence[Solution], fpe: Array | None = None
-) -> pd.DataFrame:
-    count, llf = np.array([fit.estimated for fit in fits]), np.array([fit.llf for fit in fits])
-    nobs, converged = fits[0].nobs, [fit.converged for fit in fits]
+def ranking(fits: Sequence[Fit[Any]]) -> pd.DataFrame:
+    """Each row names its model; and the terms of its mean, if those of the others differ."""
+    first, differ = fits[0].solution, len({fit.problem.term_names for fit in fits}) > 1
+    names = [
+        f"{x.problem.model}" + f"; mean {' + '.join(x.problem.term_names)}" * differ for x in fits
+    ]
+    count, llf = np.array([x.solution.estimated for x in fits]), np.array([x.height for x in fits])
     table = pd.DataFrame(
-        {"aic": 2 * (count - llf), "bic": np.log(nobs) * count - 2 * llf, "llf": llf},
+        {"aic": 2 * (count - llf), "bic": np.log(first.nobs) * count - 2 * llf, "llf": llf},
         pd.Index(names, name="model"),
     )
-    if fpe is not None:
-        table["fpe"] = fpe
-    table = table.assign(k=count, nobs=nobs, method=fits[0].method, converged=converged)
-    return table.sort_values(["aic", "bic"], kind="stable")
+    if first.method == "yule_walker":  # Akaike's final prediction error
+        k = np.array([fit.problem.request.free(len(fit.theta) - 1).sum() for fit in fits])
+        table["fpe"] = [fit.theta[-1] for fit in fits] * (first.nobs + k) / (first.nobs - k)
+    converged = [fit.solution.converged for fit in fits]
+    table = table.assign(k=count, nobs=first.nobs, method=first.method, converged=converged)
+    return table.assign(reml=first.reml).sort_values(["aic", "bic"], kind="stable")
 
 
-def ranking(fits: Sequence[Fit]) -> pd.DataFrame:
-    fpe, nobs = None, fits[0].estimator.nobs
-    if isinstance(fits[0].estimator, YuleWalker):  # Akaike's final prediction error
-        k = np.array([fit.problem.request.free(len(fit.estimate.theta) - 1).sum() for fit in fits])
-        fpe = [fit.estimate.theta[-1] for fit in fits] * (nobs + k) / (nobs - k)
-    return ranked([_name(fit, fits) for fit in fits], [fit.solution() for fit in fits], fpe)
-
-
-def _name(fit: Fit, among: Sequence[Fit]) -> str:
-    """The model; and the terms of its mean, if those of the others differ."""
-    same = len({other.problem.mean_labels for other in among}) == 1
-    return f"{fit.problem.model}" + (
-        "" if same else f"; mean {' + '.join(fit.problem.mean_labels)}"
-    )
-
-
-def likelihood_ratio(full: Fit, restricted: Problem) -> HypothesisTest:
-    problem = full.problem
-    ours, theirs = problem.grid.values, restricted.grid.values
-    same = isinstance(ours, Tiled) and ours.same_as(theirs)
-    if not same and not np.array_equal(np.asarray(ours), np.asarray(theirs), equal_nan=True):
-        raise DataError("A likelihood-ratio test needs two fits to the same data.")
-    if problem.cov_type == "cluster":
+def likelihood_ratio(full: Fit[Any], restricted: Problem[Any, Any]) -> HypothesisTest:
+    problem, spec = full.settled, full.settled.spec
+    if type(restricted) is not type(problem) or not problem.has_data_of(restricted):
+        raise _Unlike("A likelihood-ratio test needs two fits to the same data.")
+    if spec.transform.name != restricted.spec.transform.name:
+        raise _Unlike(
+            "Fits of the same data with different transforms are not nested; compare their aic."
+        )
+    if spec.cov_type == "cluster":
         raise ModelError("The likelihood takes the noise as white; with clusters use wald_test.")
-    options = {name: value for name, value in problem.options.items() if name != "reml"}
-    restricted = replace(restricted, method=problem.method, options=options)
-    if (df := full.estimated - len(restricted.labels) + len(restricted.fixed)) < 1:
-        raise ModelError("The restricted model must have fewer free parameters than this one.")
+    if (df := full.solution.estimated - len(restricted.labels) + len(restricted.spec.fixed)) < 1:
+        raise ModelError(
+            "The hypothesis restricts nothing: a nested model must have fewer free parameters."
+        )
+    problem.check_holds(restricted)
+    restricted = restricted.changed(method=spec.method, options=spec.options, reml=spec.reml)
     statistic = 0.0
-    if not isinstance(full.estimator, JointLikelihood):
-        # The other methods do not fit the mean by their own llf. It is independent of the rest, so
-        # its restrictions add their Wald statistic.
+    if not (isinstance(full.estimator, Likelihood) and full.estimator.is_true):
+        # The mean is not fitted by this llf. It is independent of the rest, so its restrictions
+        # add their Wald statistic.
         statistic = _wald_on_mean(full, restricted)
-        own = {k: v for k, v in restricted.fixed.items() if k in restricted.model.labels}
-        shared = {k: v for k, v in problem.fixed.items() if k in problem.mean_labels}
-        restricted = replace(problem, model=restricted.model, start={}, fixed=own | shared)
-    big, small = on_same_cells([replace(problem, options=options), restricted])
-    kept = set(small.problem.labels) - set(small.problem.fixed)
-    dropped = [label not in kept for label in problem.model.labels]
-    statistic += 2 * (big.estimate.llf - small.estimate.llf) / inflation(big, dropped)
+        own = {k: x for k, x in restricted.spec.fixed.items() if k in restricted.model.labels}
+        shared = {k: x for k, x in spec.fixed.items() if k in problem.mean_labels}
+        restricted = replace(
+            problem, model=restricted.model, spec=replace(spec, start={}, fixed=own | shared)
+        )
+    big, small = on_same_values([problem, restricted], full)
+    if not (big.solution.converged and small.solution.converged):
+        warn(["A search did not converge, so the likelihood ratio is unreliable."])
+    kept = set(small.problem.labels) - set(small.problem.spec.fixed)
+    dropped = np.array([label not in kept for label in problem.model.labels])
+    statistic += 2 * (big.height - small.height) / inflation(big, dropped)
     if statistic < -0.01:
         raise ModelError(
             "The restricted model fits better than this one, so either it is not nested in it or "
             "this fit missed its maximum; for models that are not nested use compare()."
         )
-    return HypothesisTest(max(statistic, 0.0), df)
+    return HypothesisTest(max(statistic, 0.0), df, reml=big.solution.reml)
 
 
-def _wald_on_mean(full: Fit, restricted: Problem) -> float:
-    labels, free = full.problem.mean_labels, set(restricted.mean_labels) - set(restricted.fixed)
-    if not free <= set(labels):
+def _wald_on_mean(full: Fit[Any], restricted: Problem[Any, Any]) -> float:
+    labels, fixed = full.problem.mean_labels, restricted.spec.fixed
+    if not (free := set(restricted.mean_labels) - set(fixed)) <= set(labels):
         raise ModelError("The restricted model has covariates that this one lacks.")
-    held = np.array([k not in free and k not in full.problem.fixed for k in labels], dtype=bool)
-    gap = (full.beta - [restricted.fixed.get(label, 0.0) for label in labels])[held]
-    return float(gap @ invert(full.beta_cov[np.ix_(held, held)]) @ gap)
+    held = np.flatnonzero(np.isnan(full.problem.held) & ~np.isin(labels, list(free)))
+    gap = (full.beta - [fixed.get(label, 0.0) for label in labels])[held]
+    held += len(full.theta)
+    return float(gap @ invert(full.solution.cov[np.ix_(held, held)]) @ gap)
 
 
-def inflation(fit: Fit, among: Sequence[bool]) -> float:
-    """How much more the estimates vary than llf implies: 1 for a true likelihood."""
-    likelihood, theta = fit.estimator, fit.estimate.theta
-    free = fit.problem.request.free(len(theta))
-    block = np.ix_(free & among, free & among)
-    cov = fit.estimate.cov[block]
-    if not isinstance(likelihood, Likelihood) or cov.size == 0 or np.isnan(cov).any():
+def inflation(fit: Fit[Any], among: Array) -> float:
+    """How much more those estimates vary than llf implies: 1 for a true likelihood."""
+    likelihood, request = fit.estimator, fit.problem.request
+    chosen = np.flatnonzero(request.free(len(fit.theta)) & among)
+    if not isinstance(likelihood, Likelihood) or not len(chosen):
         return 1.0
-    bread = likelihood.curvature if fit.problem.cov_type == "hessian" else likelihood.information
-    naive = sandwich(bread(theta), None, free)[block]
+    if likelihood.is_true and request.cov_type != "robust":
+        return 1.0
+    if np.isnan(cov := _block(fit.solution.cov, chosen)).any():
+        return 1.0
+    naive = _block(likelihood.implied_cov(fit.theta, request), chosen)
     return float(np.trace(invert(naive) @ cov)) / len(cov)
+
+
+def _block(cov: Any, chosen: Array) -> Array:
+    if isinstance(cov, np.ndarray):
+        return cov[np.ix_(chosen, chosen)]
+    return (cov @ np.equal.outer(np.arange(len(cov.diagonal())), chosen).astype(float))[chosen]

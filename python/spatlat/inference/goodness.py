@@ -4,26 +4,30 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 
 from spatlat import _core
 from spatlat._types import Array, Offset, Shape
 from spatlat.data.neighbours import shifted
+from spatlat.engine.estimator import Request
+from spatlat.engine.fit import Fit
+from spatlat.engine.linear import invert
 from spatlat.errors import DataError, ModelError, whole_number
-from spatlat.estimators.base import Request, invert
-from spatlat.estimators.problem import Fit
-from spatlat.estimators.pseudo import Pseudo
-from spatlat.estimators.whitening import innovations
 from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.methods.grids.autoregressive.pseudo import Pseudo
+from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.grids.whitening import innovations
+from spatlat.methods.regions.problem import RegionProblem
 from spatlat.models.grids.expansion import differences
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.grids.stencil import is_earlier
 
 
-def goodness_of_fit(fit: Fit, lags: int | None) -> HypothesisTest:
-    model, residuals = fit.problem.model, fit.residuals()
+def goodness_of_fit(fit: Fit[GridProblem], lags: int | None) -> HypothesisTest:
+    model, residuals = fit.problem.model, fit.problem.in_memory().residuals(fit.beta)
     lags = None if lags is None else whole_number("lags", lags, 1, 100)
     if isinstance(model, RationalLaw) and model.conditional:
-        return _conditional(model, fit.estimate.theta, residuals, lags)
+        return _conditional(model, fit.theta, residuals, lags)
     usual = max({1: 10, 2: 3}.get(model.ndim, 1), *model.reach)
     reach = tuple(
         min(lags or max(usual, r + 1), n // 3)
@@ -32,14 +36,34 @@ def goodness_of_fit(fit: Fit, lags: int | None) -> HypothesisTest:
     free = fit.problem.request.free(len(model.labels))
     free[-1] &= not model.scaled
     steps = 1e-3 * np.minimum(
-        np.nan_to_num(np.sqrt(np.diag(fit.estimate.cov)), nan=1e-2),
-        np.abs(fit.estimate.theta) + 1e-3,
+        np.nan_to_num(np.sqrt(np.diag(fit.solution.cov)[: len(fit.theta)]), nan=1e-2),
+        np.abs(fit.theta) + 1e-3,
     )
     return _portmanteau(
         lambda theta: _scores(innovations(model, theta, residuals), _half_box(reach)),
-        fit.estimate.theta,
+        fit.theta,
         np.diag(steps)[free],
     )
+
+
+def on_regions(fit: Fit[RegionProblem], lags: int | None) -> HypothesisTest:
+    """From the correlations of innovations that are one link apart, two, and so on."""
+    problem, W = fit.problem, fit.problem.model.filter.W
+    links, n = (abs(W) + abs(W.T)) > 0, W.shape[0]
+    within, rings = sparse.eye_array(n, dtype=bool, format="csr"), []
+    for _ in range(3 if lags is None else whole_number("lags", lags, 1, 100)):
+        further = within + within @ links
+        rings += [further != within] * (further.nnz > within.nnz)
+        within = further
+
+    def scores(theta: Array) -> Array:
+        e = problem.innovations(theta[0], fit.beta)
+        e = (e - e.mean()) / e.std()
+        # Centring gives every pair a correlation of −1 / (n − 1).
+        return np.array([(e @ (x @ e) + x.nnz / (n - 1)) / np.sqrt(2 * x.nnz) for x in rings])
+
+    step = np.array([[1e-4 / problem.model.filter.norm, 0]])
+    return _portmanteau(scores, fit.theta, step[problem.request.free(1)])
 
 
 def independence(pseudo: Pseudo) -> HypothesisTest:

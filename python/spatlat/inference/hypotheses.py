@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from spatlat._types import Array
+from spatlat.engine.linear import invert
 from spatlat.errors import ModelError, listing
-from spatlat.estimators.base import invert
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
@@ -23,6 +23,8 @@ class HypothesisTest:
     statistic: float
     df: int
     df_denom: float | None = None
+    #: Whether it is a ratio of restricted likelihoods.
+    reml: bool = False
 
     @property
     def pvalue(self) -> float:
@@ -32,7 +34,7 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         law = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom:g})"
-        return f"{law} = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        return f"{law} = {self.statistic:.4g}, p = {self.pvalue:.3g}" + ", by REML" * self.reml
 
 
 def wald(

@@ -1,56 +1,39 @@
 """Posterior draws, by emcee's ensemble sampler."""
 
 import math
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Seed
+from spatlat.engine.fit import Fit
+from spatlat.engine.gram import GramLikelihood
+from spatlat.engine.linear import invert
 from spatlat.errors import ModelError, whole_number
-from spatlat.estimators.problem import Fit
-from spatlat.estimators.solution import Solution
 from spatlat.inference.comparison import inflation
-from spatlat.inference.intervals import likelihood_of
-from spatlat.models.law import Domain
+from spatlat.inference.profiles import with_likelihood
 
 Prior = Callable[[dict[str, float]], float]
+_MOST = 100  # parameters; an ensemble mixes too slowly beyond them
 
 
-class Surface(NamedTuple):
-    """A fit, and its log-likelihood over the model's own parameters."""
-
-    solution: Solution
-    loglike: Callable[[Array], float]
-    domains: list[Domain]
-
-
-def grid_surface(fit: Fit) -> Surface:
-    likelihood, model, count = (
-        likelihood_of(fit, "Sampling"),
-        fit.problem.model,
-        len(fit.estimate.theta),
-    )
-    domains = model.domains(fit.estimator.cells.variance)
-    temperature = inflation(fit, list(fit.problem.request.free(count)))
-    return Surface(
-        fit.solution(),
-        lambda theta: likelihood.loglike(theta, refine=False) / temperature,
-        domains or [*[Domain()] * (count - 1), Domain(0, log=True)],
-    )
-
-
-def posterior(surface: Surface, draws: int, tune: int, prior: Prior | None, seed: Seed) -> Any:
+def posterior(fit: Fit[Any], draws: int, tune: int, prior: Prior | None, seed: Seed) -> Any:
+    """Where there is a Gram matrix, the mean is integrated out under a flat prior."""
     emcee, arviz = require("emcee", "bayes"), require("arviz", "bayes")
     draws, tune = whole_number("draws", draws, 1, 10**7), whole_number("tune", tune, 0, 10**7)
-    fit, count = surface.solution, len(surface.domains)
-    model, (theta, beta) = fit.model, np.split(fit.values, [count])
-    variances, beta_cov = np.diag(fit.cov)[:count], fit.cov[count:, count:]
-    if not (free := variances != 0).any():
+    fit, likelihood = with_likelihood(fit, "Sampling")
+    model, theta, count = fit.problem.model, fit.theta, len(fit.theta)
+    if not (free := fit.problem.request.free(count)).any():
         raise ModelError("Every parameter of the model is fixed, so there is nothing to sample.")
-    low, high, log, _ = np.array(surface.domains, dtype=float)[free].T
+    if free.sum() > _MOST:
+        raise ModelError(f"{model} has over {_MOST} parameters; use conf_int(method='bootstrap').")
+    cov, temperature = fit.solution.cov, inflation(fit, free)
+    cov = cov if isinstance(cov, np.ndarray) else cov @ np.eye(len(fit.solution.labels))
+    if isinstance(likelihood, GramLikelihood):
+        likelihood = fit.settled.changed(reml=True).estimator()
+    low, high, log, _ = np.array(likelihood.domains(), dtype=float)[free].T
 
     def log_posterior(x: Array) -> float:
         if (x <= low).any() or (x >= high).any():
@@ -62,10 +45,10 @@ def posterior(surface: Surface, draws: int, tune: int, prior: Prior | None, seed
             if prior
             else -np.log(np.abs(x[log > 0])).sum()
         )
-        return belief + surface.loglike(point)
+        return belief + likelihood.quick_loglike(point) / temperature
 
     rng = np.random.default_rng(seed)
-    spread = np.nan_to_num(np.sqrt(variances), nan=1e-3)[free]
+    spread = np.nan_to_num(np.sqrt(np.diag(cov)[:count]), nan=1e-3)[free]
     walkers = [
         _near(theta[free], spread, log_posterior, rng) for _ in range(4 * max(free.sum(), 3))
     ]
@@ -76,21 +59,30 @@ def posterior(surface: Surface, draws: int, tune: int, prior: Prior | None, seed
         walkers, random_state=np.random.RandomState(rng.integers(2**32)).get_state()
     )
     sampler.run_mcmc(state, tune + draws, skip_initial_state_check=True)
-    chains = sampler.get_chain(discard=tune).T
-    found = dict(zip(np.array(model.labels)[free].tolist(), chains, strict=True))
-
-    # The mean is nearly independent of the rest; its variance follows the scale.
-    scale = np.sqrt(found["sigma2"] / theta[-1]) if model.scaled and free[-1] else 1
-    errors = rng.standard_normal((*chains.shape[1:], len(beta)))
-    moving = np.diag(beta_cov) > 0
-    errors = errors[..., moving] @ np.linalg.cholesky(beta_cov[np.ix_(moving, moving)]).T
-    for i, label in enumerate(np.array(fit.labels[count:])[moving].tolist()):
-        found[label] = beta[moving][i] + scale * errors[..., i]
+    chains = sampler.get_chain(discard=tune).swapaxes(0, 1)
+    # Given the rest, the mean is nearly Gaussian, with a variance that follows the scale.
+    own, moving = np.flatnonzero(free), count + np.flatnonzero(np.isnan(fit.problem.held))
+    cov = np.nan_to_num(cov)
+    slopes = invert(cov[np.ix_(own, own)]) @ cov[np.ix_(own, moving)]
+    root = np.linalg.cholesky(cov[np.ix_(moving, moving)] - cov[np.ix_(moving, own)] @ slopes)
+    scale = np.sqrt(chains[..., -1:] / theta[-1]) if model.scaled and free[-1] else 1
+    errors = scale * rng.standard_normal((*chains.shape[:2], len(moving))) @ root.T
+    means = fit.solution.values[moving] + (chains - theta[own]) @ slopes + errors
+    labels = [fit.solution.labels[i] for i in (*own, *moving)]
+    found = dict(zip(labels, np.moveaxis(np.dstack([chains, means]), 2, 0), strict=True))
     groups = {"posterior": found, "sample_stats": {"lp": sampler.get_log_prob(discard=tune).T}}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains")  # a guess that the axes are swapped
-        old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+    return _inference_data(arviz, groups)
+
+
+def _inference_data(arviz: Any, groups: dict[str, dict[str, Array]]) -> Any:
+    """Built by xarray, since ArviZ warns of any array with more chains than draws."""
+    xarray, sets = require("xarray", "bayes"), {}
+    for name, arrays in groups.items():
+        chains, draws = next(iter(arrays.values())).shape
+        variables = {label: (("chain", "draw"), array) for label, array in arrays.items()}
+        sets[name] = xarray.Dataset(variables, {"chain": range(chains), "draw": range(draws)})
+    old = arviz.__version__.startswith("0.")
+    return arviz.InferenceData(**sets) if old else xarray.DataTree.from_dict(sets)
 
 
 def _near(

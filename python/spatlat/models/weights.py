@@ -41,7 +41,7 @@ class WeightsModel(Model):
         """A value for each site, with Xβ equal to `const`, or zero."""
         rho, sigma2 = self._law.theta(params)
         trend = np.full(self._law.filter.n, float(params.get("const", 0.0)))
-        return self._law.draw(self._law.filter.valid_factor(rho), sigma2, trend, seed)
+        return self._law.draw(self._law.filter.at(rho), sigma2, trend, seed)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._law.filter.n:,} sites)"

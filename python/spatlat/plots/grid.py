@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.data.grid import Grid, describe, in_memory, observed_box, trimmed
+from spatlat.data.grid import describe, in_memory, observed_box, trimmed
 from spatlat.data.neighbours import all_lags
 from spatlat.data.tiled import LOADABLE, Tiled
+from spatlat.engine.fit import Fit
 from spatlat.errors import DataError, ModelError
-from spatlat.estimators.problem import Fit
-from spatlat.estimators.whitening import innovations
+from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.grids.whitening import innovations
 from spatlat.plots import curves
 from spatlat.plots.charts import Chart, Curve, comparison, quantiles
 from spatlat.plots.maps import grid_map
@@ -20,13 +21,13 @@ from spatlat.plots.maps import grid_map
 _LONGEST, _LAGS = 2048, 1 << 20  # limits on a window's side, and on its table of lags
 
 
-def grid_charts(fit: Fit, data: Grid, transform: str | None) -> list[Chart]:
-    """`data` is the grid before any transform."""
-    model, theta = fit.problem.model, fit.estimate.theta
+def grid_charts(fit: Fit[GridProblem]) -> list[Chart]:
+    problem, theta = fit.problem, fit.theta
+    model, data, transform = problem.model, problem.data, problem.spec.transform.name
     if data.values.size <= LOADABLE:
-        fit, data = fit.in_memory(), in_memory(data)
+        problem, data = problem.in_memory(), in_memory(data)
     box = window(data.values)
-    residuals = np.array(fit.residuals()[box])
+    residuals = np.array(problem.residuals(fit.beta)[box])
     whole = residuals.shape == trimmed(data.values).shape
     suffix = f", {transform} of the data" if transform else ""
     suffix += "" if whole else f", window of {describe(residuals.shape)} cells"
@@ -89,9 +90,9 @@ def window(values: Any) -> tuple[slice, ...]:
     return boxes[int(np.argmax(counts >= 0.9 * counts.max()))]
 
 
-def _covariances(fit: Fit, shape: tuple[int, ...]) -> tuple[Array, str]:
+def _covariances(fit: Fit[GridProblem], shape: tuple[int, ...]) -> tuple[Array, str]:
     """At every lag of that shape; or NaN, and the reason."""
-    model, theta, reach = fit.problem.model, fit.estimate.theta, all_lags(shape)
+    model, theta, reach = fit.problem.model, fit.theta, all_lags(shape)
     unknown = np.full([2 * r + 1 for r in reach], np.nan)
     if not model.stationary(theta):
         return unknown, "The fit is not stationary, so the model has no line here."

@@ -12,7 +12,8 @@ from spatlat._types import Array
 from spatlat.data.neighbours import lag_sums
 from spatlat.data.panel import Panel
 from spatlat.data.places import positions
-from spatlat.estimators.sites.problem import PanelFit
+from spatlat.engine.fit import Fit
+from spatlat.methods.sites.problem import PanelProblem
 from spatlat.models.sites.dynamics import Dynamics
 from spatlat.plots import curves
 from spatlat.plots.charts import COLOURS, Chart, Curve, comparison, legend, note, quantiles
@@ -22,15 +23,15 @@ _SITES = 30  # in the statistics
 _SERIES, _TIMES = 4, 150  # drawn one by one
 
 
-def panel_charts(fit: PanelFit, residuals: Array, innovations: Array) -> list[Chart]:
+def panel_charts(fit: Fit[PanelProblem], residuals: Array, innovations: Array) -> list[Chart]:
     """The arrays are [times, sites]."""
-    panel, transform = fit.problem.panel, fit.problem.transform.name
+    panel, transform = fit.problem.data, fit.problem.spec.transform.name
     sites, times = _chosen(panel), len(residuals)
     suffix = f", {transform} of the data" if transform else ""
     some = suffix + f", {len(sites)} of {len(panel.sites):,} sites" * (
         len(sites) < len(panel.sites)
     )
-    between, own, doubt = _covariances(fit.dynamics, sites, times)
+    between, own, doubt = _covariances(fit.problem.model.dynamics(fit.theta), sites, times)
     series = residuals[:, sites]
     correlations, spectra = [], []
     for values, covariance in zip(series.T, own, strict=True):

@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from spatlat._types import Array
 from spatlat.data.places import positions
-from spatlat.estimators.points.problem import PointFit
+from spatlat.engine.fit import Fit
+from spatlat.methods.points.problem import PointProblem
 from spatlat.plots.charts import Chart, Curve, comparison, quantiles
 from spatlat.plots.curves import CORRELATION_ADVICE
 from spatlat.plots.maps import point_map
@@ -25,9 +26,9 @@ _VARIOGRAM_ADVICE = (
 )
 
 
-def point_charts(fit: PointFit, residuals: Array, innovations: Array) -> list[Chart]:
+def point_charts(fit: Fit[PointProblem], residuals: Array, innovations: Array) -> list[Chart]:
     """The arrays are [rows, variables]."""
-    points, transform = fit.problem.points, fit.problem.transform.name
+    points, transform = fit.problem.data, fit.problem.spec.transform.name
     names, coords = (
         points.columns[:_VARIABLES],
         dict(zip(points.axes, points.coords.T, strict=True)),
@@ -69,8 +70,8 @@ class _Pairs:
     The model is averaged over the pairs that the data are, so anisotropy needs no special care.
     """
 
-    def __init__(self, fit: PointFit, residuals: Array) -> None:
-        points, field = fit.problem.points, fit.problem.field
+    def __init__(self, fit: Fit[PointProblem], residuals: Array) -> None:
+        points, field = fit.problem.data, fit.problem.field
         self._residuals, self._fit = residuals, fit
         self._variance = np.nanmean(residuals**2, axis=0)
         self._variance[self._variance == 0] = np.nan

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.estimators.weights import WeightsFit
+from spatlat.methods.regions.problem import RegionProblem
 from spatlat.plots.charts import COLOURS, Chart, legend, quantiles
 from spatlat.plots.maps import grid_map
 
@@ -17,13 +17,13 @@ _ADVICE = {
 }
 
 
-def weights_charts(fit: WeightsFit, innovations: Array) -> list[Chart]:
+def weights_charts(problem: RegionProblem, innovations: Array) -> list[Chart]:
     """There are maps only if the data say where the sites are."""
-    grid, charts = fit.grid, []
+    grid, charts = problem.data, []
     for role, values in {"data": grid.values, "innovations": innovations}.items():
         if sum(n > 1 for n in grid.shape) > 1:
             charts.append(grid_map(role.capitalize(), role, values, grid.coords))
-        charts.append(_moran(role, values[~np.isnan(grid.values)], fit.model.filter.W))
+        charts.append(_moran(role, values[~np.isnan(grid.values)], problem.model.filter.W))
     return [*charts, quantiles({"": innovations})]
 
 

@@ -18,9 +18,10 @@ from spatlat._progress import progress_bar
 from spatlat._types import Array
 from spatlat.data.places import positions
 from spatlat.data.sites import Sites
+from spatlat.engine.fit import Fit
 from spatlat.errors import whole_number
-from spatlat.estimators.points.exact import cholesky
-from spatlat.estimators.points.problem import PointFit
+from spatlat.methods.points.exact import cholesky
+from spatlat.methods.points.problem import PointProblem
 from spatlat.models.points.gaussian import gaussian_draws, root
 
 _ALL_VALUES = 2000  # up to this many, every value is a neighbour
@@ -29,11 +30,19 @@ _BATCH = 1 << 15
 
 class Cokriging:
     def __init__(
-        self, fit: PointFit, neighbors: int | None, signal: bool = False, progress: bool = False
+        self,
+        fit: Fit[PointProblem],
+        neighbors: int | None,
+        signal: bool = False,
+        progress: bool = False,
     ) -> None:
         self.progress = progress
         self.fit, self.problem, self.sites = fit, fit.problem, fit.problem.sites
-        self.nvars, self.signal, self.data = self.problem.points.nvars, signal, fit.centred_data()
+        self.nvars, self.signal, self.data = (
+            self.problem.data.nvars,
+            signal,
+            fit.problem.centred(fit.correction.shift),
+        )
         self.given = neighbors is not None
         default = max(16, round(60 / self.nvars**0.6))
         self.neighbours = whole_number("neighbors", neighbors if self.given else default, 1, 10**6)
@@ -42,7 +51,10 @@ class Cokriging:
 
     def predict(self, coords: Array, terms: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation, [n, variables], on the model's scale."""
-        mean, std = self.fit.trend(terms), np.empty((len(coords), self.nvars))
+        mean, std = (
+            self.fit.problem.regression.trend(self.fit.correction.shift, terms),
+            np.empty((len(coords), self.nvars)),
+        )
         for rows, targets, found in self._batches(coords, self.data):
             variance, doubt = self._left(found, targets, terms[rows])
             mean[rows] += found[:, 1].reshape(-1, self.nvars)
@@ -76,16 +88,16 @@ class Cokriging:
     def simulate(self, coords: Array, terms: Array, draws: int, rng: np.random.Generator) -> Array:
         """[draws, n, variables]: the prediction, plus the error it makes on a simulated field."""
         sites, field, theta = self.sites, self.problem.field, self.fit.theta
-        at = np.vstack(
-            [sites.positions[sites.firsts], positions(coords, self.problem.points.lonlat)]
-        )
+        at = np.vstack([sites.positions[sites.firsts], positions(coords, self.problem.data.lonlat)])
         smooth = gaussian_draws(field, field.without_noise(theta), at, draws, rng)
         noise = rng.standard_normal(smooth.shape) @ root(field.noise(theta)).T
         seen = (smooth + noise)[:, sites.visit, sites.variable].T
         data = np.column_stack([self.data, seen])
-        shifts = rng.standard_normal((draws, len(self.fit.correction)))
-        shifts = shifts @ root(self.fit.correction_cov).T if shifts.size else shifts
-        out = smooth[:, len(sites.firsts) :] + self.fit.trend(terms)
+        shifts = rng.standard_normal((draws, len(self.fit.correction.shift)))
+        shifts = shifts @ root(self.fit.correction.cov).T if shifts.size else shifts
+        out = smooth[:, len(sites.firsts) :] + self.fit.problem.regression.trend(
+            self.fit.correction.shift, terms
+        )
         for rows, targets, found in self._batches(coords, data):
             own, fakes = np.split(found, [1 + self.data.shape[1]], axis=1)
             values = own[:, 1] - fakes.T + shifts @ self._lever(own, targets, terms[rows]).T
@@ -119,10 +131,10 @@ class Cokriging:
 
     def _span(self, coords: Array | None) -> tuple[float, float]:
         both = self.sites.positions
-        if coords is not None and len(coords) and not self.problem.points.lonlat:
+        if coords is not None and len(coords) and not self.problem.data.lonlat:
             corners = positions(np.array([coords.min(axis=0), coords.max(axis=0)]), False)
             both = np.vstack([both.min(axis=0), both.max(axis=0), corners])
-        longest = 13_000 if self.problem.points.lonlat else math.hypot(*np.ptp(both, axis=0))
+        longest = 13_000 if self.problem.data.lonlat else math.hypot(*np.ptp(both, axis=0))
         return 1e-10 * self.sites.span[1], max(longest, self.sites.span[1])
 
     def _kernel(self, coords: Array | None = None) -> _core.PointKernel:
@@ -159,7 +171,7 @@ class Cokriging:
 
     def _targets(self, coords: Array) -> Sites:
         row, variable = np.divmod(np.arange(len(coords) * self.nvars), self.nvars)
-        at = positions(coords, self.problem.points.lonlat)[row]
+        at = positions(coords, self.problem.data.lonlat)[row]
         return Sites(at, row, variable, row, self._visits(at, variable))
 
     def _local(self, kernel: _core.PointKernel, data: Array, targets: Sites, skips: Array) -> Array:
@@ -178,5 +190,5 @@ class Cokriging:
         lever = self._lever(found, targets, terms)
         return (
             np.maximum(self.variances[targets.variable] - found[:, 0], 0),
-            np.maximum(np.sum(lever @ self.fit.correction_cov * lever, axis=1), 0),
+            np.maximum(np.sum(lever @ self.fit.correction.cov * lever, axis=1), 0),
         )

@@ -9,26 +9,33 @@ from scipy.linalg import cholesky
 from spatlat._types import Array
 from spatlat.data.origin import origin
 from spatlat.data.panel import Panel, future
+from spatlat.engine.fit import Fit
 from spatlat.errors import DataError, listing
-from spatlat.estimators.sites.problem import PanelFit
-from spatlat.estimators.sites.record import Completed, Record
+from spatlat.methods.sites.problem import PanelProblem
+from spatlat.methods.sites.record import Completed, Record
 from spatlat.models.sites.dynamics import inverse, thin
 
 
 class Forecaster:
     """A fit's parameters, applied to its own panel or to another of the same sites."""
 
-    def __init__(self, fit: PanelFit, panel: Panel | None = None, exog: Any = None) -> None:
-        self.fit, self.dynamics, problem = fit, fit.dynamics, fit.problem
-        self.panel, self.record = problem.panel, problem.whole
+    def __init__(
+        self, fit: Fit[PanelProblem], panel: Panel | None = None, exog: Any = None
+    ) -> None:
+        self.problem = problem = fit.problem
+        self.dynamics, self.coefficients = (
+            problem.model.dynamics(fit.theta),
+            problem.means.matrix(fit.beta),
+        )
+        self.panel, self.record = problem.data, problem.whole
         if panel is not None:
-            if panel.sites != problem.panel.sites:
+            if panel.sites != problem.data.sites:
                 raise DataError(
                     f"The new data must have the fit's sites: {listing(self.panel.sites)}."
                 )
             if len(panel.times) < problem.model.p:
                 raise DataError(f"The new data must have at least {problem.model.p} times.")
-            origin(panel).times.steps_since(origin(problem.panel).times)
+            origin(panel).times.steps_since(origin(problem.data).times)
             self.panel, self.record = panel, self._record(panel, exog)
             if np.isnan(self.trend()[~np.isnan(panel.values)]).any():
                 raise DataError(
@@ -37,12 +44,12 @@ class Forecaster:
 
     def trend(self) -> Array:
         """NaN where a covariate is not known."""
-        return self.record.trend(self.fit.coefficients, known_only=True).T
+        return self.record.trend(self.coefficients, known_only=True).T
 
     def future(self, steps: int, exog: Any) -> tuple[Panel, Array]:
         """The times that follow, and the mean at them."""
         panel = future(self.panel, steps)
-        trend = self._record(panel, exog).trend(self.fit.coefficients, known_only=True).T
+        trend = self._record(panel, exog).trend(self.coefficients, known_only=True).T
         if np.isnan(trend).any():
             when = panel.times[np.isnan(trend).any(axis=1).argmax()]
             raise DataError(
@@ -51,7 +58,7 @@ class Forecaster:
         return panel, trend
 
     def completed(self) -> Completed:
-        return Completed(self.record, self.dynamics, self.fit.coefficients)
+        return Completed(self.record, self.dynamics, self.coefficients)
 
     def filled(self) -> tuple[Array, Array]:
         whole, std = self.completed(), np.zeros(self.record.values.shape)
@@ -123,6 +130,6 @@ class Forecaster:
         return state, doubt
 
     def _record(self, panel: Panel, exog: Any) -> Record:
-        problem = self.fit.problem
-        values = np.ascontiguousarray(problem.transform.forward(panel.values).T)
+        problem = self.problem
+        values = np.ascontiguousarray(problem.spec.transform.forward(panel.values).T)
         return replace(problem.whole, values=values, given_terms=problem.terms(panel, exog))

@@ -18,8 +18,9 @@ from spatlat._progress import progress_bar
 from spatlat._types import Array, Seed
 from spatlat.data.places import EARTH_RADIUS, flattened, positions
 from spatlat.data.sites import z_order
+from spatlat.engine.fit import Fit
 from spatlat.errors import ModelError, whole_number
-from spatlat.estimators.points.problem import PointFit
+from spatlat.methods.points.problem import PointProblem
 from spatlat.models.points.carma_term import CarmaTerm
 from spatlat.models.points.gaussian import root
 from spatlat.models.points.poisson import Kernel
@@ -29,7 +30,7 @@ from spatlat.prediction.knots import knot_design, sub_regions
 
 
 def gibbs(
-    fit: PointFit,
+    fit: Fit[PointProblem],
     coords: Array,
     terms: Array,
     seed: Seed,
@@ -69,7 +70,7 @@ def gibbs(
             f"method='gibbs' needs CARMA terms and at most a nugget, not {problem.model}; use "
             "method='cokriging'."
         )
-    trend = fit.trend(terms)
+    trend = fit.problem.regression.trend(fit.correction.shift, terms)
     if len(coords) == 0:
         return trend, trend, []
     chain = _Chain(fit, coords, knots, size, halo, np.random.default_rng(seed))
@@ -86,7 +87,7 @@ def gibbs(
     variables = np.tile(np.arange(trend.shape[1]), len(coords))
     design = problem.regression.columns(np.repeat(terms, trend.shape[1], axis=0), variables)
     lever = design.reshape(carried.shape) - carried
-    variance = within + between + np.sum(lever @ fit.correction_cov * lever, axis=2)
+    variance = within + between + np.sum(lever @ fit.correction.cov * lever, axis=2)
     return trend + mean, np.sqrt(np.maximum(variance, 0)) + 0 * trend, doubts
 
 
@@ -105,18 +106,22 @@ class _Chain:
 
     def __init__(
         self,
-        fit: PointFit,
+        fit: Fit[PointProblem],
         coords: Array,
         knots: int,
         size: int,
         halo: int,
         rng: np.random.Generator,
     ) -> None:
-        problem, sites, m = fit.problem, fit.problem.sites, fit.problem.points.nvars
-        self.sites, self.data, self.lonlat = sites, fit.centred_data(), problem.points.lonlat
+        problem, sites, m = fit.problem, fit.problem.sites, fit.problem.data.nvars
+        self.sites, self.data, self.lonlat = (
+            sites,
+            fit.problem.centred(fit.correction.shift),
+            problem.data.lonlat,
+        )
         self.knots, self.size, self.rng, self.widest = knots, size, rng, 0.0
 
-        both = np.vstack([problem.points.coords[sites.row], coords])
+        both = np.vstack([problem.data.coords[sites.row], coords])
         at, first, place = np.unique(
             positions(both, self.lonlat), axis=0, return_index=True, return_inverse=True
         )
@@ -142,7 +147,7 @@ class _Chain:
         #: The sheets' variances over the fitted ones, and the covariance of the noise.
         self.scales = np.ones(self.weights.shape[2])
         self.noise = self.fitted_noise = problem.field.noise(fit.theta)
-        held = {label.partition("[")[0] for label in problem.fixed}
+        held = {label.partition("[")[0] for label in problem.spec.fixed}
         self.free_scales = not any("sigma2" in name for name in held)
         self.free_noise = problem.field.has_noise and "nugget" not in held
         #: [places, variables]: the variance, the squared mean, then the mean for each of `data`.

@@ -15,9 +15,11 @@ from spatlat.data.parsing.decoding import float_type
 from spatlat.data.tiled import WHOLE, Box, Tiled, Tiling, balanced, within
 from spatlat.data.transform import Transform
 from spatlat.data.trend import Trend
+from spatlat.engine.fit import Fit
+from spatlat.engine.spec import Spec
 from spatlat.errors import warn, whole_number
-from spatlat.estimators.problem import Fit, Problem
 from spatlat.files.tile_store import Store, checked_store, tile_store
+from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.grids.law import GridLaw
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.kriging import Kriging, Pad
@@ -26,9 +28,7 @@ Out = str | os.PathLike[str] | None
 
 
 def predict_grid(
-    fit: Fit,
-    data: Grid,
-    transform: Transform,
+    fit: Fit[GridProblem],
     *,
     signal: bool = False,
     pad: Pad = 0,
@@ -38,12 +38,12 @@ def predict_grid(
     overlap: int | None = None,
     progress: bool = True,
 ) -> Prediction:
-    """`data` is the grid before the transform."""
+    data, transform = fit.problem.data, fit.problem.spec.transform
     path, values = None if out is None else checked_store(out, overwrite), fit.problem.grid.values
     if isinstance(values, Tiled) and values.size > WHOLE and exog is None and not np.any(pad):
-        return _by_tiles(fit, data, transform, signal, path, overlap, progress)
+        return _by_tiles(fit, signal, path, overlap, progress)
     problem = fit.problem.in_memory()
-    kriging = Kriging(problem, fit.estimate.theta, fit.beta, signal, pad, exog)
+    kriging = Kriging(problem, fit.theta, fit.beta, signal, pad, exog)
     found = kriging.predict(progress)
     grid = kriging.grid if np.any(pad) else data
     back = brought_back(transform, found.mean, found.std, found.coords, found.warnings, np.asarray)
@@ -63,15 +63,14 @@ def _wrapped(grid: Grid, at_score: Any, score: float) -> Any:
 
 
 def _by_tiles(
-    fit: Fit,
-    data: Grid,
-    transform: Transform,
+    fit: Fit[GridProblem],
     signal: bool,
     path: Any,
     overlap: int | None,
     progress: bool,
 ) -> Prediction:
-    values, model, theta = data.values, fit.problem.model, fit.estimate.theta
+    data, transform = fit.problem.data, fit.problem.spec.transform
+    values, model, theta = data.values, fit.problem.model, fit.theta
     assert isinstance(values, Tiled)
     model.valid_theta(dict(zip(model.labels, theta, strict=True)))
     tile = balanced(data.shape, WHOLE)
@@ -158,7 +157,8 @@ class _TileKriging:
             variance = self.model.lag_table(self.theta, (0,) * mean.ndim).item()
             mean[box], std[box] = 0, np.sqrt(variance - noise)
             return mean, std, []
-        problem = Problem(self.model, Grid(mean[box].copy()), mean=False)
+        grid = Grid(mean[box].copy())
+        problem = GridProblem(self.model, grid, Spec(mean=False), grid=grid)
         kriging = Kriging(problem, self.theta, np.zeros(0), self.signal, only=wanted[box])
         found = kriging.predict(progress=False)
         mean[box], std[box] = found.mean, found.std

@@ -11,10 +11,11 @@ from spatlat._types import Array, Seed
 from spatlat.data.design import checked_exog
 from spatlat.data.grid import Grid, aligned, padded
 from spatlat.data.neighbours import minus
+from spatlat.engine.regression import inverse_root
 from spatlat.errors import DataError, ModelError
-from spatlat.estimators.conditioning import Cells, half_table
-from spatlat.estimators.gls import DenseSolver, orthonormal, solver
-from spatlat.estimators.problem import Problem
+from spatlat.methods.grids.conditioning import Cells, half_table
+from spatlat.methods.grids.gls import DenseSolver, solver
+from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.law import MAX_CELLS
 from spatlat.prediction.base import Prediction
 
@@ -29,7 +30,7 @@ class Kriging:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: GridProblem,
         theta: Array,
         beta: Array,
         signal: bool,
@@ -56,9 +57,10 @@ class Kriging:
         self.noise = model.noise(self.theta) if signal else 0.0
         self.targets = np.flatnonzero((np.isnan(self.grid.values) | (self.noise > 0)) & only)
 
-        self.known, self.free = self.problem.known_beta()
+        self.free = np.isnan(self.problem.held)
         rows = self.problem.design.matrix if self.problem.design else self._rows(self.cells.flat)
-        design, self.transform = orthonormal(rows[:, self.free])
+        self.transform = inverse_root(rows[:, self.free])
+        design = rows[:, self.free] @ self.transform
         # The fitted mean is taken out first, so that a large offset costs no digits.
         self.beta = beta
         self.residuals = self.grid.values.take(self.cells.flat) - rows @ self.beta
@@ -110,7 +112,7 @@ class Kriging:
     def _rows(self, flat: Array) -> Array:
         if self.problem.design:
             return self.problem.design.at(self.grid, self.exog, flat)
-        return np.ones((len(flat), len(self.known)))
+        return np.ones((len(flat), len(self.free)))
 
     def _krige(self, residuals: Array, step: Any) -> Array:
         a, beta = self.system.solve(residuals, step)

@@ -15,7 +15,7 @@ from spatlat.data.parsing.decoding import is_labelled
 from spatlat.data.places import as_table, checked_coords, find_axis, geometry_coords
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError
-from spatlat.estimators.points.problem import PointProblem
+from spatlat.methods.points.problem import PointProblem
 from spatlat.models.law import MAX_CELLS
 
 
@@ -23,7 +23,7 @@ class Targets:
     """Points, or the cells of a grid; by default, the rows of the data."""
 
     def __init__(self, problem: PointProblem, coords: Any, grid: Any, exog: Any) -> None:
-        self._data = data = problem.points
+        self._data = data = problem.data
         self._axes: dict[str, Array] | None = None
         self._table, self._index = pd.DataFrame(), None
         if grid is None and (isinstance(coords, Grid) or (is_labelled(coords) and coords.indexes)):
@@ -108,7 +108,7 @@ class Targets:
         if unknown := set(exog) - set(design.variables if design else ()):
             raise DataError(f"The fit has no covariate {unknown.pop()!r}.")
         if design is None:
-            return np.ones((len(self), int(problem.mean)))
+            return np.ones((len(self), int(problem.spec.mean)))
         places = like(self._data, self.coords)
         places.coords, origin(places).table = self.coords, self._table
         absent = set(design.variables) - {*exog, *places.axes, *self._table}

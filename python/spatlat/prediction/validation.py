@@ -8,8 +8,9 @@ import pandas as pd
 
 from spatlat._types import Array
 from spatlat.data.points import frame
+from spatlat.engine.fit import Fit
 from spatlat.errors import warn
-from spatlat.estimators.points.problem import PointFit, PointProblem
+from spatlat.methods.points.problem import PointProblem
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.cokriging import Cokriging
 
@@ -24,8 +25,8 @@ class LeaveOneOut(Prediction):
         return repr(self.scores)
 
 
-def leave_one_out(fit: PointFit, whole_place: bool, neighbors: int | None) -> LeaveOneOut:
-    problem, points, sites = fit.problem, fit.problem.points, fit.problem.sites
+def leave_one_out(fit: Fit[PointProblem], whole_place: bool, neighbors: int | None) -> LeaveOneOut:
+    problem, points, sites = fit.problem, fit.problem.data, fit.problem.sites
     errors, std = np.full((2, *points.values.shape), np.nan)
     found = Cokriging(fit, neighbors).leave_out(whole_place)
     errors[sites.row, sites.variable], std[sites.row, sites.variable] = found
@@ -38,9 +39,9 @@ def leave_one_out(fit: PointFit, whole_place: bool, neighbors: int | None) -> Le
     warn(doubts)
     coords = dict(zip(points.axes, points.coords.T, strict=True))
     left = brought_back(
-        problem.transform, problem.values - errors, std, coords, [], partial(frame, points)
+        problem.spec.transform, problem.observed - errors, std, coords, [], partial(frame, points)
     )
-    slopes = np.column_stack([problem.transform.log_slopes(x) for x in points.values.T])
+    slopes = np.column_stack([problem.spec.transform.log_slopes(x) for x in points.values.T])
     truth, (low, high) = frame(points, points.values + 0 * errors), left.conf_int()
     scores = {
         "mae": (left.mean - truth).abs().mean(),
@@ -56,11 +57,11 @@ def leave_one_out(fit: PointFit, whole_place: bool, neighbors: int | None) -> Le
 
 def _alone(problem: PointProblem, whole_place: bool) -> Array:
     """[rows, variables]: where what is left out has a leverage of 1 in the regression."""
-    sites, design = problem.sites, problem.data[:, 1:]
+    sites, design = problem.sites, problem.columns[:, 1:]
     basis = np.linalg.qr(design)[0]
-    keys = sites.place * problem.points.nvars + sites.variable if whole_place else range(len(sites))
+    keys = sites.place * problem.data.nvars + sites.variable if whole_place else range(len(sites))
     groups = np.unique(keys, return_inverse=True)[1]
-    alone = np.zeros(problem.values.shape, dtype=bool)
+    alone = np.zeros(problem.observed.shape, dtype=bool)
     for group in np.flatnonzero(np.bincount(groups, np.sum(basis**2, axis=1)) > 1 - 1e-9):
         own = groups == group
         alone[sites.row[own], sites.variable[own]] = np.linalg.norm(basis[own], 2) > 1 - 1e-9

@@ -3,22 +3,29 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
-from spatlat._types import Array, Seed
+from spatlat._blas import one_blas_thread
+from spatlat._progress import progress_bar
+from spatlat._types import Array, Params, Seed
+from spatlat.engine.fit import Fit, P, Solution
 from spatlat.errors import ModelError
-from spatlat.estimators.solution import Solution
 from spatlat.files.writing import check_destination
+from spatlat.inference.bootstrap import bootstrap_limits
+from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest, wald
+from spatlat.inference.profiles import profile_limits
 from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model
 from spatlat.prediction.base import Prediction
+from spatlat.results.saving import NeedsData, document_of, write_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +44,9 @@ class Results(ABC):
         self.model: Model = solution.model.model
         #: The method that was used; for `method="auto"`, the one that was picked.
         self.method: str = solution.method
-        #: The log-likelihood that the method maximised, or NaN if it has none.
+        #: Whether the restricted likelihood was maximised.
+        self.reml: bool = solution.reml
+        #: The method's log-likelihood at the estimates, never restricted; NaN if it has none.
         self.llf: float = float(solution.llf)
         #: The number of values that the method used.
         self.nobs: int = solution.nobs
@@ -91,6 +100,8 @@ class Results(ABC):
         """
         if not 0 < alpha < 1:
             raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        if method not in ("wald", "profile", "bootstrap"):
+            raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
         half = stdtrit(self._solution.df, 1 - alpha / 2) * self.bse.to_numpy()
         limits = self._solution.values[:, None] + np.outer(half, [-1, 1])
         if method != "wald":
@@ -116,7 +127,9 @@ class Results(ABC):
     def summary(self) -> Summary:
         """The table of estimates, with any warnings: text that a notebook shows as HTML."""
         facts = self._facts()
-        facts["Method"] = self.method + ("" if self.converged else " (did not converge)")
+        facts["Method"] = (
+            self.method + ", by REML" * self.reml + " (did not converge)" * (not self.converged)
+        )
         if np.isfinite(self.llf) and "Log-likelihood" not in facts:
             facts["Log-likelihood"] = f"{self.llf:.2f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
@@ -151,9 +164,7 @@ class Results(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its estimates as JSON, without the data. `load` reads them."""
-        from spatlat.results.saving import save  # it knows every subclass
-
-        save(self, path)
+        write_document(self._document(), path)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{label}={value:.4g}" for label, value in self.params.items())
@@ -166,10 +177,11 @@ class Results(ABC):
     def _labels(self) -> pd.Index:
         return _index(self._solution.labels).view()
 
+    @abstractmethod
     def _other_limits(
         self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
     ) -> Array:
-        raise ModelError(f"For {self.model}, method must be 'wald', not {method!r}.")
+        """By a method that needs the data."""
 
     @abstractmethod
     def _facts(self) -> dict[str, str]:
@@ -178,3 +190,82 @@ class Results(ABC):
     @abstractmethod
     def _charts(self) -> "list[Chart]":
         """What `plot` and `report` show. Import them late, since they load matplotlib."""
+
+    @abstractmethod
+    def _document(self) -> dict[str, Any]: ...
+
+
+class FitResults(Results, Generic[P]):
+    """What any fit offers while it has its data."""
+
+    def __init__(self, fit: Fit[P]) -> None:
+        super().__init__(fit.solution)
+        self._fit, self._problem = fit, fit.problem
+
+    @one_blas_thread()
+    def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
+        """The likelihood-ratio test against a nested fit, or against fixed values by label.
+
+        Both are fitted by this fit's method, to the values that both can use. A REML fit is tested
+        by REML if the two have the same mean, and by ML if not.
+        """
+        problem = self._problem
+        if isinstance(restricted, FitResults):
+            return likelihood_ratio(self._fit, restricted._problem)
+        if isinstance(restricted, Results):
+            raise NeedsData.by("A likelihood-ratio test")
+        fixed = problem.spec.fixed | problem.model.numbers(restricted, "restricted")
+        return likelihood_ratio(
+            self._fit, replace(problem, spec=replace(problem.spec, fixed=fixed))
+        )
+
+    @one_blas_thread()
+    def _other_limits(
+        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
+    ) -> Array:
+        if method == "bootstrap":
+            return bootstrap_limits(self._fit, alpha, draws, seed)
+        count = len(self.model.labels)
+        for i in progress_bar("profiles", count, True, range(count)):
+            wald[i] = profile_limits(self._fit, i, -ndtri(alpha / 2))
+        return wald
+
+    def _facts(self) -> dict[str, str]:
+        facts, spec = self._describe(), self._problem.spec
+        if spec.transform.name:
+            facts["Transform"] = spec.transform.name
+        if spec.cov_type != "gaussian":
+            facts["Standard errors"] = spec.cov_type
+        return facts
+
+    def _document(self) -> dict[str, Any]:
+        return document_of(self._solution, self._problem, self._facts())
+
+    @abstractmethod
+    def _describe(self) -> dict[str, str]:
+        """The facts that are peculiar to the kind of data."""
+
+
+class SavedResults(Results):
+    """A fit that was loaded without its data."""
+
+    def __init__(self, solution: Solution, document: dict[str, Any]) -> None:
+        super().__init__(solution)
+        self._saved = document
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("resid", "innovations", "predict", "simulate", "lr_test", "goodness_of_fit"):
+            raise NeedsData.by(name)
+        raise AttributeError(f"A fit that was loaded without its data has no {name!r}.")
+
+    def _charts(self) -> Any:
+        raise NeedsData.by("A plot")
+
+    def _other_limits(self, wald: Array, alpha: float, method: str, *_: Any, **__: Any) -> Array:
+        raise NeedsData.by(f"method={method!r}")
+
+    def _facts(self) -> dict[str, str]:
+        return self._saved["facts"].copy()
+
+    def _document(self) -> dict[str, Any]:
+        return self._saved

@@ -1,53 +1,33 @@
 """The results of a fit to a grid."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spatlat._blas import one_blas_thread
-from spatlat._types import Array, Params, Seed
-from spatlat.data.grid import Grid, describe, wrapped
-from spatlat.data.transform import Transform
+from spatlat._types import Seed
+from spatlat.data.grid import describe, wrapped
 from spatlat.errors import ModelError, warn, whole_number
-from spatlat.estimators.problem import Fit
-from spatlat.estimators.whitening import innovations
-from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.goodness import goodness_of_fit
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.inference.intervals import bootstrap_intervals, profile_interval, replicas
-from spatlat.models.law import as_numbers
+from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.grids.whitening import innovations
 from spatlat.models.rational import RationalModel
 from spatlat.prediction.base import Prediction
 from spatlat.prediction.grids import Out, predict_grid
 from spatlat.prediction.kriging import Kriging, Pad
-from spatlat.results.base import Results
+from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 
-class GridResults(Results):
-    def __init__(
-        self, fit: Fit, transform: Transform | None = None, data: Grid | None = None
-    ) -> None:
-        """With a transform, `fit` is to the transformed values of `data`."""
-        self._fit, self._transform, self._data = (
-            fit,
-            transform or Transform(),
-            data or fit.problem.grid,
-        )
-        solution = fit.solution()
-        if self._transform.name:
-            slope = self._transform.mean_log_slope(self._data.values)
-            solution = replace(solution, llf=solution.llf + solution.nobs * slope)
-        super().__init__(solution)
-
+class GridResults(FitResults[GridProblem]):
     @cached_property
     def resid(self) -> Any:
         """The data less the fitted mean. They are still correlated in space."""
-        return wrapped(self._data, self._fit.residuals(), "resid")
+        return wrapped(self._problem.data, self._problem.residuals(self._fit.beta), "resid")
 
     @cached_property
     def innovations(self) -> Any:
@@ -56,21 +36,9 @@ class GridResults(Results):
         They are white noise if the model is right, except for a CAR, whose innovations are the
         errors of predicting each cell from all the others.
         """
-        fit = self._fit.in_memory()
-        noise = innovations(fit.problem.model, fit.estimate.theta, fit.residuals())
-        return wrapped(self._data, noise, "innovations")
-
-    @one_blas_thread()
-    def lr_test(self, restricted: "GridResults | Params") -> HypothesisTest:
-        """The likelihood-ratio test against a nested fit, or against fixed values by label.
-
-        Both are fitted again by this fit's method, on the cells that both can use.
-        """
-        problem = self._fit.problem
-        if isinstance(restricted, GridResults):
-            return likelihood_ratio(self._fit, restricted._fit.problem)
-        fixed = problem.fixed | as_numbers(restricted, "restricted")
-        return likelihood_ratio(self._fit, replace(problem, fixed=fixed))
+        residuals = self._problem.in_memory().residuals(self._fit.beta)
+        noise = innovations(self._problem.model, self._fit.theta, residuals)
+        return wrapped(self._problem.data, noise, "innovations")
 
     @one_blas_thread()
     def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
@@ -78,7 +46,7 @@ class GridResults(Results):
 
         A small p-value means that the model does not fit.
         """
-        return goodness_of_fit(self._fit.in_memory(), lags)
+        return goodness_of_fit(self._fit, lags)
 
     @one_blas_thread()
     def predict(
@@ -113,7 +81,7 @@ class GridResults(Results):
         """
         choices = {"signal": signal, "pad": pad, "exog": exog, "overlap": overlap}
         choices |= {"out": out, "overwrite": overwrite}
-        found = predict_grid(self._fit, self._data, self._transform, **choices, progress=progress)
+        found = predict_grid(self._fit, **choices, progress=progress)
         warn(found.warnings)
         return found
 
@@ -135,8 +103,8 @@ class GridResults(Results):
         does; the remaining arguments are then those of `predict`.
         """
         count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
-        fit, grid = self._fit.in_memory(), self._data
-        problem, theta = fit.problem, fit.estimate.theta
+        fit, grid = self._fit, self._problem.data
+        problem, theta = fit.problem.in_memory(), fit.theta
         if conditional:
             kriging = Kriging(problem, theta, fit.beta, signal, pad, exog)
             grid = kriging.grid if np.any(pad) else grid
@@ -150,7 +118,7 @@ class GridResults(Results):
                 problem.model.sampler(theta, problem.grid.shape),
                 np.random.default_rng(seed),
             )
-            trend = fit.trend()
+            trend = problem.trend(fit.beta)
             if design := problem.design:
                 rows = design.at(problem.grid, design.exog, np.arange(trend.size))
                 trend = (rows @ self._fit.beta).reshape(trend.shape)
@@ -158,33 +126,18 @@ class GridResults(Results):
                     ["Cells with no value of some covariate are NaN."] * bool(np.isnan(trend).any())
                 )
             fields = np.array([draw(rng) + trend for _ in range(count)])
-        return wrapped(grid, self._transform.back(fields[0] if draws is None else fields))
-
-    @one_blas_thread()
-    def _other_limits(
-        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
-    ) -> Array:
-        if method == "bootstrap":
-            refits = replicas(self._fit.in_memory(), seed)
-            return bootstrap_intervals(self._solution, refits, alpha, draws)
-        if method != "profile":
-            raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
-        for i in range(len(self.model.labels)):
-            wald[i] = profile_interval(self._fit, i, alpha)
-        return wald
+        return wrapped(
+            grid, self._problem.spec.transform.back(fields[0] if draws is None else fields)
+        )
 
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.grid import grid_charts
 
-        return grid_charts(self._fit, self._data, self._transform.name)
+        return grid_charts(self._fit)
 
-    def _facts(self) -> dict[str, str]:
-        grid, observed = self._fit.problem.grid, int(self._fit.estimator.cells.count)
+    def _describe(self) -> dict[str, str]:
+        grid, observed = self._fit.problem.grid, self._problem.count
         facts = {"Grid": f"{describe(grid.shape)}, {observed:,} cells observed, {self.nobs:,} used"}
-        if self._transform.name:
-            facts["Transform"] = self._transform.name
-        if self._fit.problem.cov_type != "gaussian":
-            facts["Standard errors"] = self._fit.problem.cov_type
         if (
             isinstance(self.model, RationalModel)
             and self.model.is_stationary(self.params)

@@ -9,52 +9,53 @@ import numpy as np
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
-from spatlat._types import Array, Params, Seed
+from spatlat._types import Array, Seed
 from spatlat.data.panel import Panel, frame
 from spatlat.errors import ModelError, warn, whole_number
-from spatlat.estimators.sites.covariance import solution
-from spatlat.estimators.sites.problem import PanelFit
 from spatlat.inference import sites as inference
+from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.inference.intervals import bootstrap_intervals
-from spatlat.models.law import as_numbers
+from spatlat.methods.sites.problem import PanelProblem
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.forecast import Forecaster
-from spatlat.results.base import Results
+from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 
-class PanelResults(Results):
+class PanelResults(FitResults[PanelProblem]):
     """Tables come back as the panel is laid out: a row for each time, a column for each site."""
-
-    def __init__(self, fit: PanelFit) -> None:
-        super().__init__(solution(fit))
-        self._fit, self._problem = fit, fit.problem
 
     @property
     def coefs(self) -> Array:
         """[p, sites, sites]: the matrices A_i."""
-        sites = len(self._problem.panel.sites)
-        return self._fit.dynamics.ar.reshape(sites, -1, sites).swapaxes(0, 1).copy()
+        sites = len(self._problem.data.sites)
+        return (
+            self._problem.model.dynamics(self._fit.theta)
+            .ar.reshape(sites, -1, sites)
+            .swapaxes(0, 1)
+            .copy()
+        )
 
     @property
     def precision(self) -> pd.DataFrame:
         """K, the inverse of the covariance of the errors."""
-        sites = list(self._problem.panel.sites)
-        return pd.DataFrame(self._fit.dynamics.precision.copy(), sites, sites)
+        sites = list(self._problem.data.sites)
+        return pd.DataFrame(
+            self._problem.model.dynamics(self._fit.theta).precision.copy(), sites, sites
+        )
 
     @cached_property
     def resid(self) -> pd.DataFrame:
         """The data, after any transform, less the fitted mean. They are still correlated."""
         trend = Forecaster(self._fit).trend()
-        return frame(self._problem.panel, self._problem.whole.values.T - trend)
+        return frame(self._problem.data, self._problem.whole.values.T - trend)
 
     @cached_property
     def innovations(self) -> pd.DataFrame:
         """The errors ε; NaN at the first p times, and where a value that enters is missing."""
-        return frame(self._problem.panel, Forecaster(self._fit).errors())
+        return frame(self._problem.data, Forecaster(self._fit).errors())
 
     @one_blas_thread()
     def predict(
@@ -112,7 +113,7 @@ class PanelResults(Results):
             series = [source.dynamics.stationary(len(panel.times), rng) for _ in range(count)]
             values = series + source.trend()
         warn(_unknown(values))
-        values = self._problem.transform.back(values)
+        values = self._problem.spec.transform.back(values)
         return frame(panel, values[0]) if draws is None else values
 
     @one_blas_thread()
@@ -121,27 +122,19 @@ class PanelResults(Results):
         return inference.portmanteau(self._fit, lags)
 
     @one_blas_thread()
-    def lr_test(self, restricted: "PanelResults | Params") -> HypothesisTest:
-        """The likelihood-ratio test against a nested fit, or against fixed values by label."""
-        if isinstance(restricted, PanelResults):
-            return inference.likelihood_ratio(self._fit, restricted._problem)
-        fixed = self._problem.fixed | as_numbers(restricted, "restricted")
-        return inference.likelihood_ratio(self._fit, replace(self._problem, fixed=fixed))
-
-    @one_blas_thread()
     def common_ar_test(self) -> HypothesisTest:
         """Test that every site follows one autoregression on its own past: A_i = b_i I."""
-        return inference.likelihood_ratio(self._fit, inference.common_ar(self._problem))
+        return likelihood_ratio(self._fit, inference.common_ar(self._problem))
 
     @one_blas_thread()
     def isolation_test(self, site: Hashable) -> HypothesisTest:
         """Test that a site has no neighbours: its errors are independent of the others'."""
-        return inference.likelihood_ratio(self._fit, inference.isolated(self._problem, site))
+        return likelihood_ratio(self._fit, inference.isolated(self._problem, site))
 
     @one_blas_thread()
     def equal_variance_test(self) -> HypothesisTest:
         """Test that every site has the same variance, given the past and the other sites."""
-        return inference.likelihood_ratio(self._fit, inference.equal_variances(self._problem))
+        return likelihood_ratio(self._fit, inference.equal_variances(self._problem))
 
     def _forecaster(self, data: Any, exog: Any, ahead: bool) -> Forecaster:
         if data is None and exog is not None and not ahead:
@@ -158,38 +151,24 @@ class PanelResults(Results):
         warn(warnings := [] if gaps_expected else _unknown(mean))
         coords = {"time": panel.times.to_numpy(), "site": np.array(panel.sites, dtype=object)}
         found = brought_back(
-            self._problem.transform, mean, std, coords, warnings, partial(frame, panel)
+            self._problem.spec.transform, mean, std, coords, warnings, partial(frame, panel)
         )
         # A transform and its inverse would change the last bits of what was observed.
         return replace(found, mean=found.mean.mask(std == 0, panel.values))
-
-    @one_blas_thread()
-    def _other_limits(
-        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
-    ) -> Array:
-        if method != "bootstrap":
-            raise ModelError(f"For a panel, method must be 'wald' or 'bootstrap', not {method!r}.")
-        replicas = inference.panel_replicas(self._fit, seed)
-        return bootstrap_intervals(self._solution, replicas, alpha, draws)
 
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.panel import panel_charts
 
         return panel_charts(self._fit, self.resid.to_numpy(), self.innovations.to_numpy())
 
-    def _facts(self) -> dict[str, str]:
-        problem, panel = self._problem, self._problem.panel
+    def _describe(self) -> dict[str, str]:
+        problem, panel = self._problem, self._problem.data
         first, last = panel.times[[0, -1]].astype(str)
-        facts = {
+        return {
             "Sites": f"{len(panel.sites):,}",
             "Times": f"{len(panel.times):,}, from {first} to {last}",
             "Values": f"{self.nobs:,} explained, {len(problem.whole.cells):,} missing",
         }
-        if problem.transform.name:
-            facts["Transform"] = problem.transform.name
-        if problem.cov_type != "gaussian":
-            facts["Standard errors"] = problem.cov_type
-        return facts
 
 
 def _unknown(values: Array) -> list[str]:

@@ -1,7 +1,6 @@
 """The results of a fit to scattered points."""
 
 import inspect
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,35 +8,33 @@ import numpy as np
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
-from spatlat._types import Array, Params, Seed
+from spatlat._types import Seed
 from spatlat.data.places import positions
 from spatlat.data.points import frame
 from spatlat.errors import ModelError, warn, whole_number
-from spatlat.estimators.points.problem import PointFit
 from spatlat.inference import points as inference
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.inference.intervals import bootstrap_intervals
+from spatlat.methods.points.problem import PointProblem
 from spatlat.models.points.gaussian import gaussian_draws
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.cokriging import Cokriging
 from spatlat.prediction.gibbs import gibbs
 from spatlat.prediction.targets import Targets
 from spatlat.prediction.validation import LeaveOneOut, leave_one_out
-from spatlat.results.base import Results
+from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 
-class PointResults(Results):
-    def __init__(self, fit: PointFit) -> None:
-        super().__init__(fit.solution())
-        self._fit, self._problem = fit, fit.problem
-
+class PointResults(FitResults[PointProblem]):
     @cached_property
     def resid(self) -> pd.DataFrame:
         """The data, after any transform, less the fitted mean. They are still correlated."""
-        return frame(self._problem.points, self._problem.values - self._fit.trend())
+        return frame(
+            self._problem.data,
+            self._problem.observed - self._fit.problem.regression.trend(self._fit.correction.shift),
+        )
 
     @cached_property
     def innovations(self) -> pd.DataFrame:
@@ -45,10 +42,10 @@ class PointResults(Results):
 
         If the model is right they are independent and standard normal.
         """
-        sites, table = self._problem.sites, np.full(self._problem.values.shape, np.nan)
+        sites, table = self._problem.sites, np.full(self._problem.observed.shape, np.nan)
         errors = inference.innovations(self._fit)[1]
         table[sites.row, sites.variable] = errors[sites.visit, sites.variable]
-        return frame(self._problem.points, table)
+        return frame(self._problem.data, table)
 
     @one_blas_thread()
     def predict(
@@ -105,7 +102,7 @@ class PointResults(Results):
             found, doubts = kriging.predict(targets.coords, targets.terms), targets.warnings
         warn(doubts)
         coords = targets.labelled_coords
-        return brought_back(self._problem.transform, *found, coords, doubts, targets.wrap)
+        return brought_back(self._problem.spec.transform, *found, coords, doubts, targets.wrap)
 
     @one_blas_thread()
     def simulate(
@@ -136,14 +133,14 @@ class PointResults(Results):
             raise ModelError("neighbors= applies only with conditional=True.")
         else:
             theta = problem.field.without_noise(self._fit.theta) if signal else self._fit.theta
-            at = positions(targets.coords, problem.points.lonlat)
+            at = positions(targets.coords, problem.data.lonlat)
             values = gaussian_draws(problem.field, theta, at, count, rng)
-            values += self._fit.trend(targets.terms)
+            values += self._fit.problem.regression.trend(self._fit.correction.shift, targets.terms)
         warn(targets.warnings)
-        values = problem.transform.back(values)
+        values = problem.spec.transform.back(values)
         if draws is None:
             return targets.wrap(values[0])
-        return values.reshape(count, *targets._shape, problem.points.nvars)
+        return values.reshape(count, *targets._shape, problem.data.nvars)
 
     @one_blas_thread()
     def leave_one_out(
@@ -161,42 +158,17 @@ class PointResults(Results):
         """Test for correlation left among near `innovations`. A small p-value means a poor fit."""
         return inference.leftover_correlation(self._fit)
 
-    @one_blas_thread()
-    def lr_test(self, restricted: "PointResults | Params") -> HypothesisTest:
-        """The likelihood-ratio test against a nested fit, or against fixed values by label."""
-        if isinstance(restricted, PointResults):
-            return inference.point_likelihood_ratio(self._fit, restricted._problem)
-        fixed = self._problem.fixed | self._problem.model.numbers(restricted, "restricted")
-        return inference.point_likelihood_ratio(self._fit, replace(self._problem, fixed=fixed))
-
-    @one_blas_thread()
-    def _other_limits(
-        self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
-    ) -> Array:
-        if method == "bootstrap":
-            replicas = inference.point_replicas(self._fit, seed)
-            return bootstrap_intervals(self._solution, replicas, alpha, draws)
-        if method != "profile":
-            raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
-        for i in range(len(self.model.labels)):
-            wald[i] = inference.point_profile(self._fit, i, alpha)
-        return wald
-
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.points import point_charts
 
         return point_charts(self._fit, self.resid.to_numpy(), self.innovations.to_numpy())
 
-    def _facts(self) -> dict[str, str]:
-        problem, points = self._problem, self._problem.points
+    def _describe(self) -> dict[str, str]:
+        problem, points = self._problem, self._problem.data
         unit = "; distances in km" * points.lonlat
         facts = {"Points": f"{len(points):,} rows at {', '.join(points.axes)}{unit}"}
         for i, (name, count) in enumerate(zip(points.columns, problem.counts, strict=True), 1):
             facts[f"Variable {i}"] = f"{name}, {count:,} values"
         if self.method == "whittle":
             facts["Log-likelihood"] = f"{self.llf:.2f}, free of scale; not for comparing models"
-        if problem.transform.name:
-            facts["Transform"] = problem.transform.name
-        if problem.cov_type != "gaussian":
-            facts["Standard errors"] = problem.cov_type
         return facts

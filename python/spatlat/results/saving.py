@@ -9,42 +9,24 @@ import numpy as np
 
 import spatlat
 from spatlat._types import Array
+from spatlat.data.trend import Trend
+from spatlat.engine.fit import Solution
+from spatlat.engine.problem import Problem
 from spatlat.errors import DataError, ModelError
-from spatlat.estimators.solution import Solution
 from spatlat.files.writing import drafted
 from spatlat.models.law import Law
 from spatlat.models.records import record
-from spatlat.results.base import Results
-from spatlat.results.setups import setup_of
 
-FORMAT, VERSION = "spatlat fit", 1
+FORMAT, VERSION = "spatlat fit", 2
 _MOST_IN_TABLE = 1000  # parameters, where their covariance is not at hand as a table anyway
 
 
-class _NeedsData(ModelError, AttributeError):
+class NeedsData(ModelError, AttributeError):
     """So that `hasattr` can ask."""
 
-
-class SavedResults(Results):
-    """A fit that was loaded without its data."""
-
-    def __init__(self, solution: Solution, document: dict[str, Any]) -> None:
-        super().__init__(solution)
-        self._document = document
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("resid", "innovations", "predict", "simulate", "lr_test", "goodness_of_fit"):
-            raise _needs_data(name)
-        raise AttributeError(f"A fit that was loaded without its data has no {name!r}.")
-
-    def _charts(self) -> Any:
-        raise _needs_data("A plot")
-
-    def _other_limits(self, wald: Array, alpha: float, method: str, *_: Any, **__: Any) -> Array:
-        raise _needs_data(f"method={method!r}")
-
-    def _facts(self) -> dict[str, str]:
-        return {str(name): str(fact) for name, fact in self._document["facts"].items()}
+    @classmethod
+    def by(cls, what: str) -> "NeedsData":
+        return cls(f"{what} needs the data; load the fit with them, as in sl.load(path, data).")
 
 
 class _Variances:
@@ -57,11 +39,10 @@ class _Variances:
         return self._bse**2
 
     def __matmul__(self, right: Array) -> Array:
-        raise _needs_data("The covariance of so many parameters")
+        raise NeedsData.by("The covariance of so many parameters")
 
 
-def save(results: Results, path: str | os.PathLike[str]) -> None:
-    document = results._document if isinstance(results, SavedResults) else _document(results)
+def write_document(document: dict[str, Any], path: str | os.PathLike[str]) -> None:
     lines = [f' "{key}": {_as_json(value)}' for key, value in document.items()]
     with drafted(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
@@ -76,12 +57,23 @@ def read_document(path: Path) -> dict[str, Any]:
         raise DataError(f"{path} is empty, cut short or not JSON; save the fit again.") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved fit; write one with save() or --save.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
             f"{path} has format version {document.get('version')!r}, and this spatlat reads "
-            f"version {VERSION}; upgrade spatlat."
+            f"up to version {VERSION}; upgrade spatlat."
         )
     return document
+
+
+def migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept `reml` among the options, and few of the choices of a lag or error fit."""
+    if document["version"] > 1:
+        return document
+    fixed = {label: x for label, x in document["params"].items() if document["bse"][label] == 0}
+    call = {"fixed": fixed, "cov_type": "gaussian", "transform": None} | document["call"]
+    call["options"] = dict(call.get("options", {}))
+    reml = bool(call["options"].pop("reml", False))
+    return document | {"version": 2, "reml": reml, "call": call}
 
 
 def solution_of(document: dict[str, Any], model: Law) -> Solution:
@@ -104,27 +96,42 @@ def solution_of(document: dict[str, Any], model: Law) -> Solution:
         bool(document["converged"]),
         [str(text) for text in document["warnings"]],
         float(document["df"] or np.inf),
+        bool(document["reml"]),
     )
 
 
-def _document(results: Results) -> dict[str, Any]:
-    solution = results._solution
-    tabled = isinstance(solution.cov, np.ndarray) or len(solution.labels) <= _MOST_IN_TABLE
+def document_of(
+    solution: Solution, problem: Problem[Any, Any], facts: dict[str, str]
+) -> dict[str, Any]:
+    labels, cov = solution.labels, solution.cov
+    if not isinstance(cov, np.ndarray):
+        cov = cov @ np.eye(len(labels)) if len(labels) <= _MOST_IN_TABLE else None
+    names = "llf", "nobs", "estimated", "converged", "reml", "warnings"
     return {
         "format": FORMAT,
         "version": VERSION,
         "written_by": f"spatlat {spatlat.__version__}",
-        "facts": results._facts(),
+        "facts": facts,
         "method": solution.method,
-        "params": results.params.to_dict(),
-        "bse": results.bse.to_dict(),
-        **{k: getattr(solution, k) for k in ("llf", "nobs", "estimated", "converged")},
+        "params": dict(zip(labels, solution.values, strict=True)),
+        "bse": dict(zip(labels, np.sqrt(solution.cov.diagonal()), strict=True)),
+        **{name: getattr(solution, name) for name in names},
         "df": float(solution.df),
-        "warnings": results.warnings,
-        **setup_of(results),
-        "model": record(results.model),
-        "cov": results.cov_params().to_numpy() if tabled else None,
+        **setup_of(problem),
+        "model": record(solution.model.model),
+        "cov": cov,
     }
+
+
+def setup_of(problem: Problem[Any, Any]) -> dict[str, Any]:
+    """What is kept of the call and the data: enough to be set up again, and no values."""
+    call = {name: getattr(problem.spec, name) for name in ("mean", "fixed", "cov_type", "options")}
+    call |= {"transform": problem.spec.transform.name, "trend": isinstance(problem.design, Trend)}
+    call |= {"formula": None, "exog": [], "learns": False, "sizes": []}
+    if design := problem.design:
+        call |= {name: getattr(design, name) for name in ("formula", "learns", "sizes")}
+        call["exog"] = list(design.exog)
+    return {"call": call, "data": {"kind": problem.kind} | problem.layout()}
 
 
 def plain(value: Any) -> Any:
@@ -144,7 +151,3 @@ def _as_json(value: Any) -> str:
         return json.dumps(plain(value), allow_nan=False)
     except TypeError as error:
         raise ModelError(f"An option of this fit cannot be saved: {error}.") from None
-
-
-def _needs_data(what: str) -> ModelError:
-    return _NeedsData(f"{what} needs the data; load the fit with them, as in sl.load(path, data).")

@@ -8,38 +8,33 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
-from spatlat.estimators.weights import WeightsFit
-from spatlat.models.regions.filter import Factor
-from spatlat.results.base import Results
+from spatlat.errors import whole_number
+from spatlat.inference.goodness import on_regions
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.methods.regions.problem import RegionProblem
+from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 
-class WeightsResults(Results):
+class WeightsResults(FitResults[RegionProblem]):
     """Arrays have the shape of the data, with NaN where the data have it."""
 
-    def __init__(self, fit: WeightsFit) -> None:
-        super().__init__(fit.solution)
-        self._fit = fit
-        self._rho, self._sigma2 = fit.solution.values[:2]
-        self._observed = ~np.isnan(fit.grid.values)
-        self._trend = fit.design.matrix @ fit.solution.values[2:]
-
     @cached_property
+    @one_blas_thread()
     def resid(self) -> Array:
         """The data less the fitted mean: (I − ρW)⁻¹Xβ for a lag model, Xβ for an error model."""
-        model, mean = self._fit.model, self._trend
-        if model.spills:
-            with one_blas_thread():
-                mean = self._factor().lu.solve(mean)
-        return self._fit.grid.values - self._placed(mean)
+        problem = self._problem
+        mean = problem.regression.terms @ self._fit.beta
+        if problem.model.spills:
+            mean = problem.model.filter.at(self._fit.theta[0]).solve(mean)
+        return problem.placed(problem.observed[:, 0] - mean)
 
     @cached_property
     def innovations(self) -> Array:
         """(I − ρW) `resid`, which is white noise if the model is right."""
-        y = self._fit.grid.values[self._observed].astype(float)
-        return self._placed(self._fit.model.innovations(self._rho, y, self._trend))
+        return self._problem.placed(self._problem.innovations(self._fit.theta[0], self._fit.beta))
 
     @one_blas_thread()
     def impacts(self) -> pd.DataFrame:
@@ -50,11 +45,12 @@ class WeightsResults(Results):
         that end in `_se` are standard errors by the delta method.
         """
         direct = total = np.array([1.0, 0.0])  # a multiplier of β, and its derivative in ρ
-        if self._fit.model.spills:
-            (trace, square), n, lu = self._fit.traces, self.nobs, self._factor().lu
-            direct = direct + np.array([self._rho * trace, trace + self._rho * square]) / n
-            reach = lu.solve(np.ones(n))
-            total = np.array([reach.mean(), lu.solve(self._fit.model.filter.W @ reach).mean()])
+        if self._problem.model.spills:
+            weights, rho = self._problem.model.filter, self._fit.theta[0]
+            reach = (factor := weights.at(rho)).solve(np.ones(self.nobs))
+            total = np.array([reach.mean(), factor.solve(weights.W @ reach).mean()])
+            trace, square = factor.traces(rho, weights.small)
+            direct = direct + np.array([rho * trace, trace + rho * square]) / self.nobs
         labels, cov = self._solution.labels, self._solution.cov
         rows = [i for i in range(2, len(labels)) if labels[i] != "const"]
         beta, effects, errors = self._solution.values[rows], {}, {}
@@ -66,26 +62,31 @@ class WeightsResults(Results):
         return pd.DataFrame(effects | errors, [labels[i] for i in rows])
 
     @one_blas_thread()
-    def simulate(self, seed: Seed = None) -> Array:
-        """New responses from the fitted model, at the same covariates."""
-        return self._placed(self._fit.model.draw(self._factor(), self._sigma2, self._trend, seed))
+    def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
+        """New responses at the same covariates; with `draws`, that many along a new first axis."""
+        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
+        draw, rng = (
+            self._problem.sampler(self._fit.theta, self._fit.beta),
+            np.random.default_rng(seed),
+        )
+        values = self._problem.spec.transform.back(np.array([draw(rng) for _ in range(count)]))
+        return values[0] if draws is None else values
 
-    def _factor(self) -> Factor:
-        """Not kept: it is large, and cannot be pickled."""
-        return self._fit.model.filter.valid_factor(self._rho)
+    @one_blas_thread()
+    def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
+        """Test for correlation left between sites up to `lags` links apart, by default 3.
 
-    def _placed(self, values: Array) -> Array:
-        array = np.full(self._observed.shape, np.nan)
-        array[self._observed] = values
-        return array
+        A small p-value means that the model does not fit.
+        """
+        return on_regions(self._fit, lags)
 
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.weights import weights_charts
 
-        return weights_charts(self._fit, np.asarray(self.innovations))
+        return weights_charts(self._problem, np.asarray(self.innovations))
 
-    def _facts(self) -> dict[str, str]:
-        W = self._fit.model.filter.W
+    def _describe(self) -> dict[str, str]:
+        W = self._problem.model.filter.W
         linked = np.diff(W.indptr) > 0
         unit = np.allclose(W.sum(axis=1)[linked], 1, rtol=0, atol=1e-6)
         facts = {"Weights": f"{W.nnz:,} links; rows {'sum' if unit else 'do not sum'} to 1"}

@@ -34,6 +34,9 @@ class Field:
         for part, own in self.each(theta):
             part.check(own)
 
+    def canonical(self, theta: Array) -> Array:
+        return np.concatenate([part.canonical(own) for part, own in self.each(theta)])
+
     def is_isotropic(self, theta: Array) -> bool:
         return not any(part.metric(part.split(own)[0]).size for part, own in self.each(theta))
 

@@ -55,13 +55,7 @@ class WeightsLaw(Law):
 
     def draw(self, factor: Factor, sigma2: float, trend: Array, seed: Seed) -> Array:
         noise = np.random.default_rng(seed).normal(0, np.sqrt(sigma2), len(trend))
-        return self.mean(factor, trend) + factor.lu.solve(noise)
-
-    def mean(self, factor: Factor, trend: Array) -> Array:
-        return factor.lu.solve(trend) if self.spills else trend
-
-    def innovations(self, rho: float, y: Array, trend: Array) -> Array:
-        return y - trend - rho * (self.filter.W @ (y if self.spills else y - trend))
+        return factor.solve(trend + noise) if self.spills else trend + factor.solve(noise)
 
 
 def _checked_weights(matrix: Any) -> Any:

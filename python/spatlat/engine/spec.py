@@ -1,0 +1,49 @@
+"""The user's choices, checked once."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spatlat.data.transform import Transform, named_transform
+from spatlat.errors import ModelError
+from spatlat.models.law import as_numbers
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The arguments of `fit`, which describes them. `formula` is a right-hand side."""
+
+    method: str = "auto"
+    mean: bool = True
+    exog: Any = None
+    formula: str | None = None
+    start: dict[str, float] = field(default_factory=dict)
+    fixed: dict[str, float] = field(default_factory=dict)
+    cov_type: str = "gaussian"
+    transform: Transform = field(default_factory=Transform)
+    reml: bool | None = None
+    #: Those of the method.
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **given: Any) -> "Spec":
+        """A name that is no field is an option of the method."""
+        names = cls.__dataclass_fields__.keys() - {"options"}
+        own = {name: given.pop(name) for name in names & given.keys()}
+        if np.ndim(mean := own.get("mean", True)) or mean not in (True, False):
+            raise ModelError(
+                'mean must be True or False; for a known mean use fixed={"const": 3.5}.'
+            )
+        if (reml := own.get("reml")) is not None and (np.ndim(reml) or reml not in (True, False)):
+            raise ModelError(f"reml must be True, False or None, not {reml!r}.")
+        if not isinstance(own.get("method", ""), str):
+            raise ModelError(f"method must be a name, such as 'auto', not {own['method']!r}.")
+        for name in ("start", "fixed"):
+            own[name] = {} if own.get(name) is None else as_numbers(own[name], name)
+        own |= {"mean": bool(mean), "transform": named_transform(own.get("transform"))}
+        return cls(**own, options=given)
+
+    @property
+    def has_covariates(self) -> bool:
+        return self.exog is not None or self.formula is not None

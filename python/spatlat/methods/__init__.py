@@ -1,0 +1,1 @@
+"""A file for each method: from a model and data to an estimate."""

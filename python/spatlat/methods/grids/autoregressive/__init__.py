@@ -1,0 +1,1 @@
+"""Methods for autoregressions, whose statistic takes one pass."""

@@ -1,0 +1,1 @@
+"""Methods that work on Fourier transforms of the grid."""

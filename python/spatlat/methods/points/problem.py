@@ -1,0 +1,122 @@
+"""A model of points, bound to some: the methods, how one is chosen, and where it starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from spatlat._types import Array, Sampler
+from spatlat.data.design import Design
+from spatlat.data.matching import matched_exog
+from spatlat.data.origin import origin
+from spatlat.data.places import column_checks, positions
+from spatlat.engine.estimator import Estimate, Estimator, check_options, estimated, options_of
+from spatlat.engine.spec import Spec
+from spatlat.errors import DataError, ModelError, listing
+from spatlat.methods.points.doubts import check_data
+from spatlat.methods.points.exact import PointExact
+from spatlat.methods.points.setting import PointSetting
+from spatlat.methods.points.starts import plain_starts, with_choices
+from spatlat.methods.points.vecchia import PointVecchia
+from spatlat.methods.points.whittle.estimator import TwoStepWhittle, whittle_start
+from spatlat.models.base import Model
+from spatlat.models.carma import point_law
+from spatlat.models.points.gaussian import gaussian_draws
+
+METHODS: dict[str, Any] = {m.name: m for m in (PointExact, PointVecchia, TwoStepWhittle)}
+_EXACT_VALUES = 1000
+_VECCHIA_VALUES = 2_000_000
+_PILOT_VISITS = 2500
+
+
+@dataclass(frozen=True, eq=False)
+class PointProblem(PointSetting):
+    kind = "points"
+
+    @classmethod
+    def posed(cls, model: Model, data: Any, spec: Spec) -> Self:
+        law = point_law(model).on(data.nvars, data.ndim, data.lonlat)
+        given = {name: law.numbers(getattr(spec, name), name) for name in ("start", "fixed")}
+        exog = matched_exog(origin(data).index, spec.exog)
+        design = Design(data, exog, spec.formula, spec.mean) if spec.has_covariates else None
+        return cls(law, data, replace(spec, start=given["start"], fixed=given["fixed"]), design)
+
+    @property
+    def method_name(self) -> str:
+        """`auto` takes the best method that is affordable and knows the options."""
+        count, method, options = self.counts.sum(), self.spec.method, set(self.spec.options)
+        if method != "auto" and method not in METHODS:
+            raise ModelError(
+                f"method={method!r} does not suit scattered points; use auto, {listing(METHODS)}."
+            )
+        names = ["exact"] * int(count <= _EXACT_VALUES) + ["vecchia", "whittle"]
+        huge = count > _VECCHIA_VALUES and not self.spec.reml
+        if huge and self.field.is_isotropic(plain_starts(self)[0]):
+            names.reverse()
+        willing = (name for name in names if options <= set(options_of(METHODS[name])))
+        return next(willing, names[0]) if method == "auto" else method
+
+    def method(self) -> Estimator[Any]:
+        check_options(method := METHODS[self.method_name], self.spec.options)
+        return method(self, **self.spec.options)
+
+    def solved(self) -> tuple[Estimator[Any], Estimate]:
+        check_data(self)
+        estimator, request = self.estimator(), self.request
+        if not isinstance(estimator, TwoStepWhittle):
+            request = replace(request, start=dict(enumerate(self._start())))
+        return estimator, estimated(estimator, request)
+
+    def sampler(self, theta: Array, beta: Array) -> Sampler:
+        at = positions(self.data.coords, self.data.lonlat)
+        trend = self.terms @ beta.reshape(self.regression.shape).T + 0 * self.observed
+        return lambda rng: gaussian_draws(self.field, theta, at, 1, rng)[0] + trend
+
+    def has_data_of(self, other: Self) -> bool:
+        return super().has_data_of(other) and np.array_equal(self.data.coords, other.data.coords)
+
+    @classmethod
+    def alike(cls, problems: Sequence[Self]) -> list[Self]:
+        if (method := problems[0].method_name) == "whittle":
+            raise ModelError("Whittle's likelihood cannot rank models; use method='vecchia'.")
+        return [problem.changed(method=method) for problem in problems]
+
+    def layout(self) -> dict[str, Any]:
+        points = self.data
+        layout = {"variables": [str(name) for name in points.columns], "axes": points.axes}
+        checks = column_checks(points.values, points.coords)
+        return layout | {"lonlat": points.lonlat, "checks": checks}
+
+    @classmethod
+    def bound(cls, model: Model, layout: dict[str, Any]) -> Any:
+        return point_law(model).on(len(layout["variables"]), len(layout["axes"]), layout["lonlat"])
+
+    @classmethod
+    def restored(cls, model: Model, data: Any, spec: Spec, document: dict[str, Any]) -> Self:
+        wanted, lonlat = document["data"]["variables"], document["data"]["lonlat"]
+        names = [str(name) for name in data.columns]
+        if data.lonlat != lonlat or (names != wanted and set(names) & set(wanted)):
+            raise DataError(
+                f"The saved fit is to {listing(wanted)}, in that order, with lonlat={lonlat}."
+            )
+        return cls.posed(model, data, spec)
+
+    def _start(self) -> Array:
+        """The best of Whittle's estimate and some plain guesses, improved on a sample of the terms.
+
+        Where the guesses come in two families, each leads to a mode, and the higher one is taken.
+        """
+        pilot, families = PointVecchia(self, visits=_PILOT_VISITS), [plain_starts(self, True)]
+        pilot.tolerance, free = 1e-2, self.request.free(len(self.model.labels))
+        if not np.array_equal(others := plain_starts(self), families[0]):
+            families.append(others)
+        if len({tuple(start) for start in others}) == 1:
+            self.field.check(others[0])
+        elif (estimate := whittle_start(self)) is not None:
+            families[0].append(with_choices(self, estimate))
+        starts = [max(family, key=pilot.loglike) for family in families]
+        modes = [pilot.descend(x, free, 1).x for x in starts if pilot.loglike(x) > -np.inf]
+        if not modes:
+            raise pilot.refusal(others[0])
+        return max(modes, key=pilot.loglike)

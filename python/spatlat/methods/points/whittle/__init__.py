@@ -1,0 +1,1 @@
+"""Whittle's likelihood at scattered points."""

@@ -1,0 +1,156 @@
+"""The covariance of the estimates, worked out when it is first wanted and never formed whole."""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from spatlat._blas import one_blas_thread
+from spatlat._types import Array
+from spatlat.engine.linear import invert
+from spatlat.methods.sites import information as info
+from spatlat.methods.sites.setting import PanelSetting
+from spatlat.methods.sites.symmetric import Inverse
+from spatlat.models.sites.dynamics import Dynamics, inverse
+
+_EXACT_WORK = 2e10  # operations, roughly: some ten seconds
+_IMPUTATIONS = 4
+
+
+class PanelCovariance:
+    """With complete data the three blocks are uncorrelated, and each inverts its information.
+
+    With gaps, the observed information is found by differencing the score. Where that is too dear,
+    each variance is divided by the share of its information that is observed: the correlation
+    between imputations of the influence that stretches of time have on the estimate.
+    """
+
+    def __init__(self, problem: PanelSetting, theta: Array, gram: Array | None = None) -> None:
+        self._problem, self._theta = problem, theta
+        self._gram = problem.completed(theta).gram(problem.is_centred) if gram is None else gram
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return self._problem.model.dynamics(self._theta)
+
+    @one_blas_thread()
+    def diagonal(self) -> Array:
+        out, free = np.zeros(len(self._theta)), self._problem.free
+        if self._problem.spec.cov_type == "robust":
+            out[free] = (self._influence**2).sum(axis=1)
+        else:
+            out[free] = self._variances
+        return out
+
+    @one_blas_thread()
+    def __matmul__(self, right: Array) -> Array:
+        out, free = np.zeros(right.shape), self._problem.free
+        if self._problem.spec.cov_type == "robust":
+            out[free] = self._influence @ (self._influence.T @ right[free])
+        else:
+            out[free] = self._gaussian(right[free])
+        return out
+
+    @cached_property
+    def _variances(self) -> Array:
+        if self._observed is not None:
+            return self._observed.diagonal()
+        return self._complete_variances * self._inflation[:, 0] ** 2
+
+    def _gaussian(self, right: Array) -> Array:
+        if self._observed is not None:
+            return self._observed @ right
+        return self._inflation * self._complete(self._inflation * right)
+
+    @cached_property
+    def _inverses(self) -> list[tuple[Inverse, float]]:
+        """Each block's, and what it must be divided by."""
+        problem, dynamics = self._problem, self._dynamics
+        lags, precision, means = problem.blocks
+        return [
+            (info.lag_inverse(lags, dynamics, self._gram), problem.times),
+            (info.precision_inverse(precision, dynamics), problem.times),
+            (info.mean_inverse(means, problem.record.terms, dynamics), 1),
+        ]
+
+    @cached_property
+    def _complete_variances(self) -> Array:
+        return np.concatenate([block.diagonal() / count for block, count in self._inverses])
+
+    def _complete(self, right: Array) -> Array:
+        parts = np.split(right, np.cumsum([block.size for block in self._problem.blocks[:2]]))
+        pairs = zip(self._inverses, parts, strict=True)
+        return np.concatenate([block @ part / count for (block, count), part in pairs])
+
+    @cached_property
+    def _observed(self) -> Array | None:
+        problem, theta = self._problem, self._theta
+        record, state = problem.record, len(problem.data.sites) * (problem.model.p + 1)
+        work = problem.times * state * (50 + state / 10) + 2e6
+        work += 3 * (record.widths(problem.model.p) ** 2).sum()
+        if not len(record.cells) or not 0 < work * problem.free.sum() <= _EXACT_WORK:
+            return None
+        here, slopes = self._score(theta), []
+        for i, step in zip(
+            np.flatnonzero(problem.free), 1e-3 * self._complete_variances**0.5, strict=True
+        ):
+            slopes.append((here - self._score(theta + step * (np.arange(len(theta)) == i))) / step)
+        return invert((slopes + np.transpose(slopes)) / 2)
+
+    def _score(self, theta: Array) -> Array:
+        """Of the observed values, by Fisher's identity."""
+        problem, whole = self._problem, self._problem.completed(theta)
+        (lags, precision, means), gram, dynamics = problem.blocks, whole.gram(), whole.dynamics
+        excess = inverse(dynamics.root) - info.error_covariance(dynamics, gram)
+        return np.concatenate(
+            [
+                problem.times * info.lag_score(lags, dynamics, gram),
+                problem.times * info.precision_score(precision, excess),
+                info.mean_score(means, problem.record.terms, dynamics.gradient(whole.series)),
+            ]
+        )
+
+    @cached_property
+    def _inflation(self) -> Array:
+        if not len(self._problem.record.cells):
+            return np.ones((self._problem.free.sum(), 1))
+        stretches = int(np.clip(self._problem.times // 10, 2, 200))
+        influences = [self._complete(scores) for scores in self._imputed_scores(stretches)]
+        squares = sum((x**2).sum(axis=1) for x in influences)
+        shared = (np.sum(influences, axis=0) ** 2).sum(axis=1) - squares
+        return np.clip(shared / squares / (_IMPUTATIONS - 1), 0.01, 1)[:, None] ** -0.5
+
+    @cached_property
+    def _influence(self) -> Array:
+        """[parameters, stretches of time]"""
+        gappy, times = len(self._problem.record.cells), self._problem.times
+        stretches = int(np.clip(times // 10, 2, 200)) if gappy else min(times, 1000)
+        return self._gaussian(np.mean(self._imputed_scores(stretches), axis=0))
+
+    def _imputed_scores(self, stretches: int) -> list[Array]:
+        whole, rng = self._problem.completed(self._theta), np.random.default_rng(0)
+        count = _IMPUTATIONS if len(self._problem.record.cells) else 1
+        return [self._scores(whole.draw(rng), stretches) for _ in range(count)]
+
+    def _scores(self, series: Array, stretches: int) -> Array:
+        """[parameters, stretches]: the score of a complete series, in parts."""
+        problem, dynamics, p = self._problem, self._dynamics, self._problem.model.p
+        (lags, precision, means), covariance = problem.blocks, inverse(dynamics.root)
+        j, k, weights = precision.entries.rows, precision.entries.cols, dynamics.thin_precision
+        ends, columns = np.arange(stretches + 1) * problem.times // stretches, []
+        for first, last in pairwise(ends):
+            windows = [slice(first + p - i, last + p - i) for i in range(p + 1)]
+            errors = dynamics.errors(np.ascontiguousarray(series[:, first : last + p]))
+            pulls, past = (
+                dynamics.pulls(weights @ errors),
+                np.vstack([series[:, w] for w in windows]),
+            )
+            lagged = pulls[0][lags.entries.rows] * past[dynamics.sites + lags.entries.cols]
+            excess = (last - first) * covariance[j, k] - (errors[j] * errors[k]).sum(axis=1)
+            level = sum(
+                info.mean_score(means, [term[:, window] for term in problem.record.terms], pull)
+                for window, pull in zip(windows, pulls, strict=True)
+            )
+            spread = precision.spread.T @ (excess * info.halves(precision))
+            columns.append(np.concatenate([lags.spread.T @ lagged.sum(axis=1), spread, level]))
+        return np.transpose(columns)
