@@ -1,4 +1,4 @@
-"""The Python examples of each page run, in order, in one namespace."""
+"""The Python examples of each page run, in order, in one namespace, and print what it shows."""
 
 import re
 from pathlib import Path
@@ -24,4 +24,4 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monk
     for code, shown in EXAMPLES[page]:
         exec(compile(code, page, "exec"), names)
         printed = capsys.readouterr().out
-        assert not shown or printed.split() == shown.split()
+        assert printed.split() == shown.split(), code

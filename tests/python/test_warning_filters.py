@@ -13,7 +13,7 @@ def test_only_the_command_catches_warnings():
     root = Path(spatlat.__file__).parent
     users = [x for x in root.rglob("*.py") if "catch_warnings" in x.read_text(encoding="utf-8")]
     found = {path.relative_to(root).as_posix() for path in users}
-    assert found <= {"cli/__init__.py", "inference/mcmc.py"}
+    assert found == {"cli/__init__.py"}
 
 
 def test_a_notice_is_silenced_narrowly_and_once():

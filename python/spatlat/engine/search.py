@@ -209,6 +209,10 @@ class SmoothLikelihood(Likelihood[L]):
     def _recent(self) -> dict[tuple[bytes, int], Parts | None]:
         return {}
 
+    def forget(self) -> None:
+        """Drop the values that were kept, once they no longer hold."""
+        self._recent = {}
+
     def _cached(self, phi: Array, level: int) -> Parts | None:
         if (key := (phi.tobytes(), level)) not in self._recent:
             if len(self._recent) > 64:

@@ -13,7 +13,8 @@ from spatlat.errors import ModelError, whole_number
 def bootstrap_limits(fit: Fit[Any], alpha: float, draws: int, seed: Seed) -> Array:
     """[parameters, 2], from the studentised errors of fits to simulations with the same gaps."""
     draws = whole_number("draws", draws, int(np.ceil(2 / alpha)), 10**7)
-    problem, rng = fit.settled.changed(start=fit.start), np.random.default_rng(seed)
+    # The seed's own stream may be the one that simulated the data or a covariate.
+    problem, rng = fit.settled.changed(start=fit.start), np.random.default_rng(seed).spawn(1)[0]
     draw, values, refits = fit.problem.sampler(fit.theta, fit.beta), fit.solution.values, []
     for _ in progress_bar("bootstrap", draws, True, range(draws)):
         if (refit := solve(problem.with_values(draw(rng))).solution).converged:

@@ -45,7 +45,7 @@ class Targets:
         #: [n, d]
         self.coords = self._read(as_table(coords, "coordinates"))
         shape = tuple(map(len, self._axes.values())) if self._axes else (len(self.coords),)
-        self._shape = shape
+        self.shape = shape
         if isinstance(exog, pd.DataFrame) and problem.design and problem.design.formula:
             exog = exog.filter(problem.design.variables)
         exog = matched_exog(None if self._axes else self._index, exog)
@@ -72,9 +72,7 @@ class Targets:
         """From [n, variables]: a DataFrame; or for a grid, an array for each variable's name."""
         if self._axes is None:
             return pd.DataFrame(values, self._index, list(self._data.columns), copy=False)
-        maps = {
-            k: x.reshape(self._shape) for k, x in zip(self._data.columns, values.T, strict=True)
-        }
+        maps = {k: x.reshape(self.shape) for k, x in zip(self._data.columns, values.T, strict=True)}
         if isinstance(self._grid, Grid) and origin(self._grid).labels:
             return {
                 k: wrapped(self._grid, x).rename(k).drop_attrs(deep=False) for k, x in maps.items()

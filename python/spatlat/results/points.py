@@ -140,7 +140,7 @@ class PointResults(FitResults[PointProblem]):
         values = problem.spec.transform.back(values)
         if draws is None:
             return targets.wrap(values[0])
-        return values.reshape(count, *targets._shape, problem.data.nvars)
+        return values.reshape(count, *targets.shape, problem.data.nvars)
 
     @one_blas_thread()
     def leave_one_out(

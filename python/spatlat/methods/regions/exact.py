@@ -80,7 +80,8 @@ class RegionLikelihood(GramLikelihood[WeightsLaw]):
             if 0 in request.fixed:
                 return super().valid_starts(request)
         rough, sigma2, norm = copy.copy(self), self.known_scale(request), self.weights.norm
-        rough.by_spectrum, rough._recent = True, {}
+        rough.by_spectrum = True
+        rough.forget()
         ends = np.arctan(np.clip(np.multiply(self.domains()[0][:2], norm), -_FARTHEST, _FARTHEST))
         scan = np.tan(np.linspace(ends[0], ends[1], 34)[1:-1, None]) / norm
         best = max(scan, key=lambda phi: rough.quick_loglike(rough.with_scale(phi, sigma2)))
@@ -93,6 +94,8 @@ class RegionLikelihood(GramLikelihood[WeightsLaw]):
         if free[1] and np.mean(self.columns[:, 0] ** 2) < rounding:
             raise DataError("The covariates fit the data exactly, so there is no noise to model.")
         found = super().estimate(request)
+        # For a large W, only a factorisation knows the edge, and the search can end against it.
+        found.converged = found.converged or not self.forms(found.theta[:1] * (1 + 1e-5))
         if free[1] and found.theta[1] < 1e-12 * self.variance and not self.doubts(found):
             raise DataError(
                 f"{self.model} fits the data exactly at rho={found.theta[0]:g}: there is no noise."
@@ -133,9 +136,8 @@ class RegionLikelihood(GramLikelihood[WeightsLaw]):
     def doubts(self, estimate: Estimate) -> list[str]:
         rho, error = estimate.theta[0], np.sqrt(estimate.cov[0, 0])
         beyond = rho + np.sign(rho) * max(error, 1e-5 * abs(rho))
-        if error == 0 or (
-            abs(beyond) * self.weights.norm < _FARTHEST and self.weights.allows(beyond)
-        ):
+        size = abs(beyond) * self.weights.norm
+        if error == 0 or size < 1 or (size < _FARTHEST and self.forms(np.array([beyond]))):
             return []
         return [
             "rho is within a standard error of the boundary of its valid interval, so the "

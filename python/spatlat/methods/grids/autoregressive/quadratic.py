@@ -49,7 +49,7 @@ class QuadraticLikelihood(GridLikelihood[RationalLaw]):
             return False
         before, self.peaks = self.peaks, self.model.quadrature.peaks(phi)
         if self.peaks != before:  # the search ran on another rule, so it cannot have ended
-            self._recent.clear()
+            self.forget()
             self.level += 1
         return super().refine(phi) or self.peaks != before
 
