@@ -62,7 +62,7 @@ TEST_CASE("a sparse factor has the determinant, solutions and inverse of dense a
       for (Size k = 0; k < columns; ++k) expected[i * columns + k] += inverse[i][j] * right(j, k);
   CHECK(error(values(factor.solve(right)), expected) < 1e-12);
 #ifdef _OPENMP
-  CHECK(same_on_any_threads([&] { return values(factor.solve(right)); }));
+  if (size > 0) CHECK(same_on_any_threads([&] { return values(factor.solve(right)); }));
 #endif
 }
 

@@ -89,8 +89,8 @@ inline double least_corner(const Stencil& stencil, const Eigen::VectorXd& phi) {
 
 /// Whether |F| falls to `tolerance` somewhere.
 inline bool has_zero(const Filter& filter, const Eigen::VectorXd& phi, double tolerance) {
-  return !(least_modulus(filter.stencil, phi) > clear_modulus ||
-           margin(filter, phi).modulus > tolerance);
+  if (least_modulus(filter.stencil, phi) > clear_modulus) return false;
+  return !(margin(filter, phi).modulus > tolerance);
 }
 
 /// Whether F circles zero, or meets it, as ω runs along some axis. It follows F's argument, in
@@ -113,7 +113,7 @@ inline bool winds(const Filter& filter, const Eigen::VectorXd& phi) {
         }
       }
       const double modulus = std::abs(value), speed = std::abs(slope);
-      if (!(modulus > zero_modulus && std::isfinite(modulus))) return true;
+      if (!std::isfinite(modulus) || modulus <= zero_modulus) return true;
       if (omega > 0) turned += std::arg(value / before);
       before = value;
       if (omega >= pi) break;  // the rest of the way is the mirror image
@@ -132,11 +132,32 @@ inline bool is_causal(const Filter& filter, const Eigen::VectorXd& phi) {
   return !has_zero(filter, phi, zero_modulus) && !winds(filter, phi);
 }
 
+/// A one-sided filter with no zero is causal if, for each axis, the offsets that start along it
+/// make a stable recursion. Levinson's recursion, run backwards, tests that, and is quicker than
+/// `winds` near a zero.
+inline bool is_stable(const Stencil& stencil, const Eigen::VectorXd& phi) {
+  const Index far = reach(stencil, stencil[0][0].size());
+  for (Size axis = 0; axis < far.size(); ++axis) {
+    std::vector<double> line(far[axis] + 1);
+    for (Size g = 0; g < phi.size(); ++g)
+      for (const Index& offset : stencil[g])
+        if ((offset.head(axis) == 0).all()) line[-offset[axis]] -= phi[g];
+    line[0] += 1;
+    for (Size order = far[axis]; order > 0; --order) {
+      const double reflection = line[order] / line[0];
+      if (!(std::abs(reflection) < 1)) return false;
+      const std::vector<double> before = line;
+      for (Size i = 0; i < order; ++i) line[i] -= reflection * before[order - i];
+    }
+  }
+  return true;
+}
+
 /// Whether |F| exceeds `clearance` everywhere, on the same side of the zeros as white noise.
 inline bool is_valid(const Filter& filter, const Eigen::VectorXd& phi, double clearance) {
   if (least_modulus(filter.stencil, phi) > clearance) return true;
   return least_corner(filter.stencil, phi) > clearance &&
-         !(is_one_sided(filter.stencil) && winds(filter, phi)) &&
+         (!is_one_sided(filter.stencil) || is_stable(filter.stencil, phi)) &&
          margin(filter, phi).modulus > clearance;
 }
 
