@@ -17,7 +17,7 @@ SPECTRAL = "debiased robinson taper whittle kent_mardia"
 STUDIES = [
     (sl.SAR("rook"), [0.25, 0.15], f"interior guyon circulant finite modified {SPECTRAL}"),
     (sl.SAR("rook"), [0.24, 0.24], "interior guyon debiased taper whittle"),
-    (sl.CAR("rook"), [0.25, 0.15], "guyon circulant finite pseudo coding moments"),
+    (sl.CAR("rook"), [0.25, 0.15], "guyon circulant finite conditional pseudo coding moments"),
     (sl.SAR(PAST), [0.4, 0.3], "yule_walker"),
     (sl.ARMA(ma=PAST), [0.3, 0.4], f"exact moments modified {SPECTRAL}"),
     (sl.ARMA(PAST, PAST), [0.3, 0.2, 0.2, 0.3], "debiased robinson taper modified"),

@@ -1,6 +1,7 @@
 """The simulations of Robinson and Vidal Sanz (2006), section 6."""
 
 from collections.abc import Iterator
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -107,3 +108,56 @@ def edge_bias() -> Iterator[Row]:
         errors = design.errors(method)[0]
         error = errors.std(ddof=1) / len(errors) ** 0.5
         yield Row(f"{method}: bias", errors.mean(), low, high, f"± {error:.2g}")
+
+
+def recursion(
+    x: np.ndarray, start: np.ndarray, g: int, corrected: int, steps: int, update: bool
+) -> float:
+    """ρ after (4.1) or (4.2) in 2-D or 3-D, with the factor n / (n − |h|) on `corrected` axes."""
+    n, d = len(x), x.ndim
+    lags = np.arange(-g, g + 1)
+    power = np.abs(np.fft.fftn(x, (2 * n,) * d, range(d))) ** 2
+    periodogram = np.fft.ifftn(power).real[np.ix_(*[lags] * d)] / x.size
+    omega = 2 * np.pi * np.arange(n) / n
+    for axis in range(d):
+        factor = n / (n - abs(lags)) if axis < corrected else 1
+        periodogram = np.tensordot(periodogram, factor * np.exp(1j * np.outer(omega, lags)), (0, 1))
+    v = np.ravel(reduce(np.multiply.outer, [1 + 2 * np.cos(omega)] * d) - 1)
+    theta, low, high = start, -1 / (3**d - 1), 1 / (3 ** (d - 1) + 1)
+    for step in range(steps):
+        rho, sigma2 = theta
+        slopes = np.array([2 * v / (1 + rho * v), np.full(len(v), 1 / sigma2)])
+        if update or not step:
+            curvature = slopes @ slopes.T
+        misfit = periodogram.real.ravel() / (sigma2 * (1 + rho * v) ** 2) - 1
+        move = np.linalg.solve(curvature, slopes @ misfit)
+        while not (low < rho + move[0] < high and sigma2 + move[1] > 0):
+            move /= 2
+        theta = theta + move
+    return theta[0]
+
+
+@case
+def one_axis() -> Iterator[Row]:
+    """Tables 2–5 with the edge correction on every axis, as the text has it, and on fewer."""
+    squares: dict[str, list[float]] = {}
+    for (table, ndim, rho, side), columns in TABLES.items():
+        if ndim == 4:
+            continue
+        design = Design(ndim, rho, side, 1000)
+        fit = partial(sl.fit, design.model, method="robinson", mean=False, initial="grid")
+        starts = [fit(x, steps=0).params.to_numpy() for x in design.grids]
+        for (g, published), axes, which in product(columns.items(), range(ndim + 1), (1, 2)):
+            steps, (bias, sd) = STEPS[ndim][which - 1], published[which]
+            runs = zip(design.grids, starts, strict=True)
+            errors = np.array([recursion(*run, g, axes, steps, which == 2) for run in runs]) - rho
+            reading = f"{axes} of {ndim} axes"
+            variance = errors.var(ddof=1) / len(errors) + sd**2 / PUBLISHED_RUNS
+            squares.setdefault(reading, []).append((errors.mean() - bias) ** 2 / variance)
+            if which == 2 and ndim == 2 and axes:
+                name = f"Table {table}, {side}^2, g = {g}, {reading}"
+                yield beside(f"{name}: bias", "mean", errors, bias, PUBLISHED_RUNS, sd)
+                yield beside(f"{name}: SD", "sd", errors, sd, PUBLISHED_RUNS)
+    for reading, z2 in squares.items():
+        note = f"{len(z2)} biases; the largest |z| is {max(z2) ** 0.5:.1f}"
+        yield Row(f"corrected on {reading}: sum of z²", sum(z2), note=note)

@@ -1,7 +1,8 @@
-"""The quarter-plane moving average of Dimitriou-Fakalou (2006), section 6.3."""
+"""Dimitriou-Fakalou (2006): the quarter-plane moving average, CARs, and sea-level pressure."""
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,7 +10,7 @@ from scipy.optimize import minimize
 
 import spatlat as sl
 from bench.cases.published import beside
-from bench.harness import Row, case
+from bench.harness import Row, Skip, case, data_file
 from bench.montecarlo import windows
 
 MODEL = sl.ARMA(ma=[(-1, 0), (0, -1)])
@@ -83,3 +84,86 @@ def bias() -> Iterator[Row]:
         for selection, published in columns.items():
             for name, found, figure in zip("ab", errors(grids, selection), published, strict=True):
                 yield beside(f"{side}², {selection}, {name}: bias", "mean", found, figure, 30)
+
+
+@case
+def small_cars() -> Iterator[Row]:
+    """Section 4.5 on small grids: a rook CAR with two equal coefficients, from 200 runs."""
+    model = sl.CAR("rook")
+    for shape, phi in [((5, 17), 0.2), ((10, 10), 0.2), ((12, 15), 0.24), ((20, 20), 0.2)]:
+        grids = list(windows(model, dict.fromkeys(model.labels, phi) | {"sigma2": 1}, shape, 200))
+        for method in ("moments", "pseudo", "conditional"):
+            fits = [sl.fit(model, x, method) for x in grids]
+            errors = np.array([res.params.iloc[:2] for res in fits]) - phi
+            covered = np.mean(abs(errors) <= 1.959964 * np.array([r.bse.iloc[:2] for r in fits]))
+            valid = np.mean([res.converged and model.is_stationary(res.params) for res in fits])
+            rootless = np.mean(["No stationary root" in " ".join(res.warnings) for res in fits])
+            note = f"stationary {valid:.3f}; coverage {covered:.3f}"
+            note += f"; no root {rootless:.3f}" * (method == "moments")
+            name = f"{shape[0]} × {shape[1]} at {phi}, {method}: RMSE"
+            yield Row(name, np.sqrt(np.mean(errors**2)), note=note)
+
+
+def storm() -> np.ndarray:
+    """Pressure in Pa, every six hours from 5 January 1996, at 50–60° N and 95–55° W by 2.5°."""
+    if not (path := Path("/usr/share/ncarg/data/cdf/Pstorm.cdf")).exists():
+        try:
+            path = data_file(path.name)
+        except Skip as reason:
+            raise Skip(f"{reason}, or install Debian's libncarg-data") from None
+    return np.asarray(sl.read(path).values, dtype=float)[:, 24::2, 18:35]
+
+
+@case
+def pressure() -> Iterator[Row]:
+    """Sections 3.7.3 and 4.7, on another field of sea-level pressure with the same 5 × 17 grid."""
+    x = storm()
+    models = [sl.SAR("space_time", order=p) for p in range(1, 11)]
+    table = sl.compare(models, x).loc[[repr(model) for model in models]].reset_index()
+    for p, row in enumerate(table.itertuples(), 1):
+        note = f"bic {row.bic:.0f}; akaike_bic {row.akaike_bic:.0f}; {row.nobs} values"
+        yield Row(f"order {p}: FPE", row.fpe, note=note)
+    for criterion in ("fpe", "bic", "akaike_bic"):
+        yield Row(f"order chosen by {criterion}", table[criterion].argmin() + 1)
+
+    order = int(table["akaike_bic"].argmin()) + 1
+    model, lags = models[order - 1], range(1, order + 1)
+    hypotheses = {
+        "white noise": [f"{label} = 0" for label in model.labels[:-1]],
+        "equal over time": [
+            f"ar[-{i},{k}] = ar[-1,{k}]"
+            for i in lags[1:]
+            for k in ("0,0", "1,0", "-1,0", "0,1", "0,-1")
+        ],
+        "south = north": [f"ar[-{i},1,0] = ar[-{i},-1,0]" for i in lags],
+        "west = east": [f"ar[-{i},0,1] = ar[-{i},0,-1]" for i in lags],
+        "last lag is zero": [f"{x} = 0" for x in model.labels if x.startswith(f"ar[-{order},")],
+    }
+    plain, clustered = (
+        sl.fit(model, x, "yule_walker", cov_type=c) for c in ("gaussian", "cluster")
+    )
+    for name, hypothesis in hypotheses.items():
+        test, safe = plain.wald_test(hypothesis, use_f=True), clustered.wald_test(hypothesis)
+        yield Row(f"{name}: F", test.statistic, note=f"{test}; clustered {safe}")
+    for name, res in (("plain", plain), ("clustered", clustered)):
+        count = (res.pvalues.iloc[: 5 * order] < 0.05).sum()
+        yield Row(f"coefficients significant at 5%, {name}", count, note=f"of {5 * order}")
+    for label in model.labels:
+        if label.startswith("ar[-1,"):
+            yield Row(label, plain.params[label])
+    yield Row("the fit is causal", model.is_causal(plain.params))
+    e = np.asarray(plain.innovations)[order:, 1:-1, 1:-1]
+    neighbours = np.corrcoef(e[..., 1:].ravel(), e[..., :-1].ravel())[0, 1]
+    yield Row("correlation of residuals, west to east", neighbours)
+
+    car = sl.CAR("rook")
+    for method in ("moments", "pseudo", "conditional", "exact"):
+        res = sl.fit(car, x[-1], method, reml=False)
+        north, east, sigma2 = res.params.iloc[:3]
+        note = f"south–north {north:.3f}; sigma2 {sigma2:.0f}"
+        note += f"; stationary {car.is_stationary(res.params)}"
+        yield Row(
+            f"last map, {method}: west–east", east, note=f"{note}; {len(res.warnings)} warnings"
+        )
+    test = sl.independence_test(x[-1])
+    yield Row("last map: independence", test.statistic, note=str(test))

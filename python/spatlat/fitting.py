@@ -131,7 +131,7 @@ def compare(
     """Fit each model by the same method to the same cells, and rank them by AIC, then BIC.
 
     Other arguments are those of `fit`. For causal autoregressions the table also holds the final
-    prediction error, `fpe`.
+    prediction error, `fpe`, and Akaike's (1978) Bayesian criterion, `akaike_bic`.
     """
     if not isinstance(models, Sequence) or not models:
         raise ModelError("compare needs a list of models.")

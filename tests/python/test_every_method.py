@@ -12,7 +12,7 @@ from reference import punch
 
 METHODS = {
     "sar": "taper robinson kent_mardia debiased finite exact modified",
-    "car": "finite pseudo coding moments",
+    "car": "finite conditional pseudo coding moments",
     "ar": "yule_walker finite",
     "ma": "exact moments modified robinson",
     "rook_ma": "moments",

@@ -3,10 +3,22 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import spatlat as sl
 from cases import CASES, PAIR, pair
-from reference import frequencies, least_squares, punch, rook, shift, transfer
+from reference import (
+    covariance_matrix,
+    frequencies,
+    gaussian,
+    hessian,
+    least_squares,
+    punch,
+    rational,
+    rook,
+    shift,
+    transfer,
+)
 
 GAPS = pytest.mark.parametrize("share", [0, 0.05])
 CAR = CASES["car"].model
@@ -77,6 +89,9 @@ def test_order_choice_and_the_f_test(weather):
     table = sl.compare(models, weather, mean=False).loc[[repr(m) for m in models]]
     assert list(table["nobs"]) == [n, n]
     assert_allclose(table["fpe"], (1 + k / n) * rss / (n - k))
+    explained = np.sum(weather[used] ** 2) - rss
+    bic = (n - k) * np.log(rss / (n - k)) + k * np.log(explained / k)
+    assert_allclose(table["akaike_bic"], bic + n * (1 + np.log(np.sqrt(2 * np.pi))))
 
     res = sl.fit(models[1], weather, "yule_walker", mean=False)
     test = res.wald_test([f"{label(k)} = 0" for k in TWO_LAGS[5:]], use_f=True)
@@ -189,3 +204,81 @@ def test_car_moments_solve_their_equations(share):
         omega = frequencies((8, 8)).reshape(-1, 2)
         u = transfer(rook(a, b), omega).real * (np.cos(omega) + np.array([a, b])).T
         assert_allclose(res.cov_params().iloc[:2, :2], 2 * u @ u.T / 64 / res.nobs)
+
+
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+@pytest.mark.parametrize("fixed", [{}, {"ar[1,0]": 0.3}, {"sigma2": 1.0}], ids=str)
+def test_car_moments_on_small_grids_are_stationary_and_say_when_they_are_no_root(fixed):
+    seen = set()
+    for seed in range(60):
+        x = CAR.simulate({"ar[1,0]": 0.3, "ar[0,1]": 0.18, "sigma2": 1}, (9, 11), seed)
+        res, pseudo = (sl.fit(CAR, x, m, mean=False, fixed=fixed) for m in ("moments", "pseudo"))
+        a, b, sigma2 = res.params
+        assert abs(a) + abs(b) < 0.5
+        assert res.converged
+        assert np.isfinite(res.bse).all()
+        assert all(res.params[label] == value for label, value in fixed.items())
+        e = sum(w * shift(x, k) for k, w in rook(a, b).items())
+        assert sigma2 == pytest.approx(fixed.get("sigma2", np.nanmean(e**2)))
+        misfit = np.array([np.nanmean(e * shift(e, k)) / sigma2 for k in PAIR]) + np.array([a, b])
+        is_root = abs(misfit[int("ar[1,0]" in fixed) :]).max() < 1e-7
+        said = " ".join(res.warnings)
+        assert ("No stationary root" in said) != is_root
+        if not is_root and pseudo.params.iloc[:2].abs().sum() < 0.5:
+            assert_allclose([res.params, res.bse], [pseudo.params, pseudo.bse])
+        elif not is_root:
+            assert abs(a) + abs(b) == pytest.approx(0.495, abs=1e-4)
+            assert "to make them stationary" in said
+        seen.add((is_root, "to make them stationary" in said))
+    assert len(seen) == 3
+
+
+def given_the_boundary(x, weights, sigma2, within=()):
+    """The stationary density of all the cells, over that of the cells that are not inner."""
+    observed = np.isfinite(x)
+    outer = np.isnan(sum(shift(x, k) for k in [*weights, *within]))[observed]
+    cov = covariance_matrix(rational(sigma2, (weights, -1)), np.argwhere(observed), 64)
+    return gaussian(x[observed], cov) - gaussian(x[observed][outer], cov[np.ix_(outer, outer)])
+
+
+@GAPS
+def test_conditional_is_the_likelihood_given_the_boundary(share):
+    x = punch(CASES["car"].simulate((13, 15)), share) + 3
+    res = sl.fit(CAR, x, "conditional")
+    theta = res.params.to_numpy()[:3]
+
+    def dense(theta):
+        return given_the_boundary(x - np.nanmean(x), rook(*theta[:2]), theta[2])
+
+    assert res.nobs == least_squares(x, AXES)[3].sum()
+    assert res.llf == pytest.approx(dense(theta), abs=1e-7)
+    best = minimize(lambda t: -dense(t), theta * 0.9, method="Nelder-Mead")
+    assert_allclose(theta, best.x, atol=1e-3)
+    cov = np.linalg.inv(-hessian(dense, theta, [1e-4] * 3))
+    assert_allclose(res.cov_params().iloc[:3, :3], cov, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [{(1,): 0.3, (3,): -0.1}, {(1, 1): 0.2, (0, 2): 0.1}, {(1, 0, 0): 0.1, (0, 1, -1): 0.2}],
+    ids=str,
+)
+def test_conditional_on_other_stencils(weights):
+    both = weights | {tuple(-i for i in k): w for k, w in weights.items()}
+    model = sl.CAR(list(both))
+    x = np.random.default_rng(0).normal(size={1: 20, 2: (8, 9), 3: (5, 6, 5)}[model.ndim])
+    params = {label(k): w for k, w in weights.items()} | {"sigma2": 1.3, "const": 0}
+    wanted = given_the_boundary(x, {(0,) * x.ndim: 1} | {k: -w for k, w in both.items()}, 1.3)
+    assert sl.loglike(model, params, x, "conditional") == pytest.approx(wanted, abs=1e-6)
+
+
+def test_conditional_compares_models_on_the_same_sites():
+    x, wide = CASES["car"].simulate((16, 17)), [*AXES[0], *AXES[1], (2, 0), (-2, 0)]
+    table = sl.compare([CAR, sl.CAR(wide)], x, "conditional", mean=False)
+    assert list(table["nobs"]) == [12 * 15] * 2
+    best = minimize(
+        lambda t: -given_the_boundary(x, rook(*t[:2]), t[2], wide),
+        [0.2, 0.1, 1.7],
+        method="Nelder-Mead",
+    )
+    assert table.loc[repr(CAR), "llf"] == pytest.approx(-best.fun, abs=1e-4)

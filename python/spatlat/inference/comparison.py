@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from spatlat.engine.linear import invert
 from spatlat.engine.problem import Problem
 from spatlat.errors import DataError, ModelError, warn
 from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.methods.grids.autoregressive.yule_walker import YuleWalker
 
 
 class _Unlike(DataError, ModelError):
@@ -52,6 +53,9 @@ def ranking(fits: Sequence[Fit[Any]]) -> pd.DataFrame:
     if first.method == "yule_walker":  # Akaike's final prediction error
         k = np.array([fit.problem.request.free(len(fit.theta) - 1).sum() for fit in fits])
         table["fpe"] = [fit.theta[-1] for fit in fits] * (first.nobs + k) / (first.nobs - k)
+        table["akaike_bic"] = [
+            cast(YuleWalker, x.estimator).akaike_bic(x.theta, k[i]) for i, x in enumerate(fits)
+        ]
     converged = [fit.solution.converged for fit in fits]
     table = table.assign(k=count, nobs=first.nobs, method=first.method, converged=converged)
     return table.assign(reml=first.reml).sort_values(["aic", "bic"], kind="stable")

@@ -13,6 +13,7 @@ from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids.autoregressive.car_moments import CARMoments
 from spatlat.methods.grids.autoregressive.circulant import Circulant
 from spatlat.methods.grids.autoregressive.coding import Coding
+from spatlat.methods.grids.autoregressive.conditional import Conditional
 from spatlat.methods.grids.autoregressive.guyon import Guyon
 from spatlat.methods.grids.autoregressive.interior import Interior
 from spatlat.methods.grids.autoregressive.pseudo import Pseudo
@@ -52,6 +53,7 @@ METHODS: tuple[Any, ...] = (
     Circulant,
     KentMardia,
     Finite,
+    Conditional,
     YuleWalker,
     Modified,
     MAMoments,
@@ -141,7 +143,7 @@ def shared_method(models: list[GridLaw], values: Array, spec: Spec) -> tuple[str
             method = "interior"
         elif method != "exact" and all(map(is_autoregression, models)):
             method = "guyon"
-    if method not in ("interior", "yule_walker"):
+    if method not in ("interior", "yule_walker", "conditional"):
         return method, {}
     stencils = [model.expansion.offsets.tolist() for model in models if is_autoregression(model)]
     return method, {"within": sorted({tuple(k) for stencil in stencils for k in stencil})}

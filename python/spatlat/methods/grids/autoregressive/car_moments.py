@@ -1,6 +1,8 @@
 """`moments` for a CAR: the residuals' correlation at lag k must be −φ_k.
 
-Dimitriou-Fakalou (2006, chapter 4). The equations are cubic, and may have no root near the start.
+Dimitriou-Fakalou (2006, chapter 4). The equations are cubic, and may have no stationary root near
+the start. Then `pseudo` stands in: on small grids it errs less than the stationary point that comes
+nearest to solving them.
 """
 
 import numpy as np
@@ -13,6 +15,9 @@ from spatlat.methods.grids.autoregressive.pseudo import Pseudo
 from spatlat.models.grids.quadrature import fft_rule, node_points, node_weights
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.grids.stencil import Group, is_earlier
+
+#: The least value of the filter, for an estimate that is drawn back into the stationary region.
+_MARGIN = 0.01
 
 
 class CARMoments(Pseudo):
@@ -35,13 +40,36 @@ class CARMoments(Pseudo):
             b = np.append(1, -phi)
             return self.lagged @ b @ b / request.fixed.get(count, b @ square @ b) + phi
 
-        phi, converged = find_root(equations, request.impose(self.regress(request)[:-1]), free)
+        pseudo = self.regress(request)[:-1]
+        phi, solved = find_root(equations, request.impose(pseudo), free)
+        if free.any() and not (solved and self.model.regular(phi)):
+            return self._without_root(pseudo, request)
+        theta, free = self._with_scale(phi, request), request.free(count + 1)
+        return Estimate(theta, self._bartlett(theta, free[-1]) * np.outer(free, free))
+
+    def _with_scale(self, phi: Array, request: Request) -> Array:
         b = np.append(1, -phi)
-        theta = np.append(phi, request.fixed.get(count, b @ square @ b))
-        free = request.free(count + 1)
-        return Estimate(
-            theta, self._bartlett(theta, free[-1]) * np.outer(free, free), converged=converged
+        return np.append(phi, request.fixed.get(len(phi), b @ (self.gram / self.nobs) @ b))
+
+    def _without_root(self, phi: Array, request: Request) -> Estimate:
+        """`pseudo`'s φ. If it is not stationary, its free entries shrink by a common factor."""
+        note = (
+            "No stationary root of the moment equations was found, so these are the estimates "
+            "and standard errors of method='pseudo'"
         )
+        f, step = self.model.filters[0], phi * request.free(len(phi))
+        if not self.model.regular(phi) and self.model.regular(origin := phi - step):
+            margin, low, high = min(_MARGIN, f.margin(origin) / 2), 0.0, 1.0
+            for _ in range(40):  # the stationary region is convex
+                share = (low + high) / 2
+                trial = origin + share * step
+                outside = f.has_zero(trial) or f.margin(trial) < margin
+                low, high = (low, share) if outside else (share, high)
+            phi = origin + low * step
+            note += f", with the coefficients times {low:.3g} to make them stationary"
+        estimate = self.with_errors(self._with_scale(phi, request), request)
+        estimate.warnings.append(f"{note}. For a likelihood, use method='auto'.")
+        return estimate
 
     def _lagged(self, group: Group) -> tuple[Array, float]:
         columns = self.model.expansion.columns

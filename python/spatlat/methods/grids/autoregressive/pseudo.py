@@ -24,7 +24,9 @@ class Pseudo(LeastSquares):
         return is_autoregression(model) and model.conditional and len(model.filters) == 1
 
     def estimate(self, request: Request) -> Estimate:
-        theta = self.regress(request)
+        return self.with_errors(self.regress(request), request)
+
+    def with_errors(self, theta: Array, request: Request) -> Estimate:
         # The estimating equations are Σ z e = 0 and Σ (e² − σ²) = 0.
         bread = block_diag(self.gram[1:, 1:], self.nobs)
         robust = request.cov_type == "robust"

@@ -30,6 +30,17 @@ class YuleWalker(LeastSquares):
         b = np.append(1, -theta[:-1])
         return -(self.nobs * np.log(2 * np.pi * theta[-1]) + b @ self.gram @ b / theta[-1]) / 2
 
+    def akaike_bic(self, theta: Array, free: int) -> float:
+        """Akaike's (1978) Bayesian criterion, as Dimitriou-Fakalou's (3.7.9) takes it from
+        Brockwell and Davis (1991). NaN if fixed coefficients leave the rest nothing explained."""
+        b, n = np.append(1, -theta[:-1]), self.nobs
+        left = b @ self.gram @ b
+        explained = self.gram[0, 0] - left
+        if free and explained <= 0:
+            return np.nan
+        penalty = free * np.log(explained / free) if free else 0
+        return (n - free) * np.log(left / (n - free)) + n * (1 + np.log(2 * np.pi) / 2) + penalty
+
     def estimate(self, request: Request) -> Estimate:
         theta = self.regress(request)
         sigma2, free = theta[-1], request.free(len(theta))

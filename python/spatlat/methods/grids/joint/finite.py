@@ -72,13 +72,16 @@ class Finite(JointLikelihood[RationalLaw]):
 
     @cached_property
     def _adjacency(self) -> list[scipy.sparse.csc_array]:
-        rank = np.full(self.values.shape, -1)
-        rank[self.observed] = np.arange(self.nobs)
-        matrices = []
-        for column in self.model.expansion.columns:
-            others = np.array([shifted(rank, k, fill=-1)[self.observed] for k in column])
-            pairs = np.nonzero(others >= 0)[1], others[others >= 0]
-            matrices.append(
-                scipy.sparse.csc_array((np.ones(len(pairs[0])), pairs), (self.nobs,) * 2)
-            )
-        return matrices
+        return adjacency(self.model, self.observed)
+
+
+def adjacency(model: RationalLaw, sites: Array) -> list[scipy.sparse.csc_array]:
+    """For each column of the filter, which of the marked sites it joins."""
+    rank, count = np.full(sites.shape, -1), int(sites.sum())
+    rank[sites] = np.arange(count)
+    matrices = []
+    for column in model.expansion.columns:
+        others = np.array([shifted(rank, k, fill=-1)[sites] for k in column])
+        pairs = np.nonzero(others >= 0)[1], others[others >= 0]
+        matrices.append(scipy.sparse.csc_array((np.ones(len(pairs[0])), pairs), (count, count)))
+    return matrices
