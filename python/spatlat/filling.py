@@ -65,7 +65,15 @@ def fill(
     if not best.solution.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    return Filled(found.mean, found.std, found.coords, doubts, GridResults(best), table)
+    return Filled(
+        found.mean,
+        found.std,
+        found.coords,
+        doubts,
+        GridResults(best),
+        table,
+        _at_score=found._at_score,
+    )
 
 
 def _candidates(data: Grid, progress: bool) -> list[Fit[GridProblem]]:
@@ -79,7 +87,11 @@ def _candidates(data: Grid, progress: bool) -> list[Fit[GridProblem]]:
         for model in models:
             bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
             method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
-            fits.append(solve(GridProblem(bound, data, Spec(method, options=options), grid=grid)))
+            fits.append(
+                solve(
+                    GridProblem(bound, data, Spec(method, reml=False, options=options), grid=grid)
+                )
+            )
             bar.update()
         if tiled:
             return fits

@@ -93,7 +93,8 @@ def fit(
         The columns of a DataFrame that place its rows: on a grid, or as points. For a panel, `axes`
         names the times and the sites. Regions, and a GeoDataFrame of points, need neither.
     reml
-        Whether to maximise the restricted likelihood, which allows for the mean being estimated.
+        Whether to maximise the restricted likelihood, which allows for the mean being estimated. By
+        default `exact` and `vecchia` do, on grids and at points.
     """
     named = {"method": method, "mean": mean, "exog": exog, "formula": formula, "start": start}
     named |= {"fixed": fixed, "cov_type": cov_type, "transform": transform, "reml": reml}

@@ -13,6 +13,7 @@ from spatlat._blas import one_blas_thread
 from spatlat.engine.fit import Fit
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing, warn
+from spatlat.inference.intervals import Intervals
 from spatlat.kinds import KINDS, kind_of
 from spatlat.methods.sites.covariance import PanelCovariance
 from spatlat.models.base import Model
@@ -56,6 +57,9 @@ def load(
         solution = solution_of(document, own := kind.bound(rebuilt(document["model"]), layout))
         choices = {k: call[k] for k in ("mean", "formula", "fixed", "cov_type", "transform")}
         spec = Spec.of(method=solution.method, reml=solution.reml, **choices, **call["options"])
+        intervals, kept = Intervals(solution, None), document["intervals"]
+        if kept is not None:
+            intervals.restore(kept)
         document["facts"] = {str(name): str(fact) for name, fact in document["facts"].items()}
         checks, names, learns = _checks(document), list(call["exog"]), call["learns"]
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
@@ -66,7 +70,7 @@ def load(
             raise ModelError(f"model= is only for giving a SpectralModel its function, not {own}.")
         solution = replace(solution, model=law)
     if data is None:
-        return SavedResults(solution, document)
+        return SavedResults(solution, intervals, document)
 
     if needs_function(own.model) and model is None:
         raise ModelError(f"A saved fit holds no code; pass the {own} again, as model=.")
@@ -104,7 +108,12 @@ def load(
     if document["cov"] is None and same:
         solution = replace(solution, cov=PanelCovariance(problem, solution.values))
     warn(doubts)
-    return KINDS[kind](Fit(problem, solution))
+    fit = Fit(problem, solution)
+    if same:  # other data say nothing of how well these estimates are known
+        intervals = Intervals(solution, fit)
+        if kept is not None:
+            intervals.restore(kept)
+    return KINDS[kind](fit, intervals)
 
 
 def _checks(setup: dict[str, Any]) -> Any:

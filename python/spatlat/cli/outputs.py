@@ -71,9 +71,12 @@ def conclude(args: Namespace, results: sl.Results, prediction: sl.Prediction | N
     if not args.json:
         print(results.summary())
         return
-    report = {"model": repr(results.model), "method": results.method}
+    report: dict[str, Any] = {"model": repr(results.model), "method": results.method}
     report |= {"params": results.params.to_dict(), "bse": results.bse.to_dict()}
-    names = "llf", "aic", "bic", "nobs", "converged", "warnings"
+    limits = results.conf_int()
+    report |= {"conf_int": dict(zip(limits.index, limits.to_numpy(), strict=True))}
+    report |= {"pvalues": results.pvalues.to_dict()}
+    names = "llf", "aic", "bic", "nobs", "reml", "converged", "warnings"
     print_json(report | {name: getattr(results, name) for name in names})
 
 

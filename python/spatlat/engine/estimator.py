@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -91,6 +91,10 @@ class Estimator(ABC, Generic[L]):
             f"{self.model} stationary, with a positive spectrum."
         )
 
+    def mean_cov(self, theta: Array) -> Array:
+        """What the covariance of the mean would be at θ; a `ModelError` if that cannot be had."""
+        raise ModelError(f"method={self.name!r} has no formula for the variance of the mean.")
+
     def doubts(self, estimate: Estimate) -> list[str]:
         """The reasons for doubt that are peculiar to the model or the method."""
         return []
@@ -120,6 +124,10 @@ class Likelihood(Estimator[L]):
     @abstractmethod
     def implied_cov(self, theta: Array, request: Request) -> Any:
         """The covariance that the curvature implies, were this a true Gaussian likelihood."""
+
+    def coarse(self, tolerance: float) -> Self:
+        """The same, but its searches may leave this much of the height ungained."""
+        return self
 
     def quick_loglike(self, theta: Array) -> float:
         """`loglike`, only as accurately as the last search needed it."""

@@ -1,14 +1,15 @@
 """From a problem to its fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.engine.estimator import Correction, Estimate, Estimator, review
+from spatlat.engine.estimator import Correction, Estimate, Estimator, Likelihood, review
+from spatlat.engine.gram import GramLikelihood
 from spatlat.engine.problem import Problem
 from spatlat.models.law import Law
 
@@ -52,6 +53,14 @@ class Fit(Generic[P]):
         return self.problem.regression.correction(self.beta, self.solution.cov[count:, count:])
 
     @cached_property
+    def theta_cov(self) -> Array:
+        """With the huge variances of parameters that are not identified, in place of NaN."""
+        cov = self.solution.cov[: len(self.theta), : len(self.theta)]
+        if np.isnan(cov).any() and isinstance(self.estimator, Likelihood):
+            return self.estimator.implied_cov(self.theta, self.problem.request)
+        return np.nan_to_num(cov)
+
+    @cached_property
     def settled(self) -> P:
         """The problem, with the choices that were left open made as this fit made them."""
         return self.problem.changed(method=self.solution.method, reml=self.solution.reml)
@@ -67,6 +76,14 @@ class Fit(Generic[P]):
             return self.solution.llf
         problem, own = self.problem, self.estimator.loglike(self.theta)
         return own - problem.regression.log_det / 2 + problem.log_jacobian(self.solution.nobs)
+
+    def moved(self, values: Array) -> "Fit[P]":
+        """As if the first parameters had these values, with the mean fitted again if it can be."""
+        every = np.append(values, self.solution.values[len(values) :])
+        fit = Fit(self.problem, replace(self.solution, values=every))
+        if isinstance(self.solution.cov, np.ndarray) and isinstance(self.estimator, GramLikelihood):
+            fit.correction = self.estimator.correction(fit.theta)
+        return fit
 
     def refit(self, **choices: Any) -> "Fit[P]":
         return solve(self.settled.changed(**choices))

@@ -43,6 +43,7 @@ class GramLikelihood(SmoothLikelihood[L]):
 
     is_true = True
     tolerance = 1e-9
+    prefers_reml = True
 
     #: Z: the least-squares residuals, then the orthonormal design of their correction.
     columns: Array
@@ -95,9 +96,12 @@ class GramLikelihood(SmoothLikelihood[L]):
 
     def correction(self, theta: Array) -> Correction:
         phi, sigma2 = self.model.split(theta)
-        if (found := self.solved(phi)) is None:
+        if not sigma2 > 0 or (found := self.solved(phi)) is None:
             raise self.refusal(theta)
         return Correction(-found.weights[1:], sigma2 * found.inverse)
+
+    def mean_cov(self, theta: Array) -> Array:
+        return GramLikelihood.correction(self, theta).cov
 
     def estimate(self, request: Request) -> Estimate:
         """Its llf is the plain likelihood, even where the restricted one was maximised."""

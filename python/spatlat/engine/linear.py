@@ -7,6 +7,8 @@ from spatlat._types import Array
 
 def invert(information: Array) -> Array:
     """The inverse, whatever the units of the parameters. A singular direction comes out huge."""
+    if information.shape == (1, 1) and information[0, 0] > 0:
+        return 1 / information
     scale = np.sqrt(np.abs(np.diag(information)))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])

@@ -101,14 +101,11 @@ class Problem(ABC, Generic[L, D]):
         with np.errstate(invalid="ignore"):  # infinite values are refused later
             return Regression(self.observed, terms, self.held, ["value"])
 
-    @property
-    def prefers_reml(self) -> bool:
-        return False
-
     def estimator(self) -> Estimator[Any]:
         estimator = self.method()
         if isinstance(estimator, GramLikelihood):
-            estimator.reml = bool(self.prefers_reml if self.spec.reml is None else self.spec.reml)
+            wanted = estimator.prefers_reml if self.spec.reml is None else self.spec.reml
+            estimator.reml = bool(wanted and np.isnan(self.held).any())
         elif self.spec.reml:
             raise ModelError(
                 f"For {self.model}, method={estimator.name!r} cannot do reml=True. On a grid or at "
@@ -123,6 +120,23 @@ class Problem(ABC, Generic[L, D]):
     def log_jacobian(self, nobs: int) -> float:
         """What the transform adds to the likelihood of so many values, to make it the data's."""
         return nobs * self.spec.transform.mean_log_slope(self.data.values)
+
+    @abstractmethod
+    def noise(self, theta: Array, beta: Array) -> Array:
+        """Innovations, for their kurtosis: NaN where unknown; only a sample, if they are many."""
+
+    @property
+    def series(self) -> int:
+        """How many share the values, each with a variance of its own."""
+        return 1
+
+    def needs_refits(self, theta: Array) -> bool:
+        """Whether the estimates have a bias that only simulation can tell."""
+        return False
+
+    def within_reach(self, theta: Array, index: int, limits: Array) -> Array:
+        """The limits of a parameter, less any stretch where no valid model has such a value."""
+        return limits
 
     def changed(self, **choices: Any) -> Self:
         """With other choices; the same object, and so the same caches, if they are no others."""

@@ -4,10 +4,11 @@ A and B are functions of φ, the parameters other than the scale σ². A model w
 has σ² = 1, and all its parameters in φ.
 """
 
+import copy
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -208,6 +209,12 @@ class SmoothLikelihood(Likelihood[L]):
     @cached_property
     def _recent(self) -> dict[tuple[bytes, int], Parts | None]:
         return {}
+
+    def coarse(self, tolerance: float) -> Self:
+        other = copy.copy(self)
+        other.tolerance = max(tolerance, self.tolerance)
+        other.forget()
+        return other
 
     def forget(self) -> None:
         """Drop the values that were kept, once they no longer hold."""

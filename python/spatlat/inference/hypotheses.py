@@ -37,11 +37,33 @@ class HypothesisTest:
         return f"{law} = {self.statistic:.4g}, p = {self.pvalue:.3g}" + ", by REML" * self.reml
 
 
-def wald(
-    hypothesis: str | Sequence[str], labels: Sequence[str], values: Array, cov: Any
-) -> HypothesisTest:
+def restrictions(hypothesis: str | Sequence[str], labels: Sequence[str]) -> Array:
     parts = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
-    rows = _restrictions(", ".join(map(str, parts)), labels)
+    return _restrictions(", ".join(map(str, parts)), labels)
+
+
+def small_sample_f(statistic: float, rows: Array, mean: Array) -> HypothesisTest:
+    """Kenward and Roger's (1997) F, from Wald's statistic for restrictions on the mean.
+
+    `mean` is the covariance of its coefficients, followed by the slopes of that.
+    """
+    rank, (variance, *moves) = len(rows), rows @ mean @ rows.T
+    turns = invert(variance) @ np.reshape(moves, (-1, rank, rank))
+    a1, a2 = np.sum(np.trace(turns, 0, 1, 2) ** 2), np.einsum("kij,kji->", turns, turns)
+    if a2 < 1e-6:
+        return HypothesisTest(statistic, rank)
+    b, g = (a1 + 6 * a2) / (2 * rank), ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+    c = np.array([g, rank - g, rank + 2 - g]) * b / (3 * rank + 2 * (1 - g))
+    df, scale = max(2 * rank / a2, 1), 1.0
+    if rank > 1 and a2 < rank and c[2] < 1:  # else the moments that it matches do not exist
+        ratio = (1 + c[0]) / ((1 - c[1]) ** 2 * (1 - c[2])) * (1 - a2 / rank) ** 2
+        if ratio > 1:
+            df = 4 + (rank + 2) / (ratio - 1)
+            scale = df / (df - 2) * (1 - a2 / rank)
+    return HypothesisTest(float(scale * statistic / rank), rank, float(df))
+
+
+def wald(rows: Array, values: Array, cov: Any) -> HypothesisTest:
     if not (np.isfinite(rows).all() and rows[:, :-1].any(axis=1).all()):
         raise ModelError("Each equation of a hypothesis needs a parameter, and finite numbers.")
     used = rows[:, :-1].any(axis=0)

@@ -38,7 +38,14 @@ def summarise(
     body = cells.to_string(col_space=9)
     width = max(len(body.splitlines()[0]), 70)
     pad = max(map(len, facts)) + 2
-    lines = [title, "=" * width, *(f"{name:<{pad}}{fact}" for name, fact in facts.items())]
+    lines = [
+        title,
+        "=" * width,
+        *(
+            textwrap.fill(f"{name:<{pad}}{fact}", width, subsequent_indent=" " * pad)
+            for name, fact in facts.items()
+        ),
+    ]
     lines += ["-" * width, body, "=" * width]
     lines += [textwrap.fill(f"Warning: {warning}", width) for warning in warnings]
     summary = Summary("\n".join(lines))
@@ -55,12 +62,14 @@ def summarise(
 
 def _row(value: float, error: float, z: float, p: float, lower: float, upper: float) -> list[str]:
     if not error > 0:
-        return [f"{value:.5g}", "fixed" if error == 0 else "unknown", "", "", "", ""]
+        limits = ["" if error == 0 or np.isnan(x) else f"{x:.3g}" for x in (lower, upper)]
+        return [f"{value:.5g}", "fixed" if error == 0 else "unknown", "", "", *limits]
     # Enough digits to show the standard error's first three.
     place = int(np.floor(np.log10(error))) - 2
     if -9 <= place <= 3 and abs(value) < 1e12:
         style = f".{max(-place, 0)}f"
     else:
         style = f".{int(np.clip(np.log10(max(abs(value), error)) - place, 2, 15))}e"
-    shown = [format(number, style) for number in (value, error, lower, upper)]
-    return [*shown[:2], f"{z:.2f}", f"{p:.3f}", *shown[2:]]
+    shown = [format(number, style) for number in (value, error)]
+    limits = [format(x, style if 10.0**place < abs(x) < 1e12 else ".3g") for x in (lower, upper)]
+    return [*shown, f"{z:.2f}", f"{p:.3f}", *limits]

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from spatlat._types import Array
 from spatlat.data.transform import Transform
 from spatlat.errors import ModelError
+from spatlat.prediction.widening import Widening
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +33,10 @@ class Prediction:
     _at_score: Callable[[float], Any] | None = field(default=None, kw_only=True)
 
     def quantile(self, level: float) -> Any:
-        """Shaped like `mean`. After a transform the distribution is skewed, and so are these."""
+        """Shaped like `mean`. Unlike `std`, it allows for the parameters having been estimated.
+
+        After a transform the distribution is skewed, and so are these.
+        """
         _check_chance("A quantile's level", level)
         score = float(ndtri(level))
         return self._at_score(score) if self._at_score else self.mean + score * self.std
@@ -65,17 +69,23 @@ def brought_back(
     coords: dict[str, Array],
     warnings: list[str],
     wrap: Callable[[Array], Any],
+    widening: Widening | None = None,
 ) -> Prediction:
     """From a Gaussian prediction on the model's scale to one on the data's."""
     level, spread = map(wrap, transform.moments(mean, std))
-    at_score = partial(_at_score, transform, mean, std, wrap)
+    at_score = partial(_at_score, transform, mean, std, wrap, widening)
     return Prediction(level, spread, coords, warnings, _at_score=at_score)
 
 
 def _at_score(
-    transform: Transform, mean: Array, std: Array, wrap: Callable[[Array], Any], score: float
+    transform: Transform,
+    mean: Array,
+    std: Array,
+    wrap: Callable[[Array], Any],
+    widening: Widening | None,
+    score: float,
 ) -> Any:
-    return wrap(transform.back(mean + score * std))
+    return wrap(transform.back(mean + (widening.factor(score) if widening else score) * std))
 
 
 def _check_chance(name: str, value: Any) -> None:

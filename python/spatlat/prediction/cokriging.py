@@ -192,3 +192,15 @@ class Cokriging:
             np.maximum(self.variances[targets.variable] - found[:, 0], 0),
             np.maximum(np.sum(lever @ self.fit.correction.cov * lever, axis=1), 0),
         )
+
+
+def cokriged_at(
+    fit: Fit[PointProblem],
+    coords: Array,
+    terms: Array,
+    neighbors: int | None,
+    signal: bool,
+    theta: Array,
+) -> tuple[Array, Array]:
+    """As if the fit had found those parameters."""
+    return Cokriging(fit.moved(theta), neighbors, signal).predict(coords, terms)

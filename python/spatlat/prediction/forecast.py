@@ -10,7 +10,7 @@ from spatlat._types import Array
 from spatlat.data.origin import origin
 from spatlat.data.panel import Panel, future
 from spatlat.engine.fit import Fit
-from spatlat.errors import DataError, listing
+from spatlat.errors import DataError, ModelError, listing
 from spatlat.methods.sites.problem import PanelProblem
 from spatlat.methods.sites.record import Completed, Record
 from spatlat.models.sites.dynamics import inverse, thin
@@ -56,6 +56,17 @@ class Forecaster:
                 f"A covariate is missing at {when}, or has a level that the fit never saw."
             )
         return panel, trend
+
+    def predicted(self, steps: int | None, exog: Any) -> tuple[Panel, Array, Array]:
+        """The times, the mean and the standard deviation: so far ahead, or else in the gaps."""
+        if steps is None:
+            return self.panel, *self.filled()
+        panel, trend = self.future(steps, exog)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, std = self.ahead(steps)
+        if not np.isfinite(std).all():
+            raise ModelError(f"The fit is explosive, and overflows within {steps:,} steps.")
+        return panel, mean + trend, std
 
     def completed(self) -> Completed:
         return Completed(self.record, self.dynamics, self.coefficients)

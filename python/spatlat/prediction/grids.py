@@ -23,6 +23,7 @@ from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.grids.law import GridLaw
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.kriging import Kriging, Pad
+from spatlat.prediction.widening import Widening
 
 Out = str | os.PathLike[str] | None
 
@@ -45,8 +46,11 @@ def predict_grid(
     problem = fit.problem.in_memory()
     kriging = Kriging(problem, fit.theta, fit.beta, signal, pad, exog)
     found = kriging.predict(progress)
+    widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog))
     grid = kriging.grid if np.any(pad) else data
-    back = brought_back(transform, found.mean, found.std, found.coords, found.warnings, np.asarray)
+    back = brought_back(
+        transform, found.mean, found.std, found.coords, found.warnings, np.asarray, widening
+    )
     if transform.name and not kriging.noise:  # its inverse would change the last bits
         given = np.asarray(data.values)
         back.mean.flat[kriging.cells.flat] = given[~np.isnan(given)]
@@ -56,6 +60,13 @@ def predict_grid(
     mean, std = wrapped(grid, back.mean), wrapped(grid, back.std, "std")
     at_score = partial(_wrapped, grid, back._at_score)
     return replace(back, mean=mean, std=std, coords=wrapped_coords(grid), _at_score=at_score)
+
+
+def _kriged_at(
+    problem: GridProblem, beta: Array, signal: bool, pad: Pad, exog: Any, theta: Array
+) -> tuple[Array, Array]:
+    found = Kriging(problem, theta, beta, signal, pad, exog).predict(progress=False)
+    return found.mean, found.std
 
 
 def _wrapped(grid: Grid, at_score: Any, score: float) -> Any:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy.special import ndtri
 
 from spatlat._blas import one_blas_thread
 from spatlat._progress import progress_bar
@@ -19,9 +19,11 @@ from spatlat.engine.fit import Fit, P, Solution
 from spatlat.errors import ModelError
 from spatlat.files.writing import check_destination
 from spatlat.inference.bootstrap import bootstrap_limits
+from spatlat.inference.calibration import Calibration
 from spatlat.inference.comparison import likelihood_ratio
-from spatlat.inference.hypotheses import HypothesisTest, wald
-from spatlat.inference.profiles import profile_limits
+from spatlat.inference.hypotheses import HypothesisTest, restrictions, wald
+from spatlat.inference.intervals import Intervals
+from spatlat.inference.profiles import Profile
 from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model
 from spatlat.prediction.base import Prediction
@@ -38,8 +40,8 @@ _index = lru_cache(maxsize=16)(pd.Index)  # building one is a tenth of the cost 
 class Results(ABC):
     """A fitted model. Names follow statsmodels. It refers to the data and does not copy them."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
+    def __init__(self, solution: Solution, intervals: Intervals) -> None:
+        self._solution, self._intervals = solution, intervals
         #: The model that was fitted.
         self.model: Model = solution.model.model
         #: The method that was used; for `method="auto"`, the one that was picked.
@@ -69,8 +71,8 @@ class Results(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided tests that each parameter is zero."""
-        return 2 * stdtr(self._solution.df, -self.tvalues.abs())
+        """Tests that each parameter is zero, by the means that give the default intervals."""
+        return pd.Series(self._intervals.pvalues, self._labels, copy=True)
 
     @property
     def aic(self) -> float:
@@ -91,19 +93,22 @@ class Results(ABC):
         )
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = "wald", draws: int = 199, seed: Seed = None
+        self, alpha: float = 0.05, method: str = "auto", draws: int = 199, seed: Seed = None
     ) -> pd.DataFrame:
         """Intervals of level 1 − alpha: lower limits in column 0, upper in column 1.
 
-        `"wald"` uses the standard errors. `"profile"` follows the likelihood, for the model's own
-        parameters. `"bootstrap"` refits `draws` simulations, and so also corrects a method's bias.
+        `"auto"` gives each parameter the cheapest interval that holds its level, within the valid
+        region; a limit may be infinite. `"wald"` uses the standard errors alone. `"profile"`
+        follows the likelihood for all the model's own parameters, and is Wald's for the mean.
+        `"bootstrap"` refits `draws` simulations, and so also corrects a method's bias.
         """
         if not 0 < alpha < 1:
             raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        if method not in ("wald", "profile", "bootstrap"):
-            raise ModelError(f"method must be 'wald', 'profile' or 'bootstrap', not {method!r}.")
-        half = stdtrit(self._solution.df, 1 - alpha / 2) * self.bse.to_numpy()
-        limits = self._solution.values[:, None] + np.outer(half, [-1, 1])
+        if method not in ("auto", "wald", "profile", "bootstrap"):
+            raise ModelError(f"method must be auto, wald, profile or bootstrap, not {method!r}.")
+        if method == "auto":
+            return pd.DataFrame(self._intervals.limits(alpha), self._labels)
+        limits = Calibration.wald(self._solution).limits(alpha)
         if method != "wald":
             limits = self._other_limits(limits, alpha, method, draws, seed)
         return pd.DataFrame(limits, self._labels)
@@ -111,14 +116,17 @@ class Results(ABC):
     def wald_test(self, hypothesis: str | Sequence[str], use_f: bool = False) -> HypothesisTest:
         """Test linear restrictions, such as `"ar[1,0] = ar[0,1]"` or `"ar[1,1] = ar[1,-1] = 0"`.
 
-        The statistic is χ², or with `use_f` the regression's F. With clusters it is always F.
+        Restrictions on the mean alone get Kenward and Roger's F. Otherwise the statistic is χ², or
+        with `use_f` the regression's F. With clusters it is always F.
         """
-        solution = self._solution
-        test = wald(hypothesis, solution.labels, solution.values, solution.cov)
+        solution, count = self._solution, len(self.model.labels)
+        rows = restrictions(hypothesis, solution.labels)
+        test = wald(rows, solution.values, solution.cov)
         if np.isfinite(solution.df):
             return HypothesisTest(test.statistic / test.df, test.df, solution.df)
         if not use_f:
-            return test
+            on_mean = not rows[:, :count].any()
+            return self._intervals.of_mean(test, rows[:, count:-1]) if on_mean else test
         spare = self.nobs - int(
             np.count_nonzero(self.bse.drop(["sigma2", "const"], errors="ignore"))
         )
@@ -132,8 +140,9 @@ class Results(ABC):
         )
         if np.isfinite(self.llf) and "Log-likelihood" not in facts:
             facts["Log-likelihood"] = f"{self.llf:.2f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        facts["Intervals"] = self._intervals.describe()
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
-        return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self.warnings)
+        return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self._doubts)
 
     def plot(self) -> "Figure":
         """The data, their correlation and spectrum against the model's, and the innovations."""
@@ -154,7 +163,7 @@ class Results(ABC):
         if not isinstance(prediction, Prediction | None):
             raise ModelError("prediction must be what predict() or fill() returns.")
         check_destination(Path(path))
-        sections, warnings = {"Does the model fit?": self._charts()}, self.warnings
+        sections, warnings = {"Does the model fit?": self._charts()}, self._doubts
         if prediction is not None:
             sections["Prediction"] = prediction._charts()
             warnings = list(dict.fromkeys(warnings + prediction.warnings))
@@ -172,6 +181,10 @@ class Results(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    @property
+    def _doubts(self) -> list[str]:
+        return self.warnings + self._intervals.calibration.doubts
 
     @property
     def _labels(self) -> pd.Index:
@@ -198,8 +211,8 @@ class Results(ABC):
 class FitResults(Results, Generic[P]):
     """What any fit offers while it has its data."""
 
-    def __init__(self, fit: Fit[P]) -> None:
-        super().__init__(fit.solution)
+    def __init__(self, fit: Fit[P], intervals: Intervals | None = None) -> None:
+        super().__init__(fit.solution, intervals or Intervals(fit.solution, fit))
         self._fit, self._problem = fit, fit.problem
 
     @one_blas_thread()
@@ -225,9 +238,9 @@ class FitResults(Results, Generic[P]):
     ) -> Array:
         if method == "bootstrap":
             return bootstrap_limits(self._fit, alpha, draws, seed)
-        count = len(self.model.labels)
-        for i in progress_bar("profiles", count, True, range(count)):
-            wald[i] = profile_limits(self._fit, i, -ndtri(alpha / 2))
+        free = np.flatnonzero(self._problem.request.free(len(self.model.labels)))
+        for i in progress_bar("profiles", len(free), True, free):
+            wald[i] = Profile(self._fit, i).limits(-ndtri(alpha / 2))
         return wald
 
     def _facts(self) -> dict[str, str]:
@@ -239,7 +252,7 @@ class FitResults(Results, Generic[P]):
         return facts
 
     def _document(self) -> dict[str, Any]:
-        return document_of(self._solution, self._problem, self._facts())
+        return document_of(self._solution, self._problem, self._facts(), self._intervals.record())
 
     @abstractmethod
     def _describe(self) -> dict[str, str]:
@@ -249,8 +262,8 @@ class FitResults(Results, Generic[P]):
 class SavedResults(Results):
     """A fit that was loaded without its data."""
 
-    def __init__(self, solution: Solution, document: dict[str, Any]) -> None:
-        super().__init__(solution)
+    def __init__(self, solution: Solution, intervals: Intervals, document: dict[str, Any]) -> None:
+        super().__init__(solution, intervals)
         self._saved = document
 
     def __getattr__(self, name: str) -> Any:

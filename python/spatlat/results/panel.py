@@ -11,6 +11,7 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
 from spatlat.data.panel import Panel, frame
+from spatlat.engine.fit import Fit
 from spatlat.errors import ModelError, warn, whole_number
 from spatlat.inference import sites as inference
 from spatlat.inference.comparison import likelihood_ratio
@@ -18,6 +19,7 @@ from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.sites.problem import PanelProblem
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.forecast import Forecaster
+from spatlat.prediction.widening import Widening
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -64,17 +66,13 @@ class PanelResults(FitResults[PanelProblem]):
         """Forecast `steps` times; or, without it, fill the gaps from all the other values.
 
         `data` is another panel of the same sites, to use in place of the fitted one. `exog` gives
-        the covariates at the new times. `std` takes the parameters as known.
+        the covariates at the new times. `std` takes the parameters as known; `conf_int` does not.
         """
         source = self._forecaster(data, exog, steps is not None)
-        if steps is None:
-            return self._prediction(source.panel, *source.filled())
-        panel, trend = source.future(self._steps(steps, 1), exog)
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean, std = source.ahead(steps)
-        if not np.isfinite(std).all():
-            raise ModelError(f"The fit is explosive, and overflows within {steps:,} steps.")
-        return self._prediction(panel, mean + trend, std)
+        steps = steps if steps is None else self._steps(steps, 1)
+        other = None if data is None else source.panel
+        widening = Widening.of_series(self._fit, partial(_at, self._fit, other, exog, steps))
+        return self._prediction(*source.predicted(steps, exog), widening)
 
     @one_blas_thread()
     def backtest(self, data: Any = None, *, others: bool = False, exog: Any = None) -> Prediction:
@@ -146,12 +144,23 @@ class PanelResults(FitResults[PanelProblem]):
         return whole_number("steps", steps, 1, min(10**5, 10**9 // draws // len(self.precision)))
 
     def _prediction(
-        self, panel: Panel, mean: Array, std: Array, gaps_expected: bool = False
+        self,
+        panel: Panel,
+        mean: Array,
+        std: Array,
+        widening: Widening | None = None,
+        gaps_expected: bool = False,
     ) -> Prediction:
         warn(warnings := [] if gaps_expected else _unknown(mean))
         coords = {"time": panel.times.to_numpy(), "site": np.array(panel.sites, dtype=object)}
         found = brought_back(
-            self._problem.spec.transform, mean, std, coords, warnings, partial(frame, panel)
+            self._problem.spec.transform,
+            mean,
+            std,
+            coords,
+            warnings,
+            partial(frame, panel),
+            widening,
         )
         # A transform and its inverse would change the last bits of what was observed.
         return replace(found, mean=found.mean.mask(std == 0, panel.values))
@@ -169,6 +178,12 @@ class PanelResults(FitResults[PanelProblem]):
             "Times": f"{len(panel.times):,}, from {first} to {last}",
             "Values": f"{self.nobs:,} explained, {len(problem.whole.cells):,} missing",
         }
+
+
+def _at(
+    fit: Fit[PanelProblem], panel: Panel | None, exog: Any, steps: int | None, values: Array
+) -> tuple[Array, Array]:
+    return Forecaster(fit.moved(values), panel, exog).predicted(steps, exog)[1:]
 
 
 def _unknown(values: Array) -> list[str]:

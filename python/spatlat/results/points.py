@@ -1,7 +1,7 @@
 """The results of a fit to scattered points."""
 
 import inspect
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.points.problem import PointProblem
 from spatlat.models.points.gaussian import gaussian_draws
 from spatlat.prediction.base import Prediction, brought_back
-from spatlat.prediction.cokriging import Cokriging
+from spatlat.prediction.cokriging import Cokriging, cokriged_at
 from spatlat.prediction.gibbs import gibbs
 from spatlat.prediction.targets import Targets
 from spatlat.prediction.validation import LeaveOneOut, leave_one_out
+from spatlat.prediction.widening import Widening
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class PointResults(FitResults[PointProblem]):
             How many values of each variable to use at each place. By default, all of them up to
             2,000 values, and the nearest few dozen beyond that.
         """
-        targets = Targets(self._problem, coords, grid, exog)
+        targets, widening = Targets(self._problem, coords, grid, exog), None
         if method == "gibbs":
             if signal or neighbors is not None:
                 raise ModelError("signal= and neighbors= apply only to method='cokriging'.")
@@ -100,9 +101,16 @@ class PointResults(FitResults[PointProblem]):
         else:
             kriging = Cokriging(self._fit, neighbors, signal, progress)
             found, doubts = kriging.predict(targets.coords, targets.terms), targets.warnings
+            if self.method != "whittle":
+                again = partial(
+                    cokriged_at, self._fit, targets.coords, targets.terms, neighbors, signal
+                )
+                widening = Widening.of(self._fit, again)
         warn(doubts)
         coords = targets.labelled_coords
-        return brought_back(self._problem.spec.transform, *found, coords, doubts, targets.wrap)
+        return brought_back(
+            self._problem.spec.transform, *found, coords, doubts, targets.wrap, widening
+        )
 
     @one_blas_thread()
     def simulate(

@@ -66,14 +66,14 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def migrated(document: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept `reml` among the options, and few of the choices of a lag or error fit."""
+    """Version 1 kept `reml` among the options, no intervals, and few choices for regions."""
     if document["version"] > 1:
         return document
     fixed = {label: x for label, x in document["params"].items() if document["bse"][label] == 0}
     call = {"fixed": fixed, "cov_type": "gaussian", "transform": None} | document["call"]
     call["options"] = dict(call.get("options", {}))
     reml = bool(call["options"].pop("reml", False))
-    return document | {"version": 2, "reml": reml, "call": call}
+    return document | {"version": 2, "reml": reml, "call": call, "intervals": None}
 
 
 def solution_of(document: dict[str, Any], model: Law) -> Solution:
@@ -101,7 +101,7 @@ def solution_of(document: dict[str, Any], model: Law) -> Solution:
 
 
 def document_of(
-    solution: Solution, problem: Problem[Any, Any], facts: dict[str, str]
+    solution: Solution, problem: Problem[Any, Any], facts: dict[str, str], intervals: dict[str, Any]
 ) -> dict[str, Any]:
     labels, cov = solution.labels, solution.cov
     if not isinstance(cov, np.ndarray):
@@ -120,6 +120,7 @@ def document_of(
         **setup_of(problem),
         "model": record(solution.model.model),
         "cov": cov,
+        "intervals": intervals,
     }
 
 

@@ -8,7 +8,7 @@ from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.grid import check_cells, describe
 from spatlat.data.neighbours import all_lags, minus, pair_counts
-from spatlat.data.tiled import Tiled
+from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.engine.estimator import Estimate, Estimator
 from spatlat.engine.linear import invert
 from spatlat.engine.search import SmoothLikelihood
@@ -106,6 +106,15 @@ class GridEstimator(Estimator[M]):
         reach = model.extent(theta, all_lags(self.values.shape))
         pairs = pair_counts(~np.isnan(self.values), reach)
         return float(np.vdot(pairs, model.lag_table(theta, reach))) / count**2
+
+    def mean_cov(self, theta: Array) -> Array:
+        """A mean that is given has no variance. A large table of lags would take too long."""
+        dear = self.nobs > WHOLE and not isinstance(self.model, RationalLaw)
+        if self.mean_is_known or dear:
+            return super().mean_cov(theta)
+        if not (self.model.regular(theta) and self.model.split(theta)[1] > 0):
+            raise self.refusal(theta)
+        return np.full((1, 1), self.mean_variance(theta))
 
     def kurtosis_term(self, theta: Array, free: Array) -> Array:
         """What noise that is not Gaussian adds to the covariance (Robinson and Vidal Sanz 2006).

@@ -85,8 +85,10 @@ def _bounds_reached(model: GridLaw, theta: Array, cov: Array, variance: float) -
         (low, high), t = limits(domain), scaled(domain, theta[i])
         room = 0.01 * (high - low) if math.isfinite(high - low) else 1e-3
         vanishes = domain.log and theta[i] ** 2 < 1e-2 * cov[i, i] < domain.unit**2
-        if cov[i, i] > 0 and (vanishes or min(t - low, high - t) < room):
+        ordinary = model.labels[i] == "nugget"
+        if cov[i, i] > 0 and not ordinary and (vanishes or min(t - low, high - t) < room):
             yield (
                 f"{model.labels[i]} = {theta[i]:.3g} is on the boundary of its range, so the "
-                "standard errors cannot be trusted. Fix it, or use a simpler model."
+                "standard errors cannot be trusted; go by conf_int(). Or fix it, or use a simpler "
+                "model."
             )

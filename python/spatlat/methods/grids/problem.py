@@ -14,7 +14,7 @@ from spatlat.data.design import Design
 from spatlat.data.grid import Grid, aligned, as_grid, in_memory, observed_box, trimmed
 from spatlat.data.neighbours import minus
 from spatlat.data.origin import like, origin
-from spatlat.data.tiled import WHOLE, Box, Tiled
+from spatlat.data.tiled import WHOLE, Box, Tiled, balanced
 from spatlat.data.trend import Trend
 from spatlat.engine.estimator import Correction, Estimate, estimated
 from spatlat.engine.problem import Problem
@@ -26,8 +26,10 @@ from spatlat.methods.grids.base import GridEstimator, is_autoregression
 from spatlat.methods.grids.conditioning import Cells
 from spatlat.methods.grids.gls import solver
 from spatlat.methods.grids.joint.base import JointLikelihood
+from spatlat.methods.grids.whitening import innovations
 from spatlat.models.base import Model, law_of
 from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.rational import RationalLaw
 
 _EXPLAINED = "The covariates explain the data exactly, so no correlation is left to fit."
 
@@ -91,10 +93,6 @@ class GridProblem(Problem[GridLaw, Grid]):
         general = table.general_method([self.model], self.grid.values)
         return general if table.is_joint(general) else "vecchia" if spec.reml else "auto"
 
-    @property
-    def prefers_reml(self) -> bool:
-        return self.spec.method == "auto" and self.design is not None
-
     def method(self) -> GridEstimator[Any]:
         """Its statistic is of the residuals from least squares."""
         if self.design is None:
@@ -156,6 +154,39 @@ class GridProblem(Problem[GridLaw, Grid]):
             return values.then(partial(_less, float(beta.sum())))
         return minus(values, self.trend(beta))
 
+    def noise(self, theta: Array, beta: Array) -> Array:
+        """Of a window in the middle."""
+        values, rational = self.grid.values, isinstance(self.model, RationalLaw)
+        box = values.observed if isinstance(values, Tiled) else observed_box(values)
+        sides = balanced(tuple(x.stop - x.start for x in box), 1 << (14 if rational else 12))
+        starts = [(x.start + x.stop - n) // 2 for x, n in zip(box, sides, strict=True)]
+        box = tuple(slice(i, i + n) for i, n in zip(starts, sides, strict=True))
+        if isinstance(self.design, Trend):
+            trend = self.design.surface(beta)(box)
+        else:
+            trend = self.trend(beta)[box] if self.design else beta.sum()
+        window = minus(np.asarray(values[box]), trend)
+        if np.isfinite(window).sum() < 20 or not self.model.regular(theta):
+            return np.zeros(0)
+        return innovations(self.model, theta, window)
+
+    def within_reach(self, theta: Array, index: int, limits: Array) -> Array:
+        """A coefficient goes as far as it can with the others as they are, or else at zero."""
+        if not (self.model.scaled and index < len(theta) - 1 and self.model.stationary(theta)):
+            return limits
+        own = np.arange(len(theta)) == index
+
+        def valid(value: float) -> bool:
+            return any(self.model.stationary(np.where(own, value, x)) for x in (theta, 0 * theta))
+
+        def cut(inside: float, outside: float) -> float:
+            for _ in range(30):
+                middle = (inside + outside) / 2
+                inside, outside = (middle, outside) if valid(middle) else (inside, middle)
+            return inside
+
+        return np.array([x if np.isnan(x) or valid(x) else cut(theta[index], x) for x in limits])
+
     def in_memory(self) -> Self:
         outside = isinstance(self.grid.values, Tiled)
         return replace(self, grid=in_memory(self.grid)) if outside else self
@@ -184,7 +215,8 @@ class GridProblem(Problem[GridLaw, Grid]):
                 else x
                 for x in problems
             ]
-        method, options = table.shared_method(models, first.grid.values, first.spec)
+        joint = any(table.is_joint(problem.method_name) for problem in problems)
+        method, options = table.shared_method(models, first.grid.values, first.spec.method, joint)
         return [x.changed(method=method, options=x.spec.options | options) for x in problems]
 
     def layout(self) -> dict[str, Any]:

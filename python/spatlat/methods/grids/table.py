@@ -8,7 +8,6 @@ from spatlat._types import Array
 from spatlat.data.grid import trimmed
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.engine.estimator import check_options
-from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids.autoregressive.car_moments import CARMoments
 from spatlat.methods.grids.autoregressive.circulant import Circulant
@@ -131,11 +130,13 @@ def general_method(models: list[GridLaw], values: Array) -> str:
     return "taper" if count == values.size and min(values.shape) >= 128 else "debiased"
 
 
-def shared_method(models: list[GridLaw], values: Array, spec: Spec) -> tuple[str, dict[str, Any]]:
+def shared_method(
+    models: list[GridLaw], values: Array, method: str, joint: bool
+) -> tuple[str, dict[str, Any]]:
     """A method that suits every model, and the options that give each the same cells."""
-    if (method := spec.method) == "auto":
+    if method == "auto":
         method = general_method(models, values)
-        if spec.reml:
+        if joint:
             method = method if is_joint(method) else "vecchia"
         elif all(map(YuleWalker.suits, models)):
             method = "yule_walker"

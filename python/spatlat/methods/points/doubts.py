@@ -79,8 +79,9 @@ class PointEstimator(Estimator[PointLaw]):
                 f"{twice:,} rows repeat another's place and values exactly, which drives the "
                 "nugget to zero and spoils the predictions. Drop the duplicates."
             ]
+        edges = [edge for edge in edges if not edge.startswith("nugget")]
         return [
             f"The fit is on the boundary of its range, with {' and '.join(edges)}. Predictions are "
-            "not harmed, but the standard errors cannot be trusted. Fix that parameter, or use a "
-            "simpler model."
+            "not harmed, but the standard errors cannot be trusted; go by conf_int(). Or fix that "
+            "parameter, or use a simpler model."
         ] * bool(edges)

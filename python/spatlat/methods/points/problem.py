@@ -15,7 +15,7 @@ from spatlat.engine.estimator import Estimate, Estimator, check_options, estimat
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing
 from spatlat.methods.points.doubts import check_data
-from spatlat.methods.points.exact import PointExact
+from spatlat.methods.points.exact import FEW_VALUES, PointExact
 from spatlat.methods.points.setting import PointSetting
 from spatlat.methods.points.starts import plain_starts, with_choices
 from spatlat.methods.points.vecchia import PointVecchia
@@ -68,9 +68,20 @@ class PointProblem(PointSetting):
             request = replace(request, start=dict(enumerate(self._start())))
         return estimator, estimated(estimator, request)
 
+    def noise(self, theta: Array, beta: Array) -> Array:
+        if self.counts.sum() > _EXACT_VALUES * 20:  # a fit this large checks its own errors
+            return np.zeros(0)
+        residuals = self.at(self.sites, self.observed - self.trend(beta))
+        slopes = self.coordinates.slopes(self.coordinates.of(theta))
+        errors = PointVecchia(self, visits=_PILOT_VISITS).by_visit(theta, slopes, residuals)[2]
+        return errors[errors != 0]
+
+    def trend(self, beta: Array) -> Array:
+        return self.terms @ beta.reshape(self.regression.shape).T
+
     def sampler(self, theta: Array, beta: Array) -> Sampler:
         at = positions(self.data.coords, self.data.lonlat)
-        trend = self.terms @ beta.reshape(self.regression.shape).T + 0 * self.observed
+        trend = self.trend(beta) + 0 * self.observed
         return lambda rng: gaussian_draws(self.field, theta, at, 1, rng)[0] + trend
 
     def has_data_of(self, other: Self) -> bool:
@@ -107,7 +118,9 @@ class PointProblem(PointSetting):
 
         Where the guesses come in two families, each leads to a mode, and the higher one is taken.
         """
-        pilot, families = PointVecchia(self, visits=_PILOT_VISITS), [plain_starts(self, True)]
+        few = len(self.sites) <= FEW_VALUES
+        pilot = PointExact(self) if few else PointVecchia(self, visits=_PILOT_VISITS)
+        families = [plain_starts(self, True)]
         pilot.tolerance, free = 1e-2, self.request.free(len(self.model.labels))
         if not np.array_equal(others := plain_starts(self), families[0]):
             families.append(others)

@@ -21,6 +21,7 @@ class RegionLikelihood(GramLikelihood[WeightsLaw]):
 
     name = "exact"
     cov_types = ("gaussian",)
+    prefers_reml = False  # as in spatialreg
 
     def __init__(self, model: WeightsLaw, y: Array, columns: Array) -> None:
         self.model, self.weights, self.columns, self.nobs = model, model.filter, columns, len(y)

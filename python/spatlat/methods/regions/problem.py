@@ -57,6 +57,9 @@ class RegionProblem(Problem[WeightsLaw, Grid]):
         y, trend = self.observed[:, 0], self.regression.terms @ beta
         return y - trend - rho * (self.model.filter.W @ (y if self.model.spills else y - trend))
 
+    def noise(self, theta: Array, beta: Array) -> Array:
+        return self.innovations(theta[0], beta)
+
     def sampler(self, theta: Array, beta: Array) -> Sampler:
         factor, trend = self.model.filter.at(theta[0]), self.regression.terms @ beta
         return lambda rng: self.placed(self.model.draw(factor, theta[1], trend, rng))

@@ -77,11 +77,12 @@ def review(problem: PanelSetting, whole: Completed, converged: bool) -> list[str
             f"{dynamics.radius:.4f}. Forecasts grow without bound, and neither const nor the "
             "standard errors mean much. Remove a trend, or take differences or logarithms."
         )
-    elif dynamics.radius > max(0.9, 1 - 15 / problem.times):
+    elif dynamics.radius > max(0.5, 1 - 10 / problem.times):
         warnings.append(
             f"A root of modulus {dynamics.radius:.4f} can hardly be told from 1 in "
             f"{problem.times:,} times. If the series wander or trend, the standard errors, of "
-            "const above all, are too small; consider taking differences."
+            "const above all, are too small, and no quick interval holds. Use "
+            "conf_int(method='bootstrap'), or take differences."
         )
     kurtosis = np.einsum("jt,jt->j", errors, errors) / problem.times / (variances**2 + 1e-300)
     seen = 1 - len(problem.record.cells) / whole.series.size

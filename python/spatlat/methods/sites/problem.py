@@ -97,6 +97,24 @@ class PanelProblem(PanelSetting):
         check_options(PanelLikelihood, self.spec.options)
         return PanelLikelihood(self)
 
+    def noise(self, theta: Array, beta: Array) -> Array:
+        record = self.record.during(slice(max(200, (1 << 16) // self.series) + self.model.p))
+        series = record.values - record.trend(self.means.matrix(beta))
+        gaps, dynamics = np.isnan(series), self.model.dynamics(theta)
+        errors = dynamics.errors(np.where(gaps, 0, series))
+        whole = np.lib.stride_tricks.sliding_window_view(~gaps, self.model.p + 1, 1).all(axis=2)
+        scales = np.sqrt((errors**2 * whole).sum(axis=1) / np.maximum(whole.sum(axis=1), 1))
+        return (errors / np.where(scales > 0, scales, 1)[:, None])[whole]
+
+    @property
+    def series(self) -> int:
+        return len(self.data.sites)
+
+    def needs_refits(self, theta: Array) -> bool:
+        """Least squares understates persistence, by much of its error in a short record."""
+        radius = self.model.dynamics(theta).radius if len(self.labels) <= 300 else np.inf
+        return radius < 1 and self.times * (1 - radius) < 100
+
     def sampler(self, theta: Array, beta: Array) -> Sampler:
         trend = self.whole.trend(self.means.matrix(beta)).T + 0 * self.data.values
         dynamics = self.model.dynamics(theta)

@@ -113,11 +113,14 @@ class MatrixComponent(Component):
         return matrix
 
     def split(self, theta: Array) -> tuple[Array, Array]:
-        lower = self._triangle(theta)
-        return theta[: self._count], (lower + np.tril(lower, -1).T)[None]
+        matrix = self._triangle(theta)
+        matrix[self._lower[::-1]] = theta[self._count :]
+        return theta[: self._count], matrix[None]
 
     def check(self, theta: Array) -> None:
         matrix = self.split(theta)[1][0]
+        if self.nvars == 1 and matrix[0, 0] >= 0:
+            return
         size = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
         if np.linalg.eigvalsh(matrix / size / size[:, None])[0] < -1e-12:
             raise ModelError(

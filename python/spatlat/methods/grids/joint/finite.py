@@ -23,6 +23,7 @@ from spatlat.models.regions.filter import factorised
 
 class Finite(JointLikelihood[RationalLaw]):
     name = "finite"
+    prefers_reml = False  # as in spautolm
 
     @classmethod
     def suits(cls, model: Law) -> bool:
