@@ -95,6 +95,10 @@ class Estimator(ABC, Generic[L]):
         """What the covariance of the mean would be at θ; a `ModelError` if that cannot be had."""
         raise ModelError(f"method={self.name!r} has no formula for the variance of the mean.")
 
+    def left_out(self, theta: Array) -> Array | float:
+        """The variance that the standard errors are known to omit, as a share of their own."""
+        return 0.0
+
     def doubts(self, estimate: Estimate) -> list[str]:
         """The reasons for doubt that are peculiar to the model or the method."""
         return []

@@ -37,7 +37,7 @@ class Calibration:
     low: Array
     high: Array
     profiled: Array
-    #: The factor on a parameter's variance that the noise's kurtosis calls for.
+    #: The factor on a parameter's variance that the noise's kurtosis or the grid's edge calls for.
     heavy: Array
     #: The covariance of the mean's coefficients, then its slopes in θ; empty if it has none.
     mean: Array
@@ -91,6 +91,8 @@ def calibrate(fit: Fit[Any], basis: Fit[Any]) -> Calibration:
         _by_refits(found, basis)
     elif isinstance(basis.solution.cov, np.ndarray) and not math.isfinite(basis.solution.df):
         _mean_freedom(found, basis)
+    found.heavy[:count] += basis.estimator.left_out(basis.theta)
+    found.spread[:count] *= np.sqrt(found.heavy[:count])
     if fit.problem.spec.cov_type in ("gaussian", "hessian"):
         _allow_for_kurtosis(found, basis, logged > 0)
     _choose_profiles(found, basis, logged > 0)
@@ -98,7 +100,7 @@ def calibrate(fit: Fit[Any], basis: Fit[Any]) -> Calibration:
 
 
 def _mean_freedom(found: Calibration, fit: Fit[Any]) -> None:
-    """Satterthwaite's (1946), with the variance of Kenward and Roger (1997) where there is one."""
+    """After Satterthwaite (1946)."""
     count, estimator = len(fit.theta), fit.estimator
     try:
         cov, moves = slopes(estimator.mean_cov, fit.theta, fit.theta_cov)
@@ -110,6 +112,8 @@ def _mean_freedom(found: Calibration, fit: Fit[Any]) -> None:
         found.mean = basis @ found.mean @ basis.T
     variances = np.diagonal(found.mean, 0, 1, 2)
     found.df[count:] = np.maximum(satterthwaite(variances[0], variances[1:]), 1)
+    if not estimator.reml:  # one step towards REML would raise the variance by this much
+        found.spread[count:] *= np.exp(0.5 / np.maximum(found.df[count:], 2))
 
 
 def _by_refits(found: Calibration, fit: Fit[Any]) -> None:
@@ -144,7 +148,7 @@ def _allow_for_kurtosis(found: Calibration, fit: Fit[Any], positive: Array) -> N
         return
     values, variances = found.centre[chosen], found.spread[chosen] ** 2
     added = excess * np.minimum(values**2 * fit.problem.series / fit.solution.nobs, variances / 2)
-    found.heavy[chosen] = 1 + added / variances
+    found.heavy[chosen] *= 1 + added / variances
     found.spread[chosen] = np.sqrt(variances + added)
     doubt = (np.mean(squares**4) / squares.var() ** 2 - 1) / len(squares)
     share = np.minimum(added * (excess + 2) / excess / (variances + added), 1)

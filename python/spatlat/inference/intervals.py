@@ -62,7 +62,7 @@ class Intervals:
         shrink = np.mean(self._solution.cov.diagonal()[used] / found.spread[used] ** 2)
         if len(found.mean):
             return small_sample_f(test.statistic * shrink, rows, found.mean)
-        if (df := float(found.df[used].min())) == np.inf:
+        if (df := float(found.df[used].mean())) == np.inf:
             return test
         return HypothesisTest(float(test.statistic * shrink / test.df), test.df, df)
 
@@ -70,7 +70,7 @@ class Intervals:
         found, labels = self.calibration, np.array(self._solution.labels)
         parts = [f"profile for {listing(labels[found.profiled], 4)}"] * bool(found.profiled.any())
         if (heavy := found.heavy > 1).any():
-            parts.append(f"kurtosis allowed for in {listing(labels[heavy], 2)}")
+            parts.append(f"widened for {listing(labels[heavy], 2)}")
         if (least := found.df[len(self._solution.model.labels) :].min(initial=np.inf)) < 100:
             parts.append(f"t for the mean, on {least:.1f} or more degrees of freedom")
         return "; ".join(parts) or "from the standard errors"

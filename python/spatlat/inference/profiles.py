@@ -140,7 +140,7 @@ class Profile:
             rise = (root - before[1]) / gone
             step = (goal - inner[1]) / rise if rise > 0 else math.inf
             if abs(root - goal) < precision:
-                return value(inner[0] + min(step, unit + gone))
+                return value(min(inner[0] + min(step, unit + gone), last))
             if outer is None:
                 step = min(step, 3 * gone)
             elif (width := outer[0] - inner[0]) < precision * unit:

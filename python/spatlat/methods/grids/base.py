@@ -74,6 +74,14 @@ class GridEstimator(Estimator[M]):
         shape = self.values.shape if self.feels_edge else None
         return grid_doubts(self.model, estimate, self.cells, shape)
 
+    def left_out(self, theta: Array) -> Array | float:
+        if not (
+            self.feels_edge and isinstance(self.model, RationalLaw) and self.model.regular(theta)
+        ):
+            return 0.0
+        share = self.model.averages(theta[:-1]).edge_variance(self.values.shape)
+        return np.append(np.full(len(theta) - 1, min(share, 3.0) * (share > 0.01)), 0)
+
     def widest_errors(self, theta: Array) -> Array:
         if isinstance(self.model, RationalLaw):
             return np.append(np.full(len(theta) - 1, 2.0), np.inf)

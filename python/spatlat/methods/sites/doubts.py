@@ -89,7 +89,8 @@ def review(problem: PanelSetting, whole: Completed, converged: bool) -> list[str
     if problem.spec.cov_type == "gaussian" and (typical := np.median(kurtosis) * seen) > 5:
         warnings.append(
             f"The errors have heavy tails (kurtosis {typical:.1f}), so the standard errors of prec "
-            "are too small. Use cov_type='robust', or a transform."
+            "are too small, though its intervals allow for that. Use cov_type='robust', or a "
+            "transform."
         )
     return warnings
 
