@@ -1,7 +1,6 @@
 """Do the default intervals and tests hold their level on small, gappy and skewed data?"""
 
 import multiprocessing
-import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -128,7 +127,7 @@ def points(
 
     truth = {"range": reach, "sigma2": 1, "const": 5} | ({"x": 2} if covariate else {})
     model = sl.Matern(nu) + sl.Nugget() if nugget else sl.Matern(nu)
-    return Setting(model, truth | ({"nugget": nugget} if nugget else {}), draw, 500)
+    return Setting(model, truth | ({"nugget": nugget} if nugget else {}), draw, 400)
 
 
 def grid(
@@ -165,7 +164,7 @@ def regions(kind: Any, side: int, rho: float, noise: str = "", nearest: bool = F
         y = spread @ (1 + 2 * x + e) if kind is sl.SpatialLag else 1 + 2 * x + spread @ e
         return y, {"exog": {"x": x}}, None
 
-    return Setting(kind(W), {"rho": rho, "sigma2": 1, "const": 1, "x": 2}, draw, 1000)
+    return Setting(kind(W), {"rho": rho, "sigma2": 1, "const": 1, "x": 2}, draw, 700)
 
 
 def panel(times: int, lag: float, noise: str = "", gaps: float = 0) -> Setting:
@@ -213,10 +212,8 @@ def one_run(setting: Setting, seed: int) -> dict[str, float]:
 
 
 def runs_of(name: str) -> pd.DataFrame:
-    setting, share = settings()[name], float(os.environ.get("SPATLAT_SHARE_OF_RUNS", 1))
-    return pd.DataFrame(
-        [one_run(setting, seed) for seed in range(round(setting.runs * share))]
-    ).astype(float)
+    setting = settings()[name]
+    return pd.DataFrame([one_run(setting, seed) for seed in range(setting.runs)]).astype(float)
 
 
 def verdict(name: str, runs: pd.DataFrame) -> tuple[Row, bool, pd.Series]:

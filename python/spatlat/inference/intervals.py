@@ -77,7 +77,9 @@ class Intervals:
 
     def record(self) -> dict[str, Any]:
         """JSON has no infinity, so a limit that is null is read as one."""
-        found = self.calibration.record() | {"usual": self.usual, "pvalues": self.pvalues}
+        found = self.calibration.record()
+        if len(self._solution.labels) <= 10 * _MOST_SAVED or found["profiled"].any():
+            found |= {"usual": self.usual, "pvalues": self.pvalues}
         return found | ({"mean": []} if found["mean"].shape[1] > _MOST_SAVED else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -101,9 +103,10 @@ class Intervals:
             mean,
             [str(text) for text in saved["doubts"]],
         )
-        known = self.calibration.profiled | ~np.isnan(self.calibration.spread)
-        self.usual = array("usual", np.where(known[:, None], [-np.inf, np.inf], np.nan), 2)
-        self.pvalues = array("pvalues")
+        if "usual" in saved:
+            known = self.calibration.profiled | ~np.isnan(self.calibration.spread)
+            self.usual = array("usual", np.where(known[:, None], [-np.inf, np.inf], np.nan), 2)
+            self.pvalues = array("pvalues")
 
     @cached_property
     def _basis(self) -> Fit[Any]:
