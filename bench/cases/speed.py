@@ -34,6 +34,18 @@ def rook_field(shape: tuple[int, ...], family: Any = sl.SAR) -> np.ndarray:
 
 
 @case
+def small() -> Iterator[Row]:
+    """A Matérn field with a nugget at 100 points: `fit` and `summary()`, with their profiles."""
+    model, times = sl.Matern(0.5) + sl.Nugget(), []
+    for seed in range(20):
+        at = np.random.default_rng(seed).uniform(size=(100, 2))
+        values = model.simulate({"range": 0.25, "sigma2": 1, "nugget": 0.1}, at, 100 + seed)
+        call = partial(lambda points: sl.fit(model, points).summary(), sl.Points(at, values))
+        times += seconds(call, repeat=2, clock=time.process_time)
+    yield Row("mean CPU seconds", float(np.mean(times)), high=0.3, note=f"at most {max(times):.2f}")
+
+
+@case
 def rook() -> Iterator[Row]:
     """Time of a rook fit over that of x.sum()."""
     for family in (sl.SAR, sl.CAR):

@@ -170,9 +170,9 @@ def test_tests_and_intervals_for_a_covariate(model, method):
 
 
 def test_compare_counts_the_covariates():
-    table = sl.compare([SAR, MATERN], field(), exog={"z": Z}, formula="row")
+    table = sl.compare([SAR, MATERN], field(), exog={"z": Z}, formula="row", reml=False)
     for model in (SAR, MATERN):
-        res = sl.fit(model, field(), "exact", exog={"z": Z}, formula="row")
+        res = sl.fit(model, field(), "exact", exog={"z": Z}, formula="row", reml=False)
         assert table.aic[str(model)] == pytest.approx(-2 * res.llf + 2 * len(res.params))
 
 

@@ -51,7 +51,7 @@ def test_an_exact_fit_is_the_dense_maximum(name, share, reml):
 
 def test_dense_standard_errors_are_those_of_the_expected_information(wheat):
     model, x = sl.SAR("rook"), punch(wheat[:10, :12], 0.1)
-    res = sl.fit(model, x, "exact")
+    res = sl.fit(model, x, "exact", reml=False)
     sigma = dense(model, res.params, x)[1]
     turned = [
         np.linalg.solve(sigma, dense(model, res.params + step, x)[1] - sigma) / 1e-7

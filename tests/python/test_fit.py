@@ -19,7 +19,7 @@ def test_wheat(wheat):
     assert list(res.params.index) == [*AR, "sigma2", "const"]
     assert res.aic == pytest.approx(-2 * res.llf + 8)
     assert res.bic == pytest.approx(-2 * res.llf + 4 * np.log(414))
-    assert_allclose(res.conf_int()[1], res.params + 1.959964 * res.bse, rtol=1e-6)
+    assert_allclose(res.conf_int(method="wald")[1], res.params + 1.959964 * res.bse, rtol=1e-6)
     assert_allclose(res.resid, wheat - wheat.mean(), atol=1e-12)
     assert "0.2306" in res.summary()
     assert "<td>0.2306</td>" in res.summary()._repr_html_()

@@ -47,7 +47,7 @@ def test_a_fit_and_its_prediction(name):
     np.testing.assert_array_equal(copy.simulate(seed=1), res.simulate(seed=1))
     if found:
         np.testing.assert_array_equal(copy.predict().std, found.std)
-        np.testing.assert_array_equal(copied(found).quantile(0.9), found.quantile(0.9))
+        np.testing.assert_allclose(copied(found).quantile(0.9), found.quantile(0.9), 1e-9)
 
 
 def test_the_other_results(tmp_path):

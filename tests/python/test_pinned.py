@@ -49,6 +49,9 @@ GRID_METHODS = {
 }
 
 
+BOTH_WAYS = "matern", "ma exact", "points exact", "points carma"
+
+
 def grid(name, share=0.0):
     return punch(9 + CASES[name].simulate(SHAPE, 4), share)
 
@@ -98,6 +101,11 @@ def calls():
             f"{kind.__name__} fixed": (kind(ROOK), FIELD, {"fixed": {"sigma2": 1}}),
             f"{kind.__name__} large": (kind(WIDE), wide, {}),
         }
+    for name, (model, data, options) in found.copy().items():
+        if name in BOTH_WAYS:
+            found[f"{name}, by default"] = model, data, options
+        if name != "covariate auto":
+            found[name] = model, data, {"reml": False} | options
     return found
 
 

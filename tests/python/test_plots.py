@@ -201,7 +201,7 @@ def test_panel_against_the_lyapunov_equation():
     forecast = res.predict(5)
     axes = forecast.plot().axes[1]
     assert axes.lines[0].get_ydata() == pytest.approx(forecast.mean[1].to_numpy())
-    limits = np.concatenate([forecast.mean[1] + z * forecast.std[1] for z in (-1.96, 1.96)])
+    limits = np.concatenate([limit[1] for limit in forecast.conf_int()])
     band = np.unique(axes.collections[0].get_paths()[0].vertices[:, 1])
     assert band == pytest.approx(np.sort(limits), rel=1e-3)
 

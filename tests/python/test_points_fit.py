@@ -59,7 +59,7 @@ def dense_fit(at, y, x, held=(None, None, None), reml=False):
 @pytest.fixture(scope="module")
 def simple():
     at, y = dense.one_variable(120)
-    return at, y, sl.fit(ROUGH, sl.Points(at, y))
+    return at, y, sl.fit(ROUGH, sl.Points(at, y), reml=False)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "anisotropic"])
@@ -101,21 +101,23 @@ def test_gradients_equal_differences_of_the_likelihood(name, method, options):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"reml": True}, {"method": "vecchia", "neighbors": 90}], ids=str
+    "options", [{}, {"reml": False}, {"method": "vecchia", "neighbors": 90, "reml": False}], ids=str
 )
 def test_a_fit_is_the_dense_maximum_with_fishers_errors(options):
     (at, y), height = dense.one_variable(90), np.random.default_rng(5).normal(size=90)
     y, x = y + 2 * height, np.column_stack([np.ones(90), height])
     res = sl.fit(ROUGH, sl.Points(at, y), exog={"height": height}, **options)
-    llf, theta, beta, beta_cov = dense_fit(at, y, x, reml="reml" in options)
+    llf, theta, beta, beta_cov = dense_fit(at, y, x, reml="reml" not in options)
     assert list(res.params.index) == ["range", "sigma2", "nugget", "const", "height"]
     assert (res.method, res.nobs, res.converged) == (options.get("method", "exact"), 90, True)
     assert_allclose((res.params - [*theta, *beta]) / res.bse, 0, atol=0.01)
     assert_allclose(res.resid["value"], y - x @ res.params.iloc[3:])
-    if "reml" not in options:
+    if "reml" in options:
         assert_allclose([res.llf, res.aic], [llf, 10 - 2 * llf], atol=1e-4)
     cov = rough_covariance(at, theta)
-    slopes = [np.linalg.solve(cov, rough_covariance(at, theta + h) - cov) for h in 1e-7 * np.eye(3)]
+    precision = np.linalg.inv(cov)
+    precision -= res.reml * precision @ x @ beta_cov @ x.T @ precision
+    slopes = [precision @ (rough_covariance(at, theta + h) - cov) for h in 1e-7 * np.eye(3)]
     information = np.einsum("aij,bji->ab", slopes, slopes) / 2e-14
     variances = [*np.diag(np.linalg.inv(information)), *np.diag(beta_cov)]
     assert_allclose(res.bse, np.sqrt(variances), rtol=0.01)
@@ -125,7 +127,7 @@ def test_a_formula_spans_the_table_and_the_axes(simple):
     at, y, _ = simple
     table = pd.DataFrame({"east": at[:, 0], "north": at[:, 1], "y": y, "soil": list("ab") * 60})
     points = sl.Points.from_table(table.set_axis(range(500, 380, -1)), "y", ["east", "north"])
-    res = sl.fit(ROUGH, points, formula="east + C(soil)")
+    res = sl.fit(ROUGH, points, formula="east + C(soil)", reml=False)
     llf, _, beta, _ = dense_fit(at, y, np.column_stack([np.ones(120), at[:, 0], [0, 1] * 60]))
     assert_allclose(res.llf, llf, atol=1e-4)
     assert_allclose(res.params[["const", "east", "C(soil)[T.b]"]], beta, atol=1e-3)
@@ -151,7 +153,7 @@ def test_compare_and_lr_test_use_the_dense_maxima(simple):
     at, y, res = simple
     points, ones = sl.Points(at, y), np.ones((120, 1))
     llf, white = dense_fit(at, y, ones)[0], stats.norm(y.mean(), y.std()).logpdf(y).sum()
-    table = sl.compare([sl.Nugget(), ROUGH], points)
+    table = sl.compare([sl.Nugget(), ROUGH], points, reml=False)
     assert_allclose(table["aic"], [8 - 2 * llf, 4 - 2 * white], atol=1e-3)
     wanted = 2 * (llf - dense_fit(at, y, ones, (0.5, None, None))[0])
     held = sl.fit(ROUGH, points, fixed={"range": 0.5})
@@ -176,7 +178,9 @@ def test_profile_limits_lie_where_the_dense_likelihood_has_fallen(simple):
 def test_a_profile_moves_the_other_parameters_out_of_its_way():
     """Each variance of a near-singular matrix has the profile that it has on its own."""
     y = np.random.default_rng(0).normal(size=(30, 2)) @ [[1, 1], [0, 0.1]]
-    limits = sl.fit(sl.Nugget(), sl.Points(dense.scatter(30), y)).conf_int(method="profile")
+    limits = sl.fit(sl.Nugget(), sl.Points(dense.scatter(30), y), reml=False).conf_int(
+        method="profile"
+    )
     ratios = y[:, 0].var() / limits.loc["nugget[1,1]"]
     assert_allclose(30 * (ratios - 1 - np.log(ratios)), stats.chi2(1).ppf(0.95), atol=0.02)
 

@@ -362,6 +362,7 @@ def test_irish_wind(data_file, model, count, llf, ahead, others):
         assert found == pytest.approx([0.2860, -3.1534, 0.0317], abs=5e-5)
 
 
+@pytest.mark.filterwarnings("ignore:A root of modulus")
 def test_mink_and_muskrat(data_file):
     logs = np.log(pd.read_csv(data_file("mink_muskrat.csv"), index_col=0))
     fit = sl.fit(sl.SiteAR(1), sl.Panel(logs))

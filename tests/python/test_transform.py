@@ -16,16 +16,20 @@ NEW = np.vstack([dense.scatter(4, seed=3), [50, 50]])
 both = pytest.mark.parametrize("name", ["log", "sqrt"])
 
 
-def assert_brought_back(name, found, mean, std):
+def assert_brought_back(name, found, plain):
     """By integrating over the Gaussian."""
     z = np.linspace(-12, 12, 4801)
-    mean, std, weights = np.asarray(mean), np.asarray(std), stats.norm.pdf(z) * (z[1] - z[0])
+    mean, std, weights = (
+        np.asarray(plain.mean),
+        np.asarray(plain.std),
+        stats.norm.pdf(z) * (z[1] - z[0]),
+    )
     values = BACK[name](mean[..., None] + std[..., None] * z)
     level = values @ weights
     assert_allclose(found.mean, level, rtol=1e-6)
     assert_allclose(found.std, np.sqrt((values - level[..., None]) ** 2 @ weights), atol=1e-6)
-    for limit, score in zip(found.conf_int(), stats.norm.interval(0.95), strict=True):
-        assert_allclose(limit, BACK[name](mean + score * std), atol=1e-9)
+    for limit, latent in zip(found.conf_int(), plain.conf_int(), strict=True):
+        assert_allclose(limit, BACK[name](np.asarray(latent)), atol=1e-9)
 
 
 def fits(name):
@@ -43,7 +47,7 @@ def test_points_are_predicted_on_the_scale_of_the_data(name):
     assert_allclose(res.llf, latent.llf + np.log(SLOPE[name](y)).sum())
     assert name in str(res.summary())
     plain = latent.predict(NEW)
-    assert_brought_back(name, res.predict(NEW), plain.mean, plain.std)
+    assert_brought_back(name, res.predict(NEW), plain)
     for options in ({}, {"conditional": True}):
         wanted = BACK[name](latent.simulate(NEW, 0, draws=20, **options))
         assert_allclose(res.simulate(NEW, 0, draws=20, **options), wanted)
@@ -53,7 +57,7 @@ def test_points_are_predicted_on_the_scale_of_the_data(name):
 def test_leave_one_out_scores_are_on_the_scale_of_the_data(name):
     y, res, latent = fits(name)
     found, plain = res.leave_one_out(), latent.leave_one_out()
-    assert_brought_back(name, found, plain.mean, plain.std)
+    assert_brought_back(name, found, plain)
     density = stats.norm.pdf(FORWARD[name](y), plain.mean["value"], plain.std["value"])
     scores = found.scores.loc["value"]
     assert_allclose(scores["log_score"], -np.log(density * SLOPE[name](y)).mean())
@@ -69,7 +73,7 @@ def test_grids_are_predicted_on_the_scale_of_the_data(name, wheat):
     res, latent = sl.fit(model, y, transform=name), sl.fit(model, FORWARD[name](y))
     assert_allclose(res.params, latent.params)
     found, plain = res.predict(), latent.predict()
-    assert_brought_back(name, found, plain.mean, plain.std)
+    assert_brought_back(name, found, plain)
     assert_array_equal(found.mean[~gaps], y[~gaps])
     wanted = BACK[name](latent.simulate(0, conditional=True))
     assert_allclose(res.simulate(0, conditional=True), wanted)

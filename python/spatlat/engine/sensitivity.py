@@ -1,6 +1,7 @@
 """How a quantity that depends on the parameters moves with their sampling error."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,19 +19,21 @@ def slopes(function: Callable[[Array], Array], theta: Array, cov: Array) -> tupl
     values, vectors = np.linalg.eigh((cov / np.outer(*[sizes + ~free] * 2))[np.ix_(free, free)])
     directions = np.zeros((len(values), len(theta)))
     directions[:, free] = (vectors * np.sqrt(np.abs(values))).T * sizes[free]
-    centre = function(theta)
-    found = np.zeros((len(directions), *centre.shape))
-    for slope, direction in zip(found, directions, strict=True):
-        # A parameter that is hardly identified must still move by little of itself.
-        reach = np.abs(direction) / (np.abs(theta) + 1e-100)
-        first = 1e-3 / max(reach[reach < 1e4].max(initial=1), 1)
-        for step in first * np.array([1, -1, 1e-2, -1e-2]):
-            try:
-                slope[...] = (function(theta + step * direction) - centre) / step
-                break
-            except ModelError:
-                continue
-    return centre, found
+    moved = [_moved(function, theta, direction) for direction in directions]
+    centre = function(theta)  # last, so that no search's cache decides its last bits
+    found = [0 * centre if step is None else (step[1] - centre) / step[0] for step in moved]
+    return centre, np.reshape(found, (len(found), *centre.shape))
+
+
+def _moved(
+    function: Callable[[Array], Array], theta: Array, direction: Array
+) -> tuple[float, Array] | None:
+    # A parameter that is hardly identified must still move by little of itself.
+    reach = np.abs(direction) / (np.abs(theta) + 1e-100)
+    for step in np.array([1e-3, -1e-3, 1e-5, -1e-5]) / reach[reach < 1e4].max(initial=1):
+        with suppress(ModelError):
+            return step, function(theta + step * direction)
+    return None
 
 
 def satterthwaite(variance: Array, moves: Array) -> Array:

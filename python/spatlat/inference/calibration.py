@@ -54,7 +54,7 @@ class Calibration:
     def limits(self, alpha: float) -> Array:
         half = (stdtrit(self.df, 1 - alpha / 2) * self.spread)[:, None] * [-1, 1]
         centre, logged = self.centre[:, None], self.logged[:, None]
-        ratio = np.clip(half / np.where(logged, centre, 1), -700, 700)
+        ratio = np.clip(half / np.where(logged, centre, np.inf), -300, 300)
         limits = np.where(logged, centre * np.exp(ratio), centre + half)
         return np.clip(limits, self.low[:, None], self.high[:, None])
 
@@ -163,10 +163,8 @@ def _choose_profiles(found: Calibration, fit: Fit[Any], positive: Array) -> None
     cheap = searchable and free.sum() <= 12 and nobs * free.sum() <= _AFFORDABLE
     if cheap and isinstance(fit.solution.cov, np.ndarray):
         found.profiled[:count] = free & ((nobs < _FEW) | ~(spread < _CURVED * size))
-    doubtful = (
-        free & (spread > _VERY_CURVED * size) & found.logged[:count] & ~found.profiled[:count]
-    )
-    if doubtful.any():
+    vague = (spread > _VERY_CURVED * size) & ["nugget" not in x for x in fit.problem.model.labels]
+    if (doubtful := free & vague & ~found.profiled[:count]).any():
         found.doubts.append(
             f"The intervals of {listing(np.array(fit.problem.model.labels)[doubtful], 5)} are "
             "rough, since the likelihood is far from quadratic; use conf_int(method='profile') or "

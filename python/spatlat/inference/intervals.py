@@ -80,13 +80,19 @@ class Intervals:
         found = self.calibration.record()
         if len(self._solution.labels) <= 10 * _MOST_SAVED or found["profiled"].any():
             found |= {"usual": self.usual, "pvalues": self.pvalues}
+        # One value stands for an array that is the same throughout.
+        found |= {
+            k: x[0]
+            for k, x in found.items()
+            if np.ndim(x) == 1 and k != "doubts" and (x == x[0]).all()
+        }
         return found | ({"mean": []} if found["mean"].shape[1] > _MOST_SAVED else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
         count = len(self._solution.labels)
 
         def array(name: str, null: Any = np.nan, *shape: int) -> Array:
-            values = np.array(saved[name], float).reshape(count, *shape)
+            values = np.broadcast_to(np.array(saved[name], float), (count, *shape))
             return np.where(np.isnan(values), null, values)
 
         size = count - len(self._solution.model.labels)
@@ -128,6 +134,6 @@ class Intervals:
             return limits
         for i in progress_bar("intervals", len(profiled), True, profiled):
             limits[i] = self._profile(i).limits(stdtrit(found.df[i], 1 - alpha / 2))
-        for i in np.flatnonzero(~found.profiled[: len(self._fit.theta)]):
+        for i in range(len(self._fit.theta)):
             limits[i] = self._fit.problem.within_reach(self._fit.theta, i, limits[i])
         return limits

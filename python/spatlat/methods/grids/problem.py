@@ -172,12 +172,15 @@ class GridProblem(Problem[GridLaw, Grid]):
 
     def within_reach(self, theta: Array, index: int, limits: Array) -> Array:
         """A coefficient goes as far as it can with the others as they are, or else at zero."""
-        if not (self.model.scaled and index < len(theta) - 1 and self.model.stationary(theta)):
+        model, own = self.model, np.arange(len(theta)) == index
+        if not isinstance(model, RationalLaw) or own[-1]:
             return limits
-        own = np.arange(len(theta)) == index
 
         def valid(value: float) -> bool:
-            return any(self.model.stationary(np.where(own, value, x)) for x in (theta, 0 * theta))
+            return any(
+                model.stationary(x) and not any(f.one_sided and f.winds(x) for f in model.filters)
+                for x in (np.where(own, value, theta), own * value)
+            )
 
         def cut(inside: float, outside: float) -> float:
             for _ in range(30):
@@ -185,7 +188,11 @@ class GridProblem(Problem[GridLaw, Grid]):
                 inside, outside = (middle, outside) if valid(middle) else (inside, middle)
             return inside
 
-        return np.array([x if np.isnan(x) or valid(x) else cut(theta[index], x) for x in limits])
+        if not valid(theta[index]):
+            return limits
+        return np.array(
+            [x if not np.isfinite(x) or valid(x) else cut(theta[index], x) for x in limits]
+        )
 
     def in_memory(self) -> Self:
         outside = isinstance(self.grid.values, Tiled)
