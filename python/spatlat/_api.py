@@ -12,7 +12,7 @@ from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.loading import load
 from spatlat.many import fit_many
 from spatlat.models.carma import CARMA
-from spatlat.models.covariances import Matern, Nugget, SpectralModel
+from spatlat.models.covariances import AR1xAR1, Matern, Nugget, SpectralModel
 from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
@@ -26,6 +26,7 @@ __all__ = [
     "CAR",
     "CARMA",
     "SAR",
+    "AR1xAR1",
     "DataError",
     "Filled",
     "FitWarning",

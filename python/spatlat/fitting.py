@@ -1,6 +1,7 @@
 """The entry points that take a model and data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -19,8 +20,9 @@ from spatlat.inference.goodness import independence
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.mcmc import Prior, posterior
 from spatlat.inference.sites import portmanteau
-from spatlat.kinds import KINDS, posed, specified
+from spatlat.kinds import KINDS, kind_of, posed, specified
 from spatlat.methods.grids.autoregressive.pseudo import Pseudo
+from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.methods.sites.problem import PanelProblem
 from spatlat.models.base import GridModel, Model, law_of
 from spatlat.models.grids.stencil import StencilSpec
@@ -58,6 +60,8 @@ def fit(
     axes: Names = None,
     coords: Names = None,
     reml: bool | None = None,
+    random: str | Sequence[str] | Mapping[str, Any] | None = None,
+    by: str | None = None,
     **method_options: Any,
 ) -> Results:
     """Estimate a model's parameters, with standard errors.
@@ -95,9 +99,16 @@ def fit(
     reml
         Whether to maximise the restricted likelihood, which allows for the mean being estimated. By
         default `exact` and `vecchia` do, on grids and at points.
+    random
+        Columns, or interactions such as `"rep:row"`, whose levels have random effects; or a mapping
+        from each to None or to a kinship DataFrame. Any list, even an empty one, makes this a mixed
+        model, whose results have `means`, `differences` and `anova`.
+    by
+        A column of sites, each with a field and spatial parameters of its own.
     """
     named = {"method": method, "mean": mean, "exog": exog, "formula": formula, "start": start}
     named |= {"fixed": fixed, "cov_type": cov_type, "transform": transform, "reml": reml}
+    named |= {"random": random, "by": by}
     with one_blas_thread():
         problem = posed(
             model, *specified(model, data, axes=axes, coords=coords, **named, **method_options)
@@ -137,6 +148,8 @@ def compare(
     if not isinstance(models, Sequence) or not models:
         raise ModelError("compare needs a list of models.")
     data, spec = specified(models[0], data, method=method, **options)
+    if any(kind_of(model, data, spec) is MixedProblem for model in models):
+        spec = replace(spec, random=spec.random or {})
     with one_blas_thread():
         fits = on_same_values([posed(model, data, spec) for model in models])
         warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.solution.warnings)

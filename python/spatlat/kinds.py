@@ -6,16 +6,19 @@ from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
-from spatlat.errors import DataError
+from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.methods.sites.problem import PanelProblem
 from spatlat.models.base import Model, law_of
+from spatlat.models.grids.separable import SeparableLaw
 from spatlat.models.points.law import PointLaw
 from spatlat.models.regions.law import WeightsLaw
 from spatlat.models.sites.law import SiteLaw
 from spatlat.results.grid import GridResults
+from spatlat.results.mixed import MixedResults
 from spatlat.results.panel import PanelResults
 from spatlat.results.points import PointResults
 from spatlat.results.weights import WeightsResults
@@ -27,27 +30,37 @@ KINDS: dict[Any, Any] = {
     PointProblem: PointResults,
     PanelProblem: PanelResults,
     RegionProblem: WeightsResults,
+    MixedProblem: MixedResults,
 }
 
 
-def kind_of(model: Model, data: Any) -> Any:
+def kind_of(model: Model, data: Any, spec: Spec) -> Any:
     law = law_of(model)
     if isinstance(law, SiteLaw) and not isinstance(data, Panel):
         raise DataError(f"{model} is a model of sites in time; pass sl.Panel(values, coords).")
-    if isinstance(data, Panel | Points):
-        return PanelProblem if isinstance(data, Panel) else PointProblem
+    mixed = spec.random is not None or spec.by is not None
+    if isinstance(data, Panel):
+        if mixed:
+            raise ModelError("A panel takes neither random= nor by=.")
+        return PanelProblem
+    if isinstance(data, Points):
+        return MixedProblem if mixed else PointProblem
     if isinstance(law, PointLaw):
         raise DataError(f"{model} is a model of scattered points; pass sl.Points(coords, values).")
+    separable = any(isinstance(part, SeparableLaw) for part in getattr(law, "components", [law]))
+    if mixed or (separable and spec.method in ("auto", "exact")):
+        return MixedProblem
     return RegionProblem if isinstance(law, WeightsLaw) else GridProblem
 
 
 def specified(model: Model, data: Any, **arguments: Any) -> tuple[Any, Spec]:
     """The data and the choices, from the arguments of `fit`."""
-    named = (arguments.pop(k, None) for k in ("exog", "formula", "transform", "axes", "coords"))
+    names = "exog", "formula", "transform", "axes", "coords"
+    named = [*(arguments.pop(name, None) for name in names), arguments.get("by")]
     data, exog, formula, transform = given(model, data, *named)
     exog = used_exog(exog, formula)
     return data, Spec.of(exog=exog, formula=formula, transform=transform, **arguments)
 
 
 def posed(model: Model, data: Any, spec: Spec) -> Problem[Any, Any]:
-    return kind_of(model, data).posed(model, data, spec)
+    return kind_of(model, data, spec).posed(model, data, spec)

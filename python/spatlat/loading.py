@@ -37,6 +37,8 @@ def load(
     model: Model | None = None,
     axes: Names = None,
     coords: Names = None,
+    random: Any = None,
+    by: str | None = None,
 ) -> Any:
     """Open a fit that `save` wrote. Given the data again, it also predicts, simulates and plots.
 
@@ -46,6 +48,8 @@ def load(
     ----------
     exog, formula, axes, coords
         Those of the fit. A formula is code, so the one in the file is never evaluated.
+    random, by
+        By default those of the fit. A kinship is not saved, and must be given again.
     model
         Needed only for a `SpectralModel`, whose function is not saved.
     """
@@ -75,12 +79,22 @@ def load(
     if needs_function(own.model) and model is None:
         raise ModelError(f"A saved fit holds no code; pass the {own} again, as model=.")
     model = solution.model.model
-    data, exog, formula, scale = given(model, data, exog, formula, call["transform"], axes, coords)
+    if "random" in layout:
+        terms = Spec.of(random=list(layout["random"]) if random is None else random).random or {}
+        if lost := [
+            k for k, related in layout["random"].items() if related and terms.get(k) is None
+        ]:
+            raise ModelError(f"Give the kinship again, as random={{{lost[0]!r}: kinship}}.")
+        spec = replace(spec, random=terms, by=by or layout["by"])
+    elif random or by:
+        raise ModelError("The saved fit is not a mixed model; leave out random= and by=.")
+    named = exog, formula, call["transform"], axes, coords, spec.by
+    data, exog, formula, scale = given(model, data, *named)
     if scale != call["transform"]:
         raise ModelError(f"The saved fit has no transform; leave {scale} out of the formula.")
     if isinstance(exog, Mapping | pd.DataFrame):
         exog = {name: exog[name] for name in exog if str(name) in names or not formula}
-    if hasattr(data, "lonlat") != ("lonlat" in layout) or kind_of(model, data) is not kind:
+    if hasattr(data, "lonlat") != ("lonlat" in layout) or kind_of(model, data, spec) is not kind:
         raise DataError(f"The saved fit is to {kind.kind} data, and these are of another kind.")
     if formula != spec.formula:
         raise ModelError(

@@ -1,6 +1,7 @@
 """Tables as data, and what a formula's left side says."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from spatlat.data.places import geometry_coords
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError, listing, warn
 from spatlat.files.tabular.columns import oriented
+from spatlat.methods.mixed.problem import site_axis
 from spatlat.models.base import law_of
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import WeightsModel
@@ -40,12 +42,13 @@ def given(
     transform: str | None,
     axes: Names = None,
     coords: Names = None,
+    by: str | None = None,
 ) -> Given:
     response, scale, formula = (None, None, None) if formula is None else sides(formula)
     if scale and transform not in (None, scale):
         raise ModelError(f"The formula says {scale}, but transform={transform!r}; give one.")
     if isinstance(data, pd.DataFrame) and (response or axes is not None or coords is not None):
-        data, exog = _from_table(model, data, exog, response, _names(axes), _names(coords))
+        data, exog = _from_table(model, data, exog, response, _names(axes), _names(coords), by)
     elif axes is not None or coords is not None:
         raise DataError(
             f"axes= and coords= name columns of a DataFrame, not {type(data).__name__}."
@@ -82,6 +85,7 @@ def _from_table(
     response: str | None,
     axes: list[str],
     coords: list[str],
+    by: str | None,
 ) -> tuple[Any, Any]:
     if response is None:
         raise ModelError("Name the column of values on the left of a formula, as in 'yield ~ 1'.")
@@ -97,7 +101,10 @@ def _from_table(
     if axes and coords:
         raise DataError("Give axes= for a grid or coords= for points, not both.")
     if axes:
-        grid = Grid.from_table(table, response, axes)
+        if isinstance(by, str):
+            grid = _stacked(table, response, axes, by)
+        else:
+            grid = Grid.from_table(table, response, axes)
         return grid, _on_cells(grid, matched_exog(table.index, exog))
     if isinstance(model, WeightsModel) and not coords:
         return _regions(table, response, model), matched_exog(table.index, exog)
@@ -113,6 +120,30 @@ def _from_table(
     points = Points.from_table(plain, response, list(places), "lon" in places)
     origin(points).crs = table.crs
     return points, exog
+
+
+def _stacked(table: pd.DataFrame, response: str, axes: list[str], by: str) -> Grid:
+    """The sites' grids, along a new first axis."""
+    if by not in table or by in (response, *axes):
+        raise DataError(f"by={by!r} must name another column; the table has {listing(table)}.")
+    if blank := table[by].isna().sum():
+        raise DataError(f"{by!r} is blank in {blank} rows; fill it in, or drop them.")
+    codes, sites = pd.factorize(table[by], sort=True)
+    grids = []
+    for code, site in enumerate(sites):
+        try:
+            grids.append(Grid.from_table(table[codes == code], response, axes))
+        except DataError as error:
+            raise DataError(f"At {by} {site}: {error}") from None
+    axis = site_axis(by)
+    with suppress(DataError):
+        grid = Grid.from_table(table.assign(**{axis: codes}), response, [axis, *axes])
+        same = (np.isclose(x.spacing, grid.spacing[1:]) | np.equal(x.shape, 1) for x in grids)
+        if all(x.all() for x in same):
+            return grid
+    raise DataError(
+        f"The steps of {listing(axes)} differ between the sites; number them 1, 2, 3, … at each."
+    )
 
 
 def _regions(table: pd.DataFrame, response: str, model: WeightsModel) -> Grid:

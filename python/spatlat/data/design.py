@@ -34,12 +34,12 @@ class Design:
     """
 
     def __init__(self, data: Observations, exog: Any, formula: str | None, mean: bool) -> None:
-        self.exog, self.mean = checked_exog(exog, data._covariate_shape), mean
+        self.exog, self.mean = covariates(data, exog), mean
         self.formula = formula
         self._terms: Terms | None = None
-        cells, named = data._observed(), []
+        cells, named = observed_cells(data), []
         if formula is not None:
-            self._terms = Terms(formula, mean, _variables(data, self.exog, cells))
+            self._terms = Terms(formula, mean, variables_at(data, self.exog, cells))
             named = self._terms.variables
         self._plain = [name for name in self.exog if name not in named]
         self.variables = named + self._plain
@@ -47,8 +47,8 @@ class Design:
         self.labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
         if len(set(self.labels)) < len(self.labels):
             raise ModelError("No covariate may be named 'const': that is the intercept.")
-        frame = _variables(data, self.exog, cells, self.variables)
-        self._refuse_missing(frame)
+        frame = variables_at(data, self.exog, cells, self.variables)
+        refuse_missing(frame)
         self.matrix = self._evaluate(frame)
         #: The length of each column.
         self.sizes = np.linalg.norm(self.matrix, axis=0)
@@ -74,7 +74,7 @@ class Design:
                 f"The term {self._unsteady} depends on the other rows, so it has no value at new "
                 "places; use center() or scale(), or make it a column of the table."
             )
-        frame = _variables(data, exog, cells, self.variables)
+        frame = variables_at(data, exog, cells, self.variables)
         known = frame.notna().all(axis=1).to_numpy()
         for name, levels in self._levels.items():
             known = known & frame[name].isin(levels).to_numpy()
@@ -96,14 +96,6 @@ class Design:
             )
         return matrix
 
-    def _refuse_missing(self, frame: pd.DataFrame) -> None:
-        for name, count in frame.isna().sum().items():
-            if count:
-                raise DataError(
-                    f"The covariate {name!r} is missing at {count} observed cells; fill it in, or "
-                    "set those cells of the data to NaN."
-                )
-
     def _check_rank(self, single: bool) -> None:
         rows, columns = self.matrix.shape
         if rows < columns + 5:
@@ -116,6 +108,23 @@ class Design:
                 f"{self.labels[lost.argmax()]!r} is a linear function of the terms before it "
                 f"({', '.join(self.labels[: lost.argmax()][-6:]) or 'none'}); drop or center() it."
             )
+
+
+def refuse_missing(frame: pd.DataFrame) -> None:
+    for name, count in frame.isna().sum().items():
+        if count:
+            raise DataError(
+                f"The covariate {name!r} is missing at {count} observed cells; fill it in, or set "
+                "those cells of the data to NaN."
+            )
+
+
+def observed_cells(data: Observations) -> Array:
+    return data._observed()
+
+
+def covariates(data: Observations, exog: Any) -> dict[str, Array]:
+    return checked_exog(exog, data._covariate_shape)
 
 
 def checked_exog(exog: Any, shape: Shape) -> dict[str, Array]:
@@ -147,7 +156,7 @@ def as_covariate(name: str, given: Any) -> Array:
         ) from None
 
 
-def _variables(
+def variables_at(
     data: Observations, exog: Mapping[str, Array], cells: Array, names: list[str] | None = None
 ) -> pd.DataFrame:
     """A row for each of those cells, and a column for each of the names; by default, for all."""

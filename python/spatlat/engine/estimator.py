@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from spatlat._types import Array
+from spatlat.engine.sensitivity import slopes
 from spatlat.errors import ModelError
 from spatlat.models.law import Domain, Law
 
@@ -94,6 +95,11 @@ class Estimator(ABC, Generic[L]):
     def mean_cov(self, theta: Array) -> Array:
         """What the covariance of the mean would be at θ; a `ModelError` if that cannot be had."""
         raise ModelError(f"method={self.name!r} has no formula for the variance of the mean.")
+
+    def mean_slopes(self, theta: Array, cov: Array, request: Request) -> Array:
+        """`mean_cov`, then its `slopes`."""
+        centre, moves = slopes(self.mean_cov, theta, cov)
+        return np.concatenate([centre[None], moves])
 
     def left_out(self, theta: Array) -> Array | float:
         """The variance that the standard errors are known to omit, as a share of their own."""

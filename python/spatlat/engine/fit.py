@@ -75,7 +75,7 @@ class Fit(Generic[P]):
         if not self.solution.reml:
             return self.solution.llf
         problem, own = self.problem, self.estimator.loglike(self.theta)
-        return own - problem.regression.log_det / 2 + problem.log_jacobian(self.solution.nobs)
+        return own - problem.log_det / 2 + problem.log_jacobian(self.solution.nobs)
 
     def moved(self, values: Array) -> "Fit[P]":
         """As if the first parameters had these values, with the mean fitted again if it can be."""

@@ -101,6 +101,11 @@ class Problem(ABC, Generic[L, D]):
         with np.errstate(invalid="ignore"):  # infinite values are refused later
             return Regression(self.observed, terms, self.held, ["value"])
 
+    @property
+    def log_det(self) -> float:
+        """The log|X′X| that the method's restricted likelihood holds."""
+        return self.regression.log_det
+
     def estimator(self) -> Estimator[Any]:
         estimator = self.method()
         if isinstance(estimator, GramLikelihood):
@@ -160,6 +165,10 @@ class Problem(ABC, Generic[L, D]):
 
     def check_holds(self, restricted: Self) -> None:
         """Raise if it can be told, before fitting, that a problem is no special case of this."""
+
+    def on_edge(self, restricted: Self) -> bool:
+        """Whether that special case sets a variance to zero, and its test is to allow for it."""
+        return False
 
     @classmethod
     def alike(cls, problems: Sequence[Self]) -> list[Self]:

@@ -15,14 +15,19 @@ def slopes(function: Callable[[Array], Array], theta: Array, cov: Array) -> tupl
     So the sum of their squares is its variance by the delta method. `function` raises a
     `ModelError` outside the valid region. A direction that leaves it both ways counts for nothing.
     """
-    free, sizes = np.diag(cov) > 0, np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh((cov / np.outer(*[sizes + ~free] * 2))[np.ix_(free, free)])
-    directions = np.zeros((len(values), len(theta)))
-    directions[:, free] = (vectors * np.sqrt(np.abs(values))).T * sizes[free]
-    moved = [_moved(function, theta, direction) for direction in directions]
+    moved = [_moved(function, theta, direction) for direction in directions(cov)]
     centre = function(theta)  # last, so that no search's cache decides its last bits
     found = [0 * centre if step is None else (step[1] - centre) / step[0] for step in moved]
     return centre, np.reshape(found, (len(found), *centre.shape))
+
+
+def directions(cov: Array) -> Array:
+    """Rows whose outer products add up to the covariance."""
+    free, sizes = np.diag(cov) > 0, np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh((cov / np.outer(*[sizes + ~free] * 2))[np.ix_(free, free)])
+    rows = np.zeros((len(values), len(cov)))
+    rows[:, free] = (vectors * np.sqrt(np.abs(values))).T * sizes[free]
+    return rows
 
 
 def _moved(

@@ -1,5 +1,6 @@
 """The user's choices, checked once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,9 @@ class Spec:
     cov_type: str = "gaussian"
     transform: Transform = field(default_factory=Transform)
     reml: bool | None = None
+    #: Each random term, and its kinship or None. Even an empty one asks for a mixed model.
+    random: dict[str, Any] | None = None
+    by: str | None = None
     #: Those of the method.
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -41,9 +45,23 @@ class Spec:
             raise ModelError(f"method must be a name, such as 'auto', not {own['method']!r}.")
         for name in ("start", "fixed"):
             own[name] = {} if own.get(name) is None else as_numbers(own[name], name)
+        if not isinstance(own.get("by"), str | None):
+            raise ModelError(f"by must be the name of one column, not {own['by']!r}.")
+        own["random"] = _random_terms(own.get("random"))
         own |= {"mean": bool(mean), "transform": named_transform(own.get("transform"))}
         return cls(**own, options=given)
 
     @property
     def has_covariates(self) -> bool:
         return self.exog is not None or self.formula is not None
+
+
+def _random_terms(given: Any) -> dict[str, Any] | None:
+    if given is None:
+        return None
+    terms = [given] if isinstance(given, str) else given
+    if not isinstance(terms, list | tuple | Mapping) or not all(isinstance(x, str) for x in terms):
+        raise ModelError(
+            "random must list columns, as in ['rep', 'rep:row'], or map each to None or a kinship."
+        )
+    return dict(terms) if isinstance(terms, Mapping) else dict.fromkeys(terms)

@@ -15,7 +15,7 @@ from spatlat._types import Array
 from spatlat.engine.estimator import Likelihood
 from spatlat.engine.fit import Fit, Solution
 from spatlat.engine.gram import GramLikelihood
-from spatlat.engine.sensitivity import satterthwaite, slopes
+from spatlat.engine.sensitivity import satterthwaite
 from spatlat.errors import DataError, ModelError, listing
 from spatlat.inference.bootstrap import refits
 
@@ -103,10 +103,9 @@ def _mean_freedom(found: Calibration, fit: Fit[Any]) -> None:
     """After Satterthwaite (1946)."""
     count, estimator = len(fit.theta), fit.estimator
     try:
-        cov, moves = slopes(estimator.mean_cov, fit.theta, fit.theta_cov)
+        found.mean = estimator.mean_slopes(fit.theta, fit.theta_cov, fit.problem.request)
     except ModelError:
         return
-    found.mean = np.concatenate([cov[None], moves])
     if isinstance(estimator, GramLikelihood):
         basis = fit.problem.regression.basis
         found.mean = basis @ found.mean @ basis.T
@@ -163,7 +162,11 @@ def _choose_profiles(found: Calibration, fit: Fit[Any], positive: Array) -> None
     cheap = searchable and free.sum() <= 12 and nobs * free.sum() <= _AFFORDABLE
     if cheap and isinstance(fit.solution.cov, np.ndarray):
         found.profiled[:count] = free & ((nobs < _FEW) | ~(spread < _CURVED * size))
-    vague = (spread > _VERY_CURVED * size) & ["nugget" not in x for x in fit.problem.model.labels]
+    vague = (
+        (spread > _VERY_CURVED * size)
+        & (size > 0)
+        & ["nugget" not in x for x in fit.problem.model.labels]
+    )
     if (doubtful := free & vague & ~found.profiled[:count]).any():
         found.doubts.append(
             f"The intervals of {listing(np.array(fit.problem.model.labels)[doubtful], 5)} are "

@@ -98,7 +98,8 @@ def likelihood_ratio(full: Fit[Any], restricted: Problem[Any, Any]) -> Hypothesi
             "The restricted model fits better than this one, so either it is not nested in it or "
             "this fit missed its maximum; for models that are not nested use compare()."
         )
-    return HypothesisTest(max(statistic, 0.0), df, reml=big.solution.reml)
+    on_edge = problem.on_edge(restricted)
+    return HypothesisTest(max(statistic, 0.0), df, None, big.solution.reml, on_edge)
 
 
 def _wald_on_mean(full: Fit[Any], restricted: Problem[Any, Any]) -> float:

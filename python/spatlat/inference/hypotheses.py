@@ -25,15 +25,21 @@ class HypothesisTest:
     df_denom: float | None = None
     #: Whether it is a ratio of restricted likelihoods.
     reml: bool = False
+    #: Whether a variance is tested at zero, so that half of the χ² has one degree of freedom less.
+    on_edge: bool = False
 
     @property
     def pvalue(self) -> float:
+        if self.on_edge:
+            fewer = chdtrc(self.df - 1, self.statistic) if self.df > 1 else self.statistic < 1e-6
+            return float(fewer + chdtrc(self.df, self.statistic)) / 2
         if self.df_denom is None:
             return float(chdtrc(self.df, self.statistic))
         return float(fdtrc(self.df, self.df_denom, self.statistic))
 
     def __repr__(self) -> str:
         law = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom:g})"
+        law = f"mixture of chi2({self.df - 1}) and {law}" if self.on_edge else law
         return f"{law} = {self.statistic:.4g}, p = {self.pvalue:.3g}" + ", by REML" * self.reml
 
 

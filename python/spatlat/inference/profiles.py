@@ -1,6 +1,7 @@
 """Intervals that follow the likelihood."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -109,12 +110,14 @@ class Profile:
         domain, centre, precision = self.domain, self.fit.theta[self.index], self.precision
         spread = math.sqrt(self.ridge[self.index]) or 0.1 * abs(centre) + 0.01 * domain.unit
         side, goal = math.copysign(1, score), abs(score)
-        end, outward = (domain.high if side > 0 else domain.low), side * centre >= 0
+        end, outward = (domain.high if side > 0 else domain.low), (side > 0) == (centre >= 0)
         label = self.likelihood.model.labels[self.index]
         if outward and self._is_level(label, goal):
             return math.inf
         # Distances are logarithms, except for a parameter that may well be zero.
-        logged = domain.log and "nugget" not in label and abs(centre) > 1e-3 * spread
+        logged = (
+            domain.log and not re.search(r"nugget|^var\[", label) and abs(centre) > 1e-3 * spread
+        )
 
         def value(distance: float) -> float:
             if logged:

@@ -8,6 +8,7 @@ from spatlat._types import Array, Params, Seed
 from spatlat.data.grid import checked_spacing
 from spatlat.models.base import GridModel
 from spatlat.models.grids.matern import MaternLaw
+from spatlat.models.grids.separable import SeparableLaw
 from spatlat.models.grids.spectral import SpectralLaw
 from spatlat.models.grids.sums import NuggetLaw
 from spatlat.models.law import checked_shape
@@ -52,6 +53,20 @@ class Matern(GridModel):
     def __repr__(self) -> str:
         words = [f"nu={self.nu}"] * (self.nu is not None) + ["anisotropic=True"] * self.anisotropic
         return f"Matern({', '.join(words)})"
+
+
+class AR1xAR1(GridModel):
+    """The usual model of a field trial, fitted as a mixed model.
+
+    Two plots have the covariance `sigma2` × `rho_row`^(rows apart) × `rho_col`^(columns apart).
+    Rows lie along axis 0.
+    """
+
+    def __init__(self) -> None:
+        self._law = SeparableLaw(self)
+
+    def __repr__(self) -> str:
+        return "AR1xAR1()"
 
 
 class Nugget(GridModel):

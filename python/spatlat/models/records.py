@@ -9,7 +9,7 @@ from scipy import sparse
 from spatlat.errors import ModelError
 from spatlat.models.base import Model, Sum
 from spatlat.models.carma import CARMA, PointModel
-from spatlat.models.covariances import Matern, Nugget, SpectralModel
+from spatlat.models.covariances import AR1xAR1, Matern, Nugget, SpectralModel
 from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
@@ -22,6 +22,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     ARMA: ("ar", "ma"),
     Matern: ("nu", "anisotropic"),
     Nugget: (),
+    AR1xAR1: (),
     CARMA: ("p", "q", "nvars", "ndim", "waves"),
     SiteAR: ("p", "neighbors", "lag_neighbors", "tie"),
     SpatialLag: ("W",),

@@ -119,7 +119,7 @@ class Results(ABC):
         Restrictions on the mean alone get Kenward and Roger's F. Otherwise the statistic is χ², or
         with `use_f` the regression's F. With clusters it is always F.
         """
-        solution, count = self._solution, len(self.model.labels)
+        solution, count = self._solution, len(self._solution.model.labels)
         rows = restrictions(hypothesis, solution.labels)
         test = wald(rows, solution.values, solution.cov)
         if np.isfinite(solution.df):
@@ -167,7 +167,8 @@ class Results(ABC):
         if prediction is not None:
             sections["Prediction"] = prediction._charts()
             warnings = list(dict.fromkeys(warnings + prediction.warnings))
-        labels = self.model.labels, self._solution.labels[len(self.model.labels) :]
+        own = self._solution.model.labels
+        labels = own, self._solution.labels[len(own) :]
         title = "A spatial fit" if title is None else str(title)
         write_report(path, title, self.summary(), labels, warnings, sections)
 
@@ -238,7 +239,7 @@ class FitResults(Results, Generic[P]):
     ) -> Array:
         if method == "bootstrap":
             return bootstrap_limits(self._fit, alpha, draws, seed)
-        free = np.flatnonzero(self._problem.request.free(len(self.model.labels)))
+        free = np.flatnonzero(self._problem.request.free(len(self._fit.theta)))
         for i in progress_bar("profiles", len(free), True, free):
             wald[i] = Profile(self._fit, i).limits(-ndtri(alpha / 2))
         return wald
@@ -267,7 +268,15 @@ class SavedResults(Results):
         self._saved = document
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("resid", "innovations", "predict", "simulate", "lr_test", "goodness_of_fit"):
+        mixed = "anova", "means", "differences", "sed", "lsd", "heritability", "trend"
+        if name in (
+            "resid",
+            "innovations",
+            "predict",
+            "simulate",
+            "lr_test",
+            "goodness_of_fit",
+        ) or (name in mixed and self._saved["data"]["kind"] == "mixed"):
             raise NeedsData.by(name)
         raise AttributeError(f"A fit that was loaded without its data has no {name!r}.")
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from spatlat._types import Array
 from spatlat.errors import DataError, ModelError
@@ -63,10 +64,20 @@ def named_in(formula: str, names: Collection[Any]) -> list[Any]:
     return [name for name in names if str(name) in words]
 
 
+class Term(NamedTuple):
+    name: str
+    columns: Array
+    #: What it is a product of.
+    pieces: set[str]
+    #: Those of its variables that have levels.
+    factors: list[str]
+    variables: list[str]
+
+
 class Terms:
     """A right-hand side, with what it has learnt from the rows that it was first given."""
 
-    def __init__(self, formula: str, mean: bool, frame: pd.DataFrame) -> None:
+    def __init__(self, formula: str, mean: bool, frame: pd.DataFrame, sparse: bool = False) -> None:
         import formulaic
 
         self._keywords = [name for name in frame if keyword.iskeyword(name)]
@@ -82,15 +93,23 @@ class Terms:
                 if factor.eval_method.value == "python":
                     factor.expr = self._rewritten(factor.expr)
             with np.errstate(all="ignore"):
-                self._spec = parsed.get_model_matrix(
-                    self._table(frame), context=self._context(), output="numpy"
-                ).model_spec
+                first = parsed.get_model_matrix(
+                    self._table(frame),
+                    context=self._context(),
+                    **(
+                        {"output": "sparse", "na_action": "ignore"}
+                        if sparse
+                        else {"output": "numpy"}
+                    ),
+                )
         except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
             raise ModelError(
                 f"Cannot evaluate {formula!r} over {', '.join(frame.columns)}: "
                 f"{self._reason(error)}."
             ) from None
-        spec = self._spec
+        self._spec = spec = first.model_spec
+        #: If it is sparse, the matrix for those rows.
+        self.first = csr_array(first.__wrapped__, dtype=float) if sparse else None
         self.labels = [self._as_typed(name) for name in spec.column_names]
         self.variables = named_in(formula, frame.columns)
         factors = {v for f in spec.factor_contrasts for v in spec.factor_variables[f]}
@@ -99,16 +118,39 @@ class Terms:
         self.learns = any(spec.transform_state.values())
 
     def at(self, frame: pd.DataFrame) -> Array:
+        return np.asarray(self._evaluated(self._spec, frame), dtype=float)
+
+    def sparse_at(self, frame: pd.DataFrame, part: int | None = None) -> Any:
+        """All the columns, or those of one of the `parts`."""
+        spec = self._spec if part is None else self._spec.subset([self._spec.terms[part]])
+        return csr_array(self._evaluated(spec, frame).__wrapped__, dtype=float)
+
+    def parts(self) -> list[Term]:
+        def used(factors: Any) -> list[str]:
+            return named_in(self._as_typed(" + ".join(map(_quoted, factors))), self.variables)
+
+        spec = self._spec
+        return [
+            Term(
+                self._as_typed(str(term)),
+                np.array(columns, int),
+                {str(factor) for factor in term.factors} - {"1"},
+                used(x for x in term.factors if x in spec.factor_contrasts),
+                used(term.factors),
+            )
+            for term, columns in spec.term_indices.items()
+        ]
+
+    def _evaluated(self, spec: Any, frame: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"):
-                terms = self._spec.get_model_matrix(
+                return spec.get_model_matrix(
                     self._table(frame), context=self._context(), na_action="ignore"
                 )
         except Exception as error:  # a formula is code, and may raise anything
             raise DataError(
                 f"The formula cannot be evaluated at these cells: {self._reason(error)}."
             ) from None
-        return np.asarray(terms, dtype=float)
 
     def unsteady(self, frame: pd.DataFrame, matrix: Array) -> str | None:
         """A term whose value in a row depends on the other rows, as a rank does; if any."""
@@ -181,6 +223,10 @@ class Terms:
         for name in frame.select_dtypes("category"):
             frame[name] = frame[name].cat.remove_unused_categories()
         return frame.assign(**{k + _SUFFIX: frame[k] for k in self._keywords if k in frame})
+
+
+def _quoted(factor: Any) -> str:
+    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
 
 
 def _is_stateful(function: str) -> bool:

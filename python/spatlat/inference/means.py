@@ -1,0 +1,186 @@
+"""What a mixed model says of its terms: adjusted means, their differences, and F tests."""
+
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import null_space
+from scipy.special import stdtr, stdtrit
+
+from spatlat._types import Array
+from spatlat.engine.fit import Fit
+from spatlat.engine.sensitivity import satterthwaite
+from spatlat.errors import ModelError, listing, warn
+from spatlat.inference.hypotheses import small_sample_f
+from spatlat.methods.mixed.likelihood import MixedLikelihood
+from spatlat.methods.mixed.problem import MixedProblem
+
+
+class Effects:
+    """The estimates of the random effects and then of the equations' mean, with their errors."""
+
+    def __init__(self, fit: Fit[MixedProblem]) -> None:
+        self.fit, self.problem, self.design = fit, fit.problem, fit.problem.design
+        self.likelihood = cast(MixedLikelihood, fit.estimator)
+        gaps = len(self.likelihood.system.gaps)
+        self.values = self.likelihood.equations(fit.theta).solution[gaps:]
+        self.cov = self.likelihood.errors(fit.theta, self.problem.request)
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.likelihood.error_slopes(self.fit.theta, self.problem.request)
+
+    def anova(self) -> pd.DataFrame:
+        """Each term is tested given all those that do not contain it."""
+        design, basis, rows = self.design, self.likelihood.basis, {}
+        fit, first = self.fit, len(self.values) - self.likelihood.basis.shape[1]
+        for term in (term for term in design.terms if term.pieces):
+            above = [other.columns for other in design.terms if other.pieces > term.pieces]
+            tested = self._estimable([term.columns, *above])
+            if above and len(rest := self._estimable(above)):
+                ours, theirs = tested @ basis, rest @ basis
+                tested = null_space(theirs @ self.slopes[0, first:, first:] @ ours.T).T @ tested
+            if not len(tested):
+                rows[term.name] = np.nan, 0, np.nan, np.nan
+                continue
+            gap, own = tested @ fit.beta, tested @ basis
+            statistic = gap @ np.linalg.solve(own @ self.cov[first:, first:] @ own.T, gap)
+            test = small_sample_f(statistic, own, self.slopes[:, first:, first:])
+            ratio = test.statistic / (1 if test.df_denom else test.df)
+            rows[term.name] = ratio, test.df, test.df_denom or np.inf, test.pvalue
+        table = pd.DataFrame(list(rows.values()), list(rows), ["F", "df", "df_denom", "pvalue"])
+        return table.rename_axis("term")
+
+    def _estimable(self, columns: list[Array]) -> Array:
+        """Rows that span the hypothesis that these columns add nothing to the others."""
+        design = self.design
+        inside = np.isin(np.arange(len(design.kept)), np.concatenate(columns))
+        chosen = inside[design.kept] & np.isnan(self.problem.held)
+        rows = np.eye(len(chosen))[chosen]
+        shared = design.null[design.kept][chosen][:, ~inside[~design.kept]]
+        shared = shared * (np.abs(shared) * design.sizes[chosen, None] > 1e-7)
+        return null_space(shared.T, 1e-8).T @ rows if shared.any() else rows
+
+
+class Levels:
+    """The adjusted mean of each level of a fixed factor, or the prediction for a random one."""
+
+    def __init__(self, effects: Effects, name: str) -> None:
+        self._effects, self.name, design = effects, name, effects.design
+        random = effects.problem.effects
+        factors = list(dict.fromkeys(x for term in design.terms for x in term.factors))
+        names = {term.name: term.factors for term in design.terms}.get(name) or (
+            [name] if name in factors else [part.strip() for part in str(name).split(":")]
+        )
+        self.effect = next((x for x in random if name == x.name or names == x.columns), None)
+        if self.effect is not None:
+            self.index = self.effect.levels
+            whole = design.averaged([])[np.zeros(len(self.index), int)]
+        elif set(names) <= set(factors):
+            levels = [design.levels(part) for part in names]
+            self.index = pd.MultiIndex.from_product(levels) if len(names) > 1 else levels[0]
+            whole = design.averaged(names)
+        else:
+            known = listing(factors + [x.name for x in random]) or "none"
+            raise ModelError(
+                f"{name!r} is neither a factor of the formula, as in C({name}), nor a random term; "
+                f"this fit has {known}."
+            )
+        fixed, count = self._made_estimable(whole)[:, design.kept], len(self.index)
+        parts = [
+            sparse.eye_array(count)
+            if x is self.effect
+            else sparse.csr_array((count, len(x.levels)))
+            for x in random
+        ]
+        self._rows = sparse.hstack([*parts, fixed @ effects.likelihood.basis], format="csr")
+        self.values = fixed @ effects.likelihood.offset + self._rows @ effects.values
+        self.cov = self._of(effects.cov)
+
+    def means(self) -> pd.DataFrame:
+        table = pd.DataFrame({"mean": self.values, "se": np.sqrt(self.cov.diagonal())}, self.index)
+        table[self._unknown] = np.nan
+        self._name_unknown("means", self.index[self._unknown])
+        return table
+
+    def differences(self, against: Any) -> pd.DataFrame:
+        if against is None:
+            i, j = np.triu_indices(len(self.index), 1)
+            flat = self.index.to_flat_index()
+            index = pd.MultiIndex([flat, flat], [i, j], names=[self.name, "against"])
+        elif against not in self.index:
+            raise ModelError(
+                f"{self.name!r} has no level {against!r}; it has {listing(self.index, 8)}."
+            )
+        else:
+            i = np.delete(np.arange(len(self.index)), control := self.index.get_loc(against))
+            j, index = np.full(len(i), control), self.index[i]
+        gap, se = self.values[i] - self.values[j], np.sqrt(np.maximum(_apart(self.cov, i, j), 0))
+        variance, *moves = (_apart(self._of(x), i, j) for x in self._effects.slopes)
+        df = np.maximum(satterthwaite(variance, np.reshape(moves, (-1, len(i)))), 1)
+        pvalue = 2 * stdtr(df, -np.abs(gap) / np.where(se > 0, se, np.nan))
+        table = pd.DataFrame({"difference": gap, "se": se, "df": df, "pvalue": pvalue}, index)
+        table[unknown := self._groups[i] != self._groups[j]] = np.nan
+        self._name_unknown("differences", index[unknown])
+        return table
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """Those whose difference can be estimated, of the levels that the data have."""
+        seen = (
+            np.ones(len(self.index), bool) if self.effect is None else self.effect.matrix.sum(0) > 0
+        )
+        same = np.equal.outer(self._groups, self._groups) & np.outer(seen, seen)
+        i, j = np.nonzero(np.triu(same, 1))
+        if not len(i):
+            raise ModelError(f"No two levels of {self.name!r} can be compared in this design.")
+        return i, j
+
+    def variances(self) -> Array:
+        return np.maximum(_apart(self.cov, *self.pairs), 0)
+
+    def critical(self, alpha: float) -> float:
+        """Student's t, on the degrees of freedom of the average variance of a difference."""
+        moments = np.array([_apart(self._of(x), *self.pairs).mean() for x in self._effects.slopes])
+        return float(stdtrit(max(float(satterthwaite(moments[0], moments[1:])), 1), 1 - alpha / 2))
+
+    def _of(self, cov: Array) -> Array:
+        return self._rows @ (self._rows @ cov).T
+
+    def _made_estimable(self, rows: Any) -> Any:
+        """A covariate that factors determine, as a flag for the checks, takes the value that they
+        give it. Levels that remain beyond the data in the same way form a group."""
+        design = self._effects.design
+        gaps = rows @ design.null
+        numeric = np.zeros(len(design.kept), bool)
+        for term in design.terms:
+            numeric[term.columns] = bool(term.variables) and not term.factors
+        if (numeric := numeric & design.null.any(axis=1)).any():
+            change = -gaps @ np.linalg.pinv(design.null[numeric], 1e-9)
+            rows = rows + sparse.csr_array(change) @ sparse.eye_array(len(numeric)).tocsr()[numeric]
+            gaps = rows @ design.null
+        gaps = np.round(gaps / np.abs(design.null).max(axis=0, initial=1), 7) + 0.0
+        self._unknown = gaps.any(axis=1)
+        self._groups = (
+            np.unique(gaps, axis=0, return_inverse=True)[1].ravel()
+            if gaps.any()
+            else 0 * self._unknown
+        )
+        return rows
+
+    def _name_unknown(self, what: str, labels: pd.Index) -> None:
+        if len(labels):
+            warn(
+                [
+                    f"The {what} for {listing(list(labels[:6]), 5)} cannot be estimated, and are "
+                    f"NaN: {self.name!r} is confounded with another factor, or a combination of "
+                    "levels has no data. Drop the other term, or make it random."
+                ]
+            )
+
+
+def _apart(cov: Array, i: Array, j: Array) -> Array:
+    own = cov.diagonal()
+    return own[i] + own[j] - 2 * cov[i, j]

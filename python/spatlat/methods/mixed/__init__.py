@@ -1,0 +1,1 @@
+"""Mixed models: a field, random terms and a sparse mean, fitted by average-information REML."""

@@ -1,0 +1,143 @@
+"""A mean with many terms, kept sparse, and without the columns that earlier ones make up."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import cho_solve, lapack
+
+from spatlat._types import Array
+from spatlat.data.design import Design, refuse_missing
+from spatlat.data.parsing.formula import Term, Terms
+from spatlat.errors import DataError, ModelError
+
+#: Of the equations, which are solved as one dense block.
+MOST_COLUMNS = 12_000
+
+
+class SparseDesign(Design):
+    """`frame` has every variable at the observed cells. `matrix` and `labels` hold the columns that
+    are kept. Rows that `rows_at` and `averaged` give have all the columns, the aliased too."""
+
+    def __init__(
+        self, frame: pd.DataFrame, exog: Mapping[str, Array], formula: str | None, mean: bool
+    ) -> None:
+        self.frame, self.exog, self.formula, self.mean = frame, dict(exog), formula, mean
+        self._terms = self._parsed = Terms(formula or "1", mean, frame, sparse=True)
+        self._plain = [name for name in exog if name not in self._parsed.variables]
+        self.variables = self._parsed.variables + self._plain
+        refuse_missing(frame[self.variables])
+        if odd := [x for x in self._plain if not pd.api.types.is_numeric_dtype(frame[x])]:
+            raise DataError(f"The covariate {odd[0]!r} is not numeric; use formula='C({odd[0]})'.")
+        names = ["const" if name == "Intercept" else name for name in self._parsed.labels]
+        self.terms = self._parsed.parts() + [
+            Term(name, np.array([len(names) + i]), {name}, [], [name])
+            for i, name in enumerate(self._plain)
+        ]
+        self.every = np.array(names + self._plain, object)
+        if len(set(self.every)) < len(self.every):
+            raise ModelError("No covariate may be named 'const': that is the intercept.")
+        check_width(len(self.every))
+        whole = self._joined(self._parsed.first, frame).tocsc()
+        if not (finite := np.isfinite(whole.sum(axis=0))).all():
+            raise DataError(
+                f"The covariate {self.every[finite.argmin()]!r} is not finite everywhere."
+            )
+        self._drop_aliased(whole)
+
+    def _drop_aliased(self, whole: Any) -> None:
+        """A small ridge lets the factor pass over an aliased column, with a pivot of its size."""
+        sizes = np.sqrt(whole.multiply(whole).sum(axis=0))
+        turn = centring(whole, list(self.every))
+        gram = ((centred := whole @ turn).T @ centred).toarray()
+        lengths = np.maximum(np.sqrt(gram.diagonal()), 1e-9 * sizes + 1e-150)
+        gram /= np.outer(lengths, lengths)
+        for ridge in (1e-12, 1e-10, 1e-8):
+            root, failed = lapack.dpotrf((gram + ridge * np.eye(len(gram))).T, overwrite_a=True)
+            if not failed:
+                break
+        self.kept = kept = root.diagonal() ** 2 > 1e5 * ridge
+        #: [all columns, aliased ones]: combinations of the columns that are zero.
+        self.null = -np.eye(len(gram), dtype=float)[:, ~kept] if not kept.all() else gram[:, :0] + 0
+        if kept.any() and not kept.all():
+            root = lapack.dpotrf(gram[np.ix_(kept, kept)])[0]
+            self.null[kept] = cho_solve((root, False), gram[np.ix_(kept, ~kept)])
+            self.null[np.abs(self.null) < 1e-7] = 0
+        self.null = turn @ (self.null / lengths[:, None] * lengths[~kept])
+        self.matrix, self.sizes = whole[:, kept].tocsr(), sizes[kept]
+        self.labels, self.aliased = tuple(self.every[kept]), list(self.every[~kept])
+        if len(self.frame) < len(self.labels) + 3:
+            raise DataError(
+                f"{len(self.frame)} values are too few for {len(self.labels)} terms in the mean; "
+                "a factor whose levels are not replicated can only be random."
+            )
+
+    def knows(self, frame: pd.DataFrame) -> Array:
+        """Which rows have all their covariates, at levels that the data have."""
+        known = frame[self.variables].notna().all(axis=1).to_numpy()
+        for name in {name for term in self.terms for name in term.factors}:
+            known = known & frame[name].isin(self.frame[name]).to_numpy()
+        return known
+
+    def rows_at(self, frame: pd.DataFrame) -> Any:
+        return self._joined(self._parsed.sparse_at(frame), frame).tocsr()
+
+    def levels(self, name: str) -> pd.Index:
+        return pd.Index(pd.factorize(self.frame[name], sort=True)[1], name=name)
+
+    def averaged(self, by: Sequence[str]) -> Any:
+        """A row for each combination of the levels of those factors, in which the levels of other
+        factors weigh equally and covariates are at their average."""
+        levels = [self.levels(name) for name in by]
+        table = product(levels)
+        blocks = []
+        for number, term in enumerate(self.terms):
+            own = [name for name in by if name in term.factors]
+            others = [self.levels(name) for name in term.factors if name not in by]
+            cells = product([x for x in levels if x.name in own] + others)
+            for name in set(term.variables) - set(term.factors):
+                cells[name] = self.frame[name].astype(float).mean()
+            if term.name in self._plain:
+                rows = sparse.csr_array(cells[[term.name]].to_numpy())
+            else:
+                rows = self._parsed.sparse_at(cells, number)
+            each = int(np.prod([len(x) for x in others]))
+            weights = sparse.kron(sparse.eye(len(cells) // each), np.full((1, each), 1 / each))
+            which = np.zeros(len(table), int)
+            for x in (x for x in levels if x.name in own):
+                which = which * len(x) + x.get_indexer(table[x.name])
+            blocks.append(sparse.csr_array(weights @ rows)[which])
+        return sparse.hstack([sparse.csr_array((len(table), 0)), *blocks], format="csr")
+
+    def _joined(self, terms: Any, frame: pd.DataFrame) -> Any:
+        plain = frame[self._plain].to_numpy(float)
+        return sparse.hstack([terms, sparse.csr_array(plain)]) if self._plain else terms
+
+
+def product(levels: Sequence[pd.Index]) -> pd.DataFrame:
+    """A row for each combination; one row, if there are no factors."""
+    if not levels:
+        return pd.DataFrame(index=range(1))
+    return pd.MultiIndex.from_product(levels).to_frame(index=False)
+
+
+def centring(matrix: Any, labels: Sequence[str]) -> Any:
+    """What takes the average out of each full column, so that an offset costs no digits."""
+    count, size = matrix.shape
+    full = np.flatnonzero(np.diff(matrix.tocsc().indptr) > 0.9 * count)
+    if "const" not in labels:
+        return sparse.eye_array(size, format="csr")
+    full = full[full != (const := labels.index("const"))]
+    means = matrix.sum(axis=0)[full] / count
+    shift = sparse.csr_array((means, (np.full(len(full), const), full)), shape=(size, size))
+    return sparse.eye_array(size, format="csr") - shift
+
+
+def check_width(count: Any) -> None:
+    if count > MOST_COLUMNS:
+        raise ModelError(
+            f"The fixed and random effects and the missing plots come to {count:,}, and at most "
+            f"{MOST_COLUMNS:,} can be fitted together; fit fewer sites or terms at a time."
+        )

@@ -1,0 +1,229 @@
+"""A mixed model, bound to a grid, to points or to regions."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spatlat._types import Array, Sampler
+from spatlat.data import passes
+from spatlat.data.design import covariates, observed_cells, refuse_missing, variables_at
+from spatlat.data.grid import aligned, as_grid, in_memory
+from spatlat.data.matching import matched_exog
+from spatlat.data.origin import origin
+from spatlat.data.points import Points
+from spatlat.engine.estimator import Estimate, Estimator, check_options
+from spatlat.engine.problem import Problem
+from spatlat.engine.spec import Spec
+from spatlat.errors import DataError, ModelError, listing
+from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.mixed.design import SparseDesign, centring
+from spatlat.methods.mixed.effects import Effect
+from spatlat.methods.mixed.equations import Equations, System
+from spatlat.methods.mixed.law import MixedLaw
+from spatlat.methods.mixed.likelihood import MixedLikelihood
+from spatlat.methods.mixed.sites import Site, site_of
+from spatlat.methods.points.problem import PointProblem
+from spatlat.methods.regions.problem import RegionProblem
+from spatlat.models.base import Model, law_of
+from spatlat.models.regions.law import WeightsLaw
+
+
+@dataclass(frozen=True, eq=False)
+class MixedProblem(Problem[MixedLaw, Any]):
+    kind = "mixed"
+
+    design: SparseDesign = field(kw_only=True)
+    effects: list[Effect] = field(kw_only=True)
+    #: What a saved fit needs to bind the field's law.
+    setting: dict[str, Any] = field(kw_only=True)
+
+    @classmethod
+    def posed(cls, model: Model, data: Any, spec: Spec) -> Self:
+        law: Any
+        if isinstance(data, Points):
+            if data.nvars > 1:
+                raise ModelError("random= and by= take one variable; name it in the formula.")
+            plain = PointProblem.posed(model, data, Spec())
+            law, setting, exog = (
+                plain.model,
+                plain.layout(),
+                matched_exog(origin(data).index, spec.exog),
+            )
+            spec = replace(spec, start=law.numbers(spec.start, "start"))
+            spec = replace(spec, fixed=law.numbers(spec.fixed, "fixed"))
+        else:
+            data = in_memory(as_grid(data))
+            exog, first = aligned(data, spec.exog), int(is_stacked(data, spec.by))
+            setting = {"shape": data.shape[first:], "spacing": data.spacing[first:]}
+            if isinstance(law := law_of(model), WeightsLaw):
+                if law.spills or spec.by:
+                    raise ModelError("For regions, random= takes sl.SpatialError, and no by=.")
+                law = RegionProblem.posed(model, data, Spec()).model
+            else:
+                law = GridProblem.bound(model, setting)
+        if not len(cells := observed_cells(data)):
+            raise DataError("Every value is missing.")
+        exog = covariates(data, exog)
+        frame, random = variables_at(data, exog, cells), spec.random or {}
+        effects = [Effect(name, kinship, frame) for name, kinship in random.items()]
+        grouping = {spec.by, *(name for effect in effects for name in effect.columns)}
+        plain_terms = {name: x for name, x in exog.items() if name not in grouping}
+        design = SparseDesign(frame, plain_terms, spec.formula, spec.mean)
+        design.exog = exog
+        sites = None
+        if spec.by is not None:
+            if spec.by not in frame:
+                raise DataError(
+                    f"There is no column {spec.by!r} for by=; there are {listing(frame)}."
+                )
+            refuse_missing(frame[[spec.by]])
+            sites = [str(site) for site in design.levels(spec.by)]
+        mixed = MixedLaw(law, sites, list(random))
+        return cls(mixed, data, spec, design=design, effects=effects, setting=setting)
+
+    @property
+    def sites(self) -> list[str] | None:
+        return None if self.model.sites is None else list(self.model.sites)
+
+    @property
+    def log_det(self) -> float:
+        return 0.0
+
+    @cached_property
+    def cells(self) -> Array:
+        return observed_cells(self.data)
+
+    def method(self) -> MixedLikelihood:
+        if (method := self.spec.method) not in ("auto", "exact"):
+            raise ModelError(f"A mixed model is fitted by method='exact', not {method!r}.")
+        check_options(MixedLikelihood, self.spec.options)
+        reml = self.spec.reml is not False and bool(np.isnan(self.held).any())
+        system, sites = self.arranged()
+        return MixedLikelihood(self.model, system, sites, self._mean[:2], reml)
+
+    def estimator(self) -> MixedLikelihood:
+        return self.method()
+
+    def solved(self) -> tuple[Estimator[Any], Estimate]:
+        estimator, estimate = super().solved()
+        if aliased := self.design.aliased:
+            estimate.warnings.append(
+                f"Dropped from the mean, as aliased with the terms before: {listing(aliased, 8)}."
+            )
+        return estimator, estimate
+
+    def arranged(self, extra: Array | None = None) -> tuple[System, list[Site]]:
+        """With `extra` cells after the observed ones, to be predicted."""
+        _, basis, values, residuals = self._mean
+        cells, frame = self.cells, self.design.frame
+        terms = sparse.hstack([*(x.matrix for x in self.effects), self.design.matrix @ basis])
+        if extra is not None:
+            new = variables_at(self.data, self.design.exog, extra)
+            fixed = self.design.rows_at(new)[:, self.design.kept] @ basis
+            rows = sparse.hstack([*(x.rows_at(new) for x in self.effects), fixed])
+            terms, cells = sparse.vstack([terms, rows]), np.append(cells, extra)
+            frame = pd.concat([frame, new])
+        places, members = cells, [np.arange(len(cells))]
+        if not isinstance(self.data, Points):
+            places = np.column_stack(np.unravel_index(cells, self.data.shape))
+            places = places[:, int(is_stacked(self.data, self.spec.by)) :]
+        if self.spec.by is not None:
+            codes = self.design.levels(self.spec.by).get_indexer(frame[self.spec.by])
+            members = [np.flatnonzero(codes == i) for i in range(codes.max() + 1)]
+        sites = []
+        for i, own in enumerate(members):
+            left = residuals[own[own < len(values)]]
+            if self.sites and not np.abs(left).max() > 1e-8 * np.abs(residuals).max():
+                raise DataError(
+                    f"The mean fits every value at {self.spec.by} {self.sites[i]!r} exactly, so "
+                    "nothing is left to estimate its field from."
+                )
+            sites.append(site_of(self.model.field, self.data, places[own], left))
+        return System(sites, members, self.effects, terms.tocsr(), values), sites
+
+    @cached_property
+    def _mean(self) -> tuple[Array, Any, Array, Array]:
+        """The least-squares coefficients, the basis of a correction to them, the residuals, and
+        those again, scaled to the variance that they estimate."""
+        y, free, terms = self.observed[:, 0], np.isnan(self.held), self.design.matrix
+        if not np.isfinite(y).all() or not np.abs(y).max() < 1e100:
+            raise DataError("Some values are infinite or huge; mark them as missing, with NaN.")
+        names = [label for label, own in zip(self.mean_labels, free, strict=True) if own]
+        basis = sparse.eye_array(len(free), format="csc")[:, free] @ centring(terms[:, free], names)
+        beta, columns = np.nan_to_num(self.held), terms @ basis
+        if free.any():
+            factor = splu(sparse.csc_matrix(columns.T @ columns), "MMD_AT_PLUS_A", 0.0)
+            for _ in range(2):  # the second pass mends the rounding of the first
+                beta += basis @ factor.solve(columns.T @ (y - terms @ beta))
+        residuals = y - terms @ beta
+        if not np.abs(residuals).max() > 1e-13 * np.abs(y).max() + 1e-100:
+            raise DataError("The values are constant, or the mean explains them exactly.")
+        return beta, basis.tocsr(), residuals, residuals * np.sqrt(len(y) / (len(y) - free.sum()))
+
+    def placed(self, values: Array) -> Array:
+        """Shaped like the data, with NaN where they have it."""
+        array = np.full(self.data.values.shape, np.nan)
+        array.flat[self.cells] = values
+        return array
+
+    def equations(self, theta: Array) -> Equations:
+        return self.method().equations(theta)
+
+    def noise(self, theta: Array, beta: Array) -> Array:
+        return self.equations(theta).studentised()
+
+    def sampler(self, theta: Array, beta: Array) -> Sampler:
+        equations, trend = self.equations(theta), self.design.matrix @ beta
+
+        def draw(rng: np.random.Generator) -> Array:
+            values = np.concatenate([block.draw(rng) for block in equations.blocks])
+            values = trend + values[equations.system.rows]
+            for effect, variance in zip(self.effects, equations.variances, strict=True):
+                values += np.sqrt(variance) * (effect.matrix @ effect.draw(rng))
+            return self.placed(values)
+
+        return draw
+
+    def check_holds(self, restricted: Self) -> None:
+        if extra := [name for name in restricted.model.random if name not in self.model.random]:
+            raise ModelError(
+                f"The restricted model has the random term {extra[0]!r}, which this one lacks; for "
+                "models that are not nested use compare()."
+            )
+
+    def on_edge(self, restricted: Self) -> bool:
+        fixed, own = restricted.spec.fixed, restricted.model.labels
+        absent = [x for x in self.model.labels if fixed.get(x, x in own) == 0]
+        same_sites = self.sites == restricted.sites
+        return same_sites and any(
+            self.model.may_vanish(x) and x not in self.spec.fixed for x in absent
+        )
+
+    def layout(self) -> dict[str, Any]:
+        kinships = [x.log_det for x in self.effects if x.kinship is not None]
+        groups = [((x.matrix.T @ self.observed) ** 2).sum() for x in self.effects]
+        checks = np.concatenate([passes.fingerprint(self.data.values), kinships, groups])
+        random = {x.name: x.kinship is not None for x in self.effects}
+        own = {"checks": checks, "random": random, "by": self.spec.by, "sites": self.sites}
+        return self.setting | own
+
+    @classmethod
+    def bound(cls, model: Model, layout: dict[str, Any]) -> Any:
+        law: Any = law_of(model)
+        if not isinstance(law, WeightsLaw):
+            law = (PointProblem if "lonlat" in layout else GridProblem).bound(model, layout)
+        return MixedLaw(law, layout["sites"], list(layout["random"]))
+
+
+def is_stacked(grid: Any, by: str | None) -> bool:
+    """Whether the first axis of the grid runs over the sites."""
+    return by is not None and next(iter(grid.coords)) in (by, site_axis(by))
+
+
+def site_axis(by: str) -> str:
+    return f"number of {by}"

@@ -1,0 +1,183 @@
+"""The results of a mixed model."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spatlat._blas import one_blas_thread
+from spatlat._types import Array, Params, Seed
+from spatlat.data.design import variables_at
+from spatlat.data.grid import Grid, describe, wrapped, wrapped_coords
+from spatlat.errors import ModelError, listing, warn, whole_number
+from spatlat.inference.comparison import likelihood_ratio
+from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.means import Effects, Levels
+from spatlat.methods.mixed.equations import Equations
+from spatlat.methods.mixed.problem import MixedProblem
+from spatlat.models.regions.law import WeightsLaw
+from spatlat.prediction.base import Prediction, brought_back
+from spatlat.results.base import FitResults, Results
+
+if TYPE_CHECKING:
+    from spatlat.plots.charts import Chart
+
+
+class MixedResults(FitResults[MixedProblem]):
+    """Of `AR1xAR1`, or of any fit with `random=` or `by=`.
+
+    Arrays have the shape of the data, with NaN where the data have it; with `by=`, their first axis
+    runs over the sites. They, and the means, are on the scale of any transform.
+    """
+
+    @one_blas_thread()
+    def anova(self) -> pd.DataFrame:
+        """Kenward and Roger's (1997) F for each term, given those that do not contain it."""
+        return self._effects.anova()
+
+    @one_blas_thread()
+    def means(self, name: str) -> pd.DataFrame:
+        """The `mean` and `se` of each level: adjusted if the term is fixed, predicted if random.
+
+        Levels of other fixed factors weigh equally, covariates are at their average, and other
+        random terms are left out. `"gen:site"` gives each combination.
+        """
+        return self._levels(name).means()
+
+    @one_blas_thread()
+    def differences(self, name: str, against: Any = None) -> pd.DataFrame:
+        """Between each pair of levels, or from one level. No p-value allows for their number."""
+        return self._levels(name).differences(against)
+
+    @one_blas_thread()
+    def sed(self, name: str) -> float:
+        """The standard error of a difference, averaged over the pairs of levels."""
+        return float(np.sqrt(self._levels(name).variances()).mean())
+
+    @one_blas_thread()
+    def lsd(self, name: str, alpha: float = 0.05) -> float:
+        """The least significant difference: `sed` times Student's t."""
+        if not 0 < alpha < 1:
+            raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        return self.sed(name) * self._levels(name).critical(alpha)
+
+    @one_blas_thread()
+    def heritability(self, name: str) -> float:
+        """Of a random term, after Cullis, Smith and Coombes (2006)."""
+        if (levels := self._levels(name)).effect is None:
+            raise ModelError(
+                f"Only a random term has a heritability; fit with random=[{name!r}], and leave it "
+                "out of the formula."
+            )
+        variance = self.params[f"var[{levels.effect.name}]"]
+        return float(1 - levels.variances().mean() / (2 * variance)) if variance else 0.0
+
+    @cached_property
+    def resid(self) -> Array:
+        """The data less the mean and the random terms: the field and the nugget."""
+        return self._placed(self._equations.residuals)
+
+    @cached_property
+    def trend(self) -> Array:
+        """The prediction of the field: `resid` without the nugget."""
+        equations, law = self._equations, self._problem.model
+        noise, system = np.zeros(len(equations.residuals)), equations.system
+        for rows, own in zip(system.spans, system.parameters, strict=True):
+            noise[rows] = equations.theta[own] @ ["nugget" in x for x in law.field.labels]
+        return self._placed(equations.residuals - noise * equations.weights[:, 0])
+
+    @cached_property
+    @one_blas_thread()
+    def innovations(self) -> Array:
+        """The error in predicting each value from all the others, in its standard errors."""
+        return self._placed(self._equations.studentised())
+
+    @one_blas_thread()
+    def predict(self) -> Prediction:
+        """The yield that each missing plot would have had, where its covariates are known.
+
+        Observed plots come back unchanged, with a `std` of zero.
+        """
+        problem, design, data = self._problem, self._problem.design, self._problem.data
+        if not isinstance(data, Grid) or isinstance(problem.model.field, WeightsLaw):
+            raise ModelError("A mixed model predicts only the missing plots of a grid.")
+        gaps = np.flatnonzero(np.isnan(data.values))
+        frame = variables_at(data, design.exog, gaps)
+        known = np.all([design.knows(frame), *(x.knows(frame) for x in problem.effects)], axis=0)
+        if by := problem.spec.by:
+            known &= frame[by].isin(design.frame[by]).to_numpy()
+        if known.any() and design.aliased:
+            rows = design.rows_at(frame[known].reset_index(drop=True))
+            known[known] = (np.abs(rows @ design.null) < 1e-7).all(axis=1)
+        mean, std = problem.placed(problem.observed[:, 0]), problem.placed(np.zeros(1))
+        if len(cells := gaps[known]):
+            system = problem.arranged(cells)[0]
+            equations = Equations(system, self._equations.theta, self.reml)
+            own = np.searchsorted(system.gaps, system.rows[system.count :])
+            rows = design.rows_at(frame[known].reset_index(drop=True))[:, design.kept]
+            mean.flat[cells] = rows @ self._effects.likelihood.offset - equations.solution[own]
+            std.flat[cells] = np.sqrt(equations.inverse.upper.diagonal()[own])
+        doubts = [f"{np.sum(~known):,} cells stay NaN, since their covariates are not known."]
+        warn(doubts := doubts * (not known.all()))
+        coords, transform = wrapped_coords(data), problem.spec.transform
+        return brought_back(transform, mean, std, coords, doubts, lambda x: wrapped(data, x))
+
+    @one_blas_thread()
+    def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
+        """New values, with new random effects; with `draws`, that many along a new first axis."""
+        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
+        draw = self._problem.sampler(self._fit.theta, self._fit.beta)
+        rng = np.random.default_rng(seed)
+        values = self._problem.spec.transform.back(np.array([draw(rng) for _ in range(count)]))
+        return values[0] if draws is None else values
+
+    def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
+        """As for any fit. A variance that is tested at zero has a mixture of χ² as its null."""
+        if not isinstance(restricted, FitResults) or isinstance(restricted, MixedResults):
+            return super().lr_test(restricted)
+        other = restricted._problem
+        with one_blas_thread():
+            spec = replace(other.spec, method="exact", options={})
+            return likelihood_ratio(
+                self._fit, MixedProblem.posed(restricted.model, other.data, spec)
+            )
+
+    @cached_property
+    @one_blas_thread()
+    def _effects(self) -> Effects:
+        return Effects(self._fit)
+
+    @property
+    def _equations(self) -> Equations:
+        return self._effects.likelihood.equations(self._fit.theta)
+
+    def _levels(self, name: str) -> Levels:
+        known = vars(self).setdefault("_known", {})
+        if name not in known:
+            known[name] = Levels(self._effects, name)
+        return known[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: x for k, x in vars(self).items() if k not in ("_effects", "_known")}
+
+    def _placed(self, values: Array) -> Array:
+        array = self._problem.placed(values[self._equations.system.rows])
+        return array if isinstance(self._problem.data, Grid) else array[:, 0]
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.trial import trial_charts
+
+        return trial_charts(self)
+
+    def _describe(self) -> dict[str, str]:
+        problem, facts = self._problem, {"Values": f"{self.nobs:,}"}
+        if "shape" in problem.setting and len(shape := problem.setting["shape"]) > 1:
+            facts["Values"] += f", on a grid of {describe(shape)}"
+        if problem.sites:
+            facts["Sites"] = listing(problem.sites, 8)
+        if problem.effects:
+            sizes = (f"{x.name} ({len(x.levels):,} levels)" for x in problem.effects)
+            facts["Random terms"] = ", ".join(sizes)
+        return facts
