@@ -19,6 +19,7 @@ from spatlat.models.site_ar import SiteAR
 from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results
+from spatlat.trials.choosing import trial
 from spatlat.windows import WindowFits, fit_windows
 
 __all__ = [
@@ -57,4 +58,5 @@ __all__ = [
     "loglike",
     "read",
     "sample",
+    "trial",
 ]

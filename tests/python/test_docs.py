@@ -1,6 +1,7 @@
 """The Python examples of each page run, in order, in one namespace, and print what it shows."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -15,10 +16,14 @@ EXAMPLES = {
         )
     )
 }
+#: Files that a page reads from the working folder.
+DATA = {"trial.md": ["trials/stroup_nin.csv"]}
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch, data_file):
+    for name in DATA.get(page, ()):
+        shutil.copy(data_file(name), tmp_path)
     monkeypatch.chdir(tmp_path)
     names = {}
     for code, shown in EXAMPLES[page]:

@@ -2,19 +2,29 @@
 
 import argparse
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 import spatlat
 
-MODELS = ("sar", "car", "ma", "arma", "matern", "carma", "sitear")
+MODELS = ("sar", "car", "ma", "arma", "matern", "ar1xar1", "carma", "sitear")
 
 _COMMANDS = {
     "demo": ("fit the Mercer and Hall wheat trial", ["--report wheat.html"]),
+    "trial": (
+        "analyse a variety trial, and print the adjusted means in rank order",
+        [
+            "trial.xlsx --value yield --treatment variety -o means.csv --report trial.html",
+            "trial.csv --treatment gen --random gen",
+            "sites.csv --treatment gen --by site --random site:gen",
+        ],
+    ),
     "fit": (
         "fit a model, and print its estimates with standard errors",
         [
             'trial.xlsx --value yield --formula "C(variety)" --report trial.html',
+            'trial.csv --formula "yield ~ C(gen)" --model ar1xar1 --nugget --random rep',
             "image.tif --model car --stencil queen --json",
             "soil.csv --value Cd Ni Zn --coords x y --model carma --save fit.json",
             "wind.csv --coords stations.csv --order 2 --neighbors 3",
@@ -83,6 +93,9 @@ def parser() -> argparse.ArgumentParser:
     for name, (summary, examples) in _COMMANDS.items():
         lines = [f"{name} {example}" for example in examples]
         command = commands.add_parser(name, help=summary, description=summary, **style(lines))
+        if name == "trial":
+            _add_trial(command)
+            continue
         if name != "demo":
             _add_input(command, optional=name == "simulate")
             _add_model(command, name)
@@ -90,6 +103,33 @@ def parser() -> argparse.ArgumentParser:
             _add_targets(command, name)
         _add_output(command, name)
     return top
+
+
+def _add_trial(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file", metavar="FILE", type=Path, help="a row for each plot: .csv, .tsv, .txt or .xlsx"
+    )
+    add = command.add_argument_group("columns").add_argument
+    add("--value", metavar="COL", help="the measurement; needed if there are several")
+    add("--treatment", metavar="COL", required=True, help="the varieties or other treatments")
+    _add_random(add, "more random terms, such as rep:row; the treatment is fixed unless named")
+    add("--by", metavar="COL", help="the sites, each with a field of its own")
+    add("--axes", metavar=("ROW", "COL"), nargs=2, help="if they are not named row and col")
+    _add_decoding(command.add_argument_group("reading").add_argument)
+    add = command.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="OUT", type=Path, help="write the ranked means, as .csv or .xlsx")
+    add("--report", metavar="OUT.html", type=Path, help="write a page with the tables and maps")
+    add("--force", action="store_true", help="replace files that exist")
+
+
+def _add_random(add: Callable[..., Any], meaning: str) -> None:
+    add("--random", metavar="COL", nargs="+", action="extend", help=meaning)
+
+
+def _add_decoding(add: Callable[..., Any]) -> None:
+    add("--missing", metavar="CODE", nargs="+", help="codes for missing, such as -9999; or none")
+    add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
 def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
@@ -115,9 +155,7 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
     ):
         add(yes, dest=name, action="store_const", const=True, help=meaning[0])
         add(no, dest=name, action="store_const", const=False, help=meaning[1])
-    add("--missing", metavar="CODE", nargs="+", help="codes for missing, such as -9999; or none")
-    add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    _add_decoding(add)
     add("--select", metavar="DIM=AT", nargs="+", help="a label, month=7; or a position, time=@0")
     add("--lazy", action="store_const", const=True, help="read a large array a chunk at a time")
     add("--scheduler", metavar="ADDRESS", help="the same, on the workers of a Dask cluster")
@@ -155,6 +193,7 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
     add("--lag-neighbors", type=int, metavar="K", help="whose past enters; default: --neighbors")
     add("--method", help="the estimator (default: auto)")
     add("--formula", help="such as 'yield ~ C(gen)', or its right side; it is run as Python code")
+    _add_random(add, "columns with random effects, or their interactions, such as rep rep:row")
     add("--transform", choices=["sqrt", "log"], help="model this function of skewed data")
     add("--cov-type", help="of standard errors: gaussian (default), robust, hessian or cluster")
 

@@ -14,11 +14,12 @@ _STENCILS = ("stencil", "order", "tie", "nugget")
 #: The flags that each model takes.
 _FLAGS = dict.fromkeys(("sar", "car", "ma", "arma"), _STENCILS) | {
     "matern": ("nu", "anisotropic", "nugget"),
+    "ar1xar1": ("nugget",),
     "carma": ("order", "nugget"),
     "sitear": ("order", "tie", "neighbors", "lag_neighbors"),
 }
 MODEL_FLAGS = ("model", *dict.fromkeys(flag for flags in _FLAGS.values() for flag in flags))
-FIT_FLAGS = ("method", "formula", "transform", "cov_type")
+FIT_FLAGS = ("method", "formula", "random", "transform", "cov_type")
 READ_FLAGS = ("value", "axes", "kind", "coords", "time", "site", "lonlat", "dayfirst", "sheet")
 
 
@@ -57,8 +58,9 @@ def read_data(args: Namespace) -> Any:
 
 def fitted(args: Namespace, data: Any) -> Any:
     if args.load:
-        refuse(args, [f for f in (*MODEL_FLAGS, *FIT_FLAGS) if f != "formula"], "to a saved fit")
-        return sl.load(args.load, data, formula=args.formula)
+        again = ("formula", "random")
+        refuse(args, [f for f in (*MODEL_FLAGS, *FIT_FLAGS) if f not in again], "to a saved fit")
+        return sl.load(args.load, data, **given(args, again))
     usual = {sl.Points: "matern", sl.Panel: "sitear"}.get(type(data), "sar")
     model = one_model(args, usual, getattr(data, "ndim", 2))
     return sl.fit(_suited(model, data), data, **given(args, FIT_FLAGS))
@@ -105,6 +107,8 @@ def _model(name: str, flags: dict[str, Any], ndim: int) -> Any:
     if name == "carma":
         order = flags.get("order", 2)
         model = sl.CARMA(order, max(order - 1, 0))
+    elif name == "ar1xar1":
+        model = sl.AR1xAR1()
     elif name == "matern":
         model = sl.Matern(**flags)
     else:
@@ -119,7 +123,7 @@ def _suited(model: Any, data: Any) -> Any:
     kind, fitting = {
         sl.Points: ("scattered points", ("matern", "carma")),
         sl.Panel: ("a panel", ("sitear",)),
-    }.get(type(data), ("a grid", MODELS[:5]))
+    }.get(type(data), ("a grid", MODELS[:6]))
     if name not in fitting:
         raise DataError(
             f"The file was read as {kind}, which {name} does not suit; use "

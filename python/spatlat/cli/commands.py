@@ -10,17 +10,21 @@ import pandas as pd
 import spatlat as sl
 from spatlat.cli import choices, outputs, places
 from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
+from spatlat.cli.plot_tables import read_plots
 from spatlat.data.grid import in_memory
 from spatlat.data.origin import origin
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
 from spatlat.errors import ModelError, quietly, whole_number
 from spatlat.files import tables
+from spatlat.files.table_output import unused, write_frame
 from spatlat.files.tabular.typed import Style
 from spatlat.models.base import GridModel
 from spatlat.models.carma import as_point_model
 from spatlat.models.law import as_numbers
+from spatlat.results.mixed import MixedResults
 from spatlat.results.saving import read_document
+from spatlat.results.trial import ranked
 
 
 def demo(args: Namespace) -> None:
@@ -28,6 +32,22 @@ def demo(args: Namespace) -> None:
     if not args.json:
         print("Grain yields of 500 wheat plots at Rothamsted (Mercer and Hall 1911)\n")
     outputs.conclude(args, sl.fit(sl.SAR("rook"), sl.datasets.wheat()))
+
+
+def trial(args: Namespace) -> None:
+    outputs.check_tabular(args)
+    outputs.check_outputs(args)
+    if args.output:
+        outputs.check_not_input(args, args.output)
+    table, call, style = read_plots(args)
+    results = sl.trial(table, **call)
+    if args.output:
+        means = ranked(results, call["treatment"])
+        name = unused(call["treatment"], means)
+        write_frame(args.output, means.rename_axis(name).reset_index(), style)
+    if args.report:
+        results.report(args.report, title=args.file.name)
+    print(results.summary())
 
 
 def fit(args: Namespace) -> None:
@@ -52,6 +72,10 @@ def fill(args: Namespace) -> None:
         _fill_grid(args, data)
         return
     results = choices.fitted(args, data)
+    if isinstance(results, MixedResults):
+        raise ModelError(
+            "A mixed model fills only the missing plots of a grid; leave out --random."
+        )
     found = results.predict(**_where(args, data, at))
     mean, std = found.mean, found.std
     if isinstance(data, sl.Points) and at is None:
@@ -72,7 +96,10 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         if not given(args, ["load", "model", "stencil", "order", "tie"]):
             args.model = "matern"
         results = choices.fitted(args, grid)
-        found = results.predict(out=out, overwrite=args.force)
+        if isinstance(results, MixedResults):  # which has loaded the grid
+            grid, streams, found = in_memory(grid), False, results.predict()
+        else:
+            found = results.predict(out=out, overwrite=args.force)
     else:
         found = sl.fill(grid, out=out, overwrite=args.force)
         results = found.results
@@ -92,7 +119,15 @@ def simulate(args: Namespace) -> None:
     data = choices.read_data(args)
     at = _targets(args, data)
     results = choices.fitted(args, data)
-    draw = results.simulate(seed=args.seed, conditional=args.conditional, **_where(args, data, at))
+    if isinstance(results, MixedResults):
+        args.conditional = args.conditional or None
+        refuse(args, ["conditional", "at", "cells"], "to a mixed model")
+        draw: Any = results.simulate(args.seed)
+        if isinstance(data, sl.Points):
+            draw = pd.DataFrame(np.reshape(draw, (-1, 1)), origin(data).index, list(data.columns))
+    else:
+        where = _where(args, data, at)
+        draw = results.simulate(seed=args.seed, conditional=args.conditional, **where)
     if args.conditional and isinstance(data, sl.Points) and at is None:
         draw = draw.where(np.isnan(data.values), data.values)
     _write(args, data, at, draw)

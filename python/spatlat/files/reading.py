@@ -69,7 +69,7 @@ def read(
     if kind not in (None, "grid", "points", "panel"):
         raise DataError(f"kind must be 'grid', 'points' or 'panel', not {kind!r}.")
     names, path = (_names(value), _names(axes)), Path(path)
-    codes, picked = _codes(missing), select or {}
+    codes, picked = missing_codes(missing), select or {}
     options = Options(
         *names, kind, coords, time, site, lonlat, dayfirst, codes, sheet, picked, lazy, encoding
     )
@@ -95,7 +95,7 @@ def _names(given: Names) -> tuple[str, ...]:
     return () if given is None else tuple(map(str, np.atleast_1d(np.array(given, dtype=object))))
 
 
-def _codes(given: Any) -> list[float] | None:
+def missing_codes(given: Any) -> list[float] | None:
     try:
         return None if given is None else np.ravel(np.asarray(given, dtype=float)).tolist()
     except (TypeError, ValueError):

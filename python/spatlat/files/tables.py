@@ -79,6 +79,15 @@ def read_places(
     return table.reset_index(drop=True), TableForm(sheet.typed, places, cells=cells)
 
 
+def read_headed(
+    path: Path, sheet: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, TableForm]:
+    """A table with a header, indexed by line, of which nothing is assumed."""
+    opened = _open(path, sheet, True, encoding)
+    table, places = columns.headed_table(opened)
+    return table, TableForm(opened.typed, places)
+
+
 def _open(path: Path, sheet: str | None, headed: bool, encoding: str | None) -> Sheet:
     if (suffix := path.suffix.lower()) not in SUFFIXES:
         raise DataError(f"A table's name must end in one of {listed(SUFFIXES)}; save it as one.")

@@ -24,6 +24,7 @@ class Chart(NamedTuple):
     title: str
     advice: str  # what to look for, in plain words
     draw: Callable[[Any], None]  # on a matplotlib Axes
+    projection: str | None = None
 
 
 class Curve(NamedTuple):
@@ -50,7 +51,7 @@ def figure(charts: Sequence[Chart], columns: int = 3) -> Figure:
     size = _SIZE[0] * columns, _SIZE[1] * rows
     whole = pyplot.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
     for i, chart in enumerate(charts, 1):
-        axes = whole.add_subplot(rows, columns, i)
+        axes = whole.add_subplot(rows, columns, i, projection=chart.projection)
         axes.set_title(plain(textwrap.fill(chart.title, 46, max_lines=3)), fontsize=10)
         chart.draw(axes)
     return whole
@@ -62,7 +63,7 @@ def png(chart: Chart) -> bytes:
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
         alone, stream = Figure(_SIZE, layout="constrained"), io.BytesIO()
-        chart.draw(alone.add_subplot())
+        chart.draw(alone.add_subplot(projection=chart.projection))
         alone.savefig(stream, format="png", dpi=150, metadata={"Software": None})
     return stream.getvalue()
 

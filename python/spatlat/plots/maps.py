@@ -19,14 +19,23 @@ _ADVICE = {
     "single odd values.",
     "innovations": "What is left when the model has explained what it can. It should look like "
     "random speckle: patches or stripes are pattern that the model missed.",
+    "trend": "The part of each value that the model puts down to where the plot lies, such as its "
+    "soil. The means are adjusted for it. Without a nugget it holds all of a plot's error.",
+    "residuals": "How far each value is from what the others predict, in standard deviations. It "
+    "should look like speckle, with no patches or stripes. Outlying values are ringed.",
     "mean": "The best estimate at each place. Between measurements it is smoother than the truth.",
     "std": "How far off the prediction may be, in the units of the data. The truth is within twice "
     "this of the prediction about 19 times in 20.",
 }
 
 
-def grid_map(title: str, role: str, values: Array, coords: Mapping[str, Array]) -> Chart:
-    """A plane through the middle of the grid. `role` is a key of `_ADVICE`."""
+def grid_map(
+    title: str, role: str, values: Array, coords: Mapping[str, Array], rings: Array | None = None
+) -> Chart:
+    """A plane through the middle of the grid. `role` is a key of `_ADVICE`.
+
+    `rings` is true at the cells to mark, on a grid that is a plane.
+    """
     names = [name for name, along in coords.items() if len(along) > 1] or list(coords)[-1:]
     shown = _plane(names)
     values = values.reshape([len(coords[name]) for name in names])
@@ -48,6 +57,12 @@ def grid_map(title: str, role: str, values: Array, coords: Mapping[str, Array]) 
         colours = _colours(role, image)
         layer = axes.pcolorfast(_edges(x), _edges(y), image, **colours)
         layer.set_interpolation("nearest")
+        if rings is not None and not middle:
+            marked = dict(zip(coords, np.nonzero(rings), strict=True))
+            at = [coords[name][marked[name]] for name in shown[::-1]]
+            for colour, width in (("black", 2.8), ("#f0e442", 1.2)):
+                ring = {"color": colour, "markeredgewidth": width, "fillstyle": "none"}
+                axes.plot(*at, "o", markersize=11, scalex=False, scaley=False, **ring)
         _frame(axes, layer, (shown[1], shown[0]), x, y)
 
     return Chart(title, _ADVICE[role] + " Grey cells have no value." * gaps, draw)
@@ -114,8 +129,10 @@ def _colours(role: str, values: Array) -> dict[str, Any]:
     low, high = np.quantile(seen, [0.002, 0.998], method="nearest")
     if low == high or seen.size < 5000:
         low, high = seen.min(), seen.max()
-    if role == "innovations":
+    if role in ("innovations", "residuals"):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    if role == "trend":
+        return {"cmap": "BrBG", "vmin": -max(-low, high), "vmax": max(-low, high)}
     if role == "std":
         return {"cmap": "magma", "vmin": 0, "vmax": high or 1}
     return {"cmap": "viridis", "vmin": low, "vmax": high}

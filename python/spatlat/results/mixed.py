@@ -169,7 +169,7 @@ class MixedResults(FitResults[MixedProblem]):
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.trial import trial_charts
 
-        return trial_charts(self)
+        return trial_charts(self._problem, self.resid, self.trend, self.innovations)
 
     def _describe(self) -> dict[str, str]:
         problem, facts = self._problem, {"Values": f"{self.nobs:,}"}

@@ -44,6 +44,9 @@ _KEY = {
     "prec": "An entry of the inverse covariance of the sites' shocks. For two sites, a negative "
     "value means that they move together, and zero that they have no direct link.",
     "rho": "How strongly a site follows the weighted sum of its neighbours; zero is not at all.",
+    "rho_row": "The correlation of two plots in neighbouring rows of one column.",
+    "rho_col": "The correlation of two plots in neighbouring columns of one row.",
+    "var": "The variance of the effects of the random term in the brackets.",
     "range": "The distance over which values stay alike, in the units of the coordinates.",
     "nu": "Smoothness: 0.5 is rough, and 2 or more is very smooth.",
     "ratio": "How many times further the likeness reaches in one direction than in another.",
@@ -70,8 +73,12 @@ def write_report(
     labels: tuple[Sequence[str], Sequence[str]],
     warnings: Sequence[str],
     sections: dict[str, list[Chart]],
+    findings: tuple[Sequence[str], Sequence[str]] | None = None,
 ) -> None:
-    """`labels` holds those of the model, and those of the mean."""
+    """`labels` holds those of the model, and those of the mean.
+
+    `findings` is HTML to go before and after the charts. The model then comes last.
+    """
     name, facts, estimates = re.split(
         r"(?=<table)", summary._repr_html_().rpartition("</table>")[0]
     )
@@ -81,13 +88,17 @@ def write_report(
         f'<link rel="icon" href="data:,">\n<title>{escape(title)}</title>',
         f"<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{escape(title)}</h1>",
         _verdict(warnings),
+    ]
+    model = [
         f'<h2>Model</h2>\n<div class="facts">{name}{facts}</div>',
         f'<h2>Estimates</h2>\n<div class="wide">{estimates}</table></div>',
         f'<p class="aside">{escape(_COLUMNS)}</p>',
         f'<div class="aside">{_definitions(_key(*labels))}</div>',
     ]
+    parts += findings[0] if findings else model
     for heading, charts in sections.items():
         parts += [f'<h2>{heading}</h2>\n<div class="charts">', *map(_figure, charts), "</div>"]
+    parts += [*findings[1], *model] if findings else []
     with drafted(path) as draft:
         # A file's name may hold bytes that are no text.
         draft.write_text("\n".join([*parts, "</body>\n</html>\n"]), "utf-8", "replace")
@@ -109,6 +120,8 @@ def _key(own: Sequence[str], of_mean: Sequence[str]) -> dict[str, str]:
     for stem in dict.fromkeys(re.sub(r"^\d+\.|\[.*", "", label, flags=re.S) for label in own):
         if meaning := _KEY.get(re.sub(r"\d+$", "#", stem)):
             key[stem] = meaning
+    if "rho_row" in key:
+        key["sigma2"] = "The variance of the spatial pattern at a plot."
     if any(re.match(r"\d+\.", label) for label in own):
         key["1., 2., …"] = "Which part of the model a parameter belongs to."
     stems = {label.partition("[")[0] for label in of_mean}

@@ -1,0 +1,1 @@
+"""A variety trial in one call."""
