@@ -75,6 +75,12 @@ class MixedProblem(Problem[MixedLaw, Any]):
         plain_terms = {name: x for name, x in exog.items() if name not in grouping}
         design = SparseDesign(frame, plain_terms, spec.formula, spec.mean)
         design.exog = exog
+        for effect in effects:
+            if any(set(effect.columns) == set(x.factors) == set(x.variables) for x in design.terms):
+                raise ModelError(
+                    f"{effect.name!r} cannot be both fixed and random; take it out of the formula, "
+                    "or out of random=."
+                )
         sites = None
         if spec.by is not None:
             if spec.by not in frame:
