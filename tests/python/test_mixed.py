@@ -245,8 +245,9 @@ def test_units_order_and_transposition_change_nothing(seed, scale, shift):
     assert_allclose(two.anova().iloc[:, :3], one.anova().iloc[:, :3], rtol=2e-3)
 
 
-def test_simulations_have_the_models_covariance():
-    res = fit(AR + NUGGET, TABLE, random=["col"])
+@pytest.mark.parametrize("model", [AR + NUGGET, sl.Matern(0.5), sl.SpatialError(WEIGHTS)])
+def test_simulations_have_the_models_covariance(model):
+    res = fit(model, TABLE, random=["col"])
     draws = res.simulate(1, draws=4000).reshape(4000, -1)
     V = covariance(dict(theta(res)), TABLE, AR)
     assert np.abs(np.cov(draws.T) - V).max() < 0.1 * V.max()
@@ -277,3 +278,34 @@ def test_simulations_have_the_models_covariance():
 def test_bad_input_is_named(options, words):
     with pytest.raises((sl.DataError, sl.ModelError), match=words):
         fit(**options)
+
+
+def test_many_covariates_keep_reml_on_a_large_grid():
+    table = trial(0, (36, 40), 160)
+    model = sl.SAR(sl.Stencil([(-1, 0)]) * sl.Stencil([(0, -1)]))
+    res, exact = fit(model, table), fit(model, table, random=[])
+    assert res.reml
+    assert_allclose(theta(res), theta(exact), atol=0.015)
+
+
+def test_a_kinship_is_given_again_on_loading(tmp_path):
+    res, call = (
+        fit(formula="y ~ 1", random={"gen": KINSHIP}),
+        {"formula": "y ~ 1", "axes": ["row", "col"]},
+    )
+    res.save(path := tmp_path / "fit.json")
+    with pytest.raises(sl.ModelError, match="kinship again"):
+        sl.load(path, GAPPY, **call)
+    assert_allclose(
+        sl.load(path, GAPPY, random={"gen": KINSHIP}, **call).means("gen"), res.means("gen")
+    )
+    with pytest.warns(sl.FitWarning, match="not the data"):
+        sl.load(path, GAPPY, random={"gen": KINSHIP + np.eye(12)}, **call)
+
+
+def test_any_fit_has_the_tables():
+    model = sl.Matern(0.5) + NUGGET
+    assert_allclose(fit(model).means("gen"), fit(model, random=[]).means("gen"), rtol=1e-3)
+    with pytest.warns(sl.FitWarning, match="exact REML fit"):
+        found = fit(sl.SpatialError(WEIGHTS), TABLE).anova()
+    assert_allclose(found["F"], fit(sl.SpatialError(WEIGHTS), TABLE, random=[]).anova()["F"], 1e-3)

@@ -1,6 +1,7 @@
 """Saved fits. tests/python/saved holds files of each format version; never rewrite them."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,12 @@ FITS = {
     "points": (sl.Matern(0.5), sl.Points(PLACES, WHEAT[:9, :10].ravel()), {}, {}),
     "panel": (sl.SiteAR(1, CHAIN, 1, ["ar[own]", {"c": ["ar1[a,b]", "-ar1[b,a]"]}]), PANEL, {}, {}),
 }
+FIRST = list(FITS)  # those that version 1 could hold
+BLOCKS = {
+    "block": np.arange(500).reshape(20, 25) // 50,
+    "half": np.arange(500).reshape(20, 25) // 250,
+}
+FITS["mixed"] = sl.AR1xAR1(), GAPPY, {"exog": BLOCKS}, {"random": ["block"], "by": "half"}
 pytestmark = pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
 
 
@@ -55,6 +62,8 @@ def outcomes(res):
     if hasattr(res, "impacts"):
         return [*found, res.impacts()]
     predicted = res.predict()
+    if hasattr(res, "means"):
+        return [*found, predicted.mean, predicted.std, res.means("block")]
     return [*found, predicted.mean, predicted.std, res.simulate(seed=1, conditional=True)]
 
 
@@ -74,15 +83,19 @@ def test_a_loaded_fit_is_the_saved_one(name, tmp_path):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_files_of_version_1_open_whole(name):
-    path = SAVED / "1" / f"{name}.json"
+@pytest.mark.parametrize(("version", "name"), [*product("1", FIRST), *product("2", FITS)])
+def test_files_of_each_version_open_whole(version, name):
+    path = SAVED / version / f"{name}.json"
     written, res = json.loads(path.read_text()), sl.load(path, FITS[name][1], **FITS[name][2])
     assert res.params.to_dict() == written["params"]
     assert_allclose(res.bse, np.array([*written["bse"].values()], float))
     assert (res.warnings, res.method) == (written["warnings"], written["method"])
     assert repr(res.model) == repr(FITS[name][0])
-    held = fit(name, fixed=res.params[list(res.model.labels)])
+    if version != "1":
+        limits = np.array(written["intervals"]["usual"], float)
+        assert_allclose(sl.load(path).conf_int().replace([-np.inf, np.inf], np.nan), limits)
+    own = res.params.drop("const") if name == "mixed" else res.params[list(res.model.labels)]
+    held = fit(name, fixed=own)
     assert_allclose(res.innovations, held.innovations, atol=0.02)
 
 

@@ -106,6 +106,8 @@ class Levels:
         return table
 
     def differences(self, against: Any) -> pd.DataFrame:
+        if self.effect and not self._effects.fit.start[label := f"var[{self.effect.name}]"]:
+            warn([f"{label} is estimated as zero, so every difference and its error are zero too."])
         if against is None:
             i, j = np.triu_indices(len(self.index), 1)
             flat = self.index.to_flat_index()

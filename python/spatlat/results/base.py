@@ -28,6 +28,7 @@ from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model
 from spatlat.prediction.base import Prediction
 from spatlat.results.saving import NeedsData, document_of, write_document
+from spatlat.results.terms import TermTables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -209,12 +210,13 @@ class Results(ABC):
     def _document(self) -> dict[str, Any]: ...
 
 
-class FitResults(Results, Generic[P]):
+class FitResults(Results, TermTables, Generic[P]):
     """What any fit offers while it has its data."""
 
     def __init__(self, fit: Fit[P], intervals: Intervals | None = None) -> None:
         super().__init__(fit.solution, intervals or Intervals(fit.solution, fit))
-        self._fit, self._problem = fit, fit.problem
+        self._fit: Fit[P] = fit
+        self._problem = fit.problem
 
     @one_blas_thread()
     def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
@@ -268,15 +270,9 @@ class SavedResults(Results):
         self._saved = document
 
     def __getattr__(self, name: str) -> Any:
-        mixed = "anova", "means", "differences", "sed", "lsd", "heritability", "trend"
-        if name in (
-            "resid",
-            "innovations",
-            "predict",
-            "simulate",
-            "lr_test",
-            "goodness_of_fit",
-        ) or (name in mixed and self._saved["data"]["kind"] == "mixed"):
+        tables = "anova", "means", "differences", "sed", "lsd", "heritability"
+        others = "resid", "innovations", "predict", "simulate", "lr_test", "goodness_of_fit"
+        if name in tables + others:
             raise NeedsData.by(name)
         raise AttributeError(f"A fit that was loaded without its data has no {name!r}.")
 

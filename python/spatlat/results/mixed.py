@@ -1,11 +1,9 @@
 """The results of a mixed model."""
 
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
@@ -14,7 +12,6 @@ from spatlat.data.grid import Grid, describe, wrapped, wrapped_coords
 from spatlat.errors import ModelError, listing, warn, whole_number
 from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest
-from spatlat.inference.means import Effects, Levels
 from spatlat.methods.mixed.equations import Equations
 from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.models.regions.law import WeightsLaw
@@ -31,48 +28,6 @@ class MixedResults(FitResults[MixedProblem]):
     Arrays have the shape of the data, with NaN where the data have it; with `by=`, their first axis
     runs over the sites. They, and the means, are on the scale of any transform.
     """
-
-    @one_blas_thread()
-    def anova(self) -> pd.DataFrame:
-        """Kenward and Roger's (1997) F for each term, given those that do not contain it."""
-        return self._effects.anova()
-
-    @one_blas_thread()
-    def means(self, name: str) -> pd.DataFrame:
-        """The `mean` and `se` of each level: adjusted if the term is fixed, predicted if random.
-
-        Levels of other fixed factors weigh equally, covariates are at their average, and other
-        random terms are left out. `"gen:site"` gives each combination.
-        """
-        return self._levels(name).means()
-
-    @one_blas_thread()
-    def differences(self, name: str, against: Any = None) -> pd.DataFrame:
-        """Between each pair of levels, or from one level. No p-value allows for their number."""
-        return self._levels(name).differences(against)
-
-    @one_blas_thread()
-    def sed(self, name: str) -> float:
-        """The standard error of a difference, averaged over the pairs of levels."""
-        return float(np.sqrt(self._levels(name).variances()).mean())
-
-    @one_blas_thread()
-    def lsd(self, name: str, alpha: float = 0.05) -> float:
-        """The least significant difference: `sed` times Student's t."""
-        if not 0 < alpha < 1:
-            raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        return self.sed(name) * self._levels(name).critical(alpha)
-
-    @one_blas_thread()
-    def heritability(self, name: str) -> float:
-        """Of a random term, after Cullis, Smith and Coombes (2006)."""
-        if (levels := self._levels(name)).effect is None:
-            raise ModelError(
-                f"Only a random term has a heritability; fit with random=[{name!r}], and leave it "
-                "out of the formula."
-            )
-        variance = self.params[f"var[{levels.effect.name}]"]
-        return float(1 - levels.variances().mean() / (2 * variance)) if variance else 0.0
 
     @cached_property
     def resid(self) -> Array:
@@ -137,30 +92,12 @@ class MixedResults(FitResults[MixedProblem]):
         """As for any fit. A variance that is tested at zero has a mixture of χ² as its null."""
         if not isinstance(restricted, FitResults) or isinstance(restricted, MixedResults):
             return super().lr_test(restricted)
-        other = restricted._problem
         with one_blas_thread():
-            spec = replace(other.spec, method="exact", options={})
-            return likelihood_ratio(
-                self._fit, MixedProblem.posed(restricted.model, other.data, spec)
-            )
-
-    @cached_property
-    @one_blas_thread()
-    def _effects(self) -> Effects:
-        return Effects(self._fit)
+            return likelihood_ratio(self._fit, MixedProblem.of(restricted._problem))
 
     @property
     def _equations(self) -> Equations:
         return self._effects.likelihood.equations(self._fit.theta)
-
-    def _levels(self, name: str) -> Levels:
-        known = vars(self).setdefault("_known", {})
-        if name not in known:
-            known[name] = Levels(self._effects, name)
-        return known[name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: x for k, x in vars(self).items() if k not in ("_effects", "_known")}
 
     def _placed(self, values: Array) -> Array:
         array = self._problem.placed(values[self._equations.system.rows])

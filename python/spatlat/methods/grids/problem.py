@@ -91,7 +91,8 @@ class GridProblem(Problem[GridLaw, Grid]):
             return method
         # Many covariates would bias a likelihood that cannot be restricted.
         general = table.general_method([self.model], self.grid.values)
-        return general if table.is_joint(general) else "vecchia" if spec.reml else "auto"
+        many = len(self.mean_labels) > self.count / 100 and spec.reml is None
+        return general if table.is_joint(general) else "vecchia" if spec.reml or many else "auto"
 
     def method(self) -> GridEstimator[Any]:
         """Its statistic is of the residuals from least squares."""

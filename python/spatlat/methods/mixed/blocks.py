@@ -6,19 +6,18 @@ A block is made once, with its rows W of the design. `at` gives a copy that hold
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property, reduce
-from itertools import product
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from spatlat._types import Array, Shape
+from spatlat import _core
+from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.models.grids.separable import powers
 
 
 class Inverse:
@@ -47,6 +46,30 @@ class Inverse:
         size, beyond = self._size, len(self._factor) - self._size
         part = routine(self._factor[:size, :size], lower=True)[0] if size else np.zeros((0, 0))
         return np.pad(part, (0, beyond)) if beyond else part
+
+
+class Grams:
+    """W′QW for a few sparse matrices Q, of which Σ⁻¹ is a sum; the upper triangles alone."""
+
+    def __init__(self, design: Any, matrices: Iterable[Any]) -> None:
+        grams = [sparse.triu(design.T @ (x @ design), format="coo") for x in matrices]
+        width = max(design.shape[1], 1)
+        places = np.concatenate([x.row.astype(np.int64) * width + x.col for x in grams])
+        self._places, columns = np.unique(places, return_inverse=True)
+        parts = (
+            np.concatenate([x.data for x in grams]),
+            columns,
+            np.cumsum([0, *(x.nnz for x in grams)]),
+        )
+        self._entries = sparse.csr_array(parts, shape=(len(grams), len(self._places)))
+        self._twice = 1 + np.not_equal(*np.divmod(self._places, width))
+
+    def add(self, total: Array, weights: Array) -> None:
+        total.reshape(-1)[self._places] += weights @ self._entries
+
+    def traces(self, inverse: Inverse) -> Array:
+        """Of each, times C⁻¹."""
+        return self._entries @ (inverse.upper.reshape(-1)[self._places] * self._twice)
 
 
 class Block(ABC):
@@ -102,21 +125,21 @@ class Block(ABC):
 class White(Block):
     """A nugget alone."""
 
+    grams: Grams
+
     def __init__(self, size: int) -> None:
         self.size = size
 
     def with_design(self, design: Any) -> Self:
         block = super().with_design(design)
-        block.gram = sparse.triu(design.T @ design, format="coo")
+        block.grams = Grams(design, [sparse.eye_array(self.size)])
         return block
-
-    gram: Any
 
     def move(self, theta: Array) -> None:
         self.variance, self.log_det = theta[0], self.size * math.log(theta[0])
 
     def add_gram(self, total: Array) -> None:
-        total[self.gram.row, self.gram.col] += self.gram.data / self.variance
+        self.grams.add(total, np.array([1 / self.variance]))
 
     def solve(self, right: Array) -> Array:
         return right / self.variance
@@ -125,9 +148,7 @@ class White(Block):
         return direction[0] * right
 
     def traces(self, inverse: Inverse) -> Array:
-        row, col = self.gram.row, self.gram.col
-        taken = self.gram.data @ (inverse.upper[row, col] * (1 + (row != col)))
-        return np.array([(self.size - taken / self.variance) / self.variance])
+        return (self.size - self.grams.traces(inverse) / self.variance) / self.variance
 
     def precisions(self) -> Array:
         return np.full(self.size, 1 / self.variance)
@@ -179,134 +200,55 @@ class Dense(Block):
         return self.factor @ rng.standard_normal(self.size)
 
 
-class Separable(Block):
-    """A whole rectangle, with Σ = variance · R₁ ⊗ R₂ + nugget · I, which the eigenvectors of each
-    axis make diagonal. `natural` gives the correlations, the variance and the nugget from θ, and
-    their derivatives [natural, θ]."""
+class Filtered(Block):
+    """Regions, with Σ⁻¹ = (I − ρW)′(I − ρW) / sigma2."""
 
-    def __init__(self, shape: Shape, natural: Callable[[Array], tuple[Array, Array]]) -> None:
-        self.shape, self.size, self._natural = shape, math.prod(shape), natural
+    grams: Grams
 
-    def move(self, theta: Array) -> None:
-        (*self.rho, self.variance, nugget), self.chain = self._natural(theta)
-        self.axes, self.vectors, self.turns = [], [], []
-        for rho, n in zip(self.rho, self.shape, strict=True):
-            matrix, slope = powers(rho, np.abs(np.subtract.outer(range(n), range(n))))
-            values, vectors = np.linalg.eigh(matrix)
-            self.axes.append(values)
-            self.vectors.append(vectors)
-            self.turns.append(vectors.T @ slope @ vectors)
-        self.shares = _outer(self.axes)
-        self.values = self.variance * self.shares + nugget
-        if not self.values.min() > 0:
-            raise ModelError("The correlations are too near to 1.")
-        self.log_det = np.log(self.values).sum()
-
-    def solve(self, right: Array) -> Array:
-        return self._back(self._turned(right) / self.values[:, None])
-
-    def moved(self, direction: Array, right: Array) -> Array:
-        (*rho, variance, nugget), turned = self.chain @ direction, self._turned(right)
-        total = (variance * self.shares + nugget)[:, None] * turned
-        for axis in np.flatnonzero(rho).tolist():
-            along = self._along(axis, rho[axis] * self.turns[axis], turned)
-            total += self._beside(axis)[:, None] * along
-        return self._back(total)
-
-    def traces(self, inverse: Inverse) -> Array:
-        diagonal, traces = 1 / self.values, np.zeros(len(self.shape))
-        for axis, turn in enumerate(self.turns):
-            own = _outer([turn.diagonal() if i == axis else x for i, x in enumerate(self.axes)])
-            traces[axis] = self.variance * own @ diagonal
-        for columns in self.spread(inverse):
-            columns = self._turned(columns) / self.values[:, None]
-            diagonal = diagonal - np.einsum("ij,ij->i", columns, columns)
-            for axis, turn in enumerate(self.turns):
-                products = np.einsum("ij,ij->i", self._along(axis, turn, columns), columns)
-                traces[axis] -= self._beside(axis) @ products
-        return np.append(traces, [self.shares @ diagonal, diagonal.sum()]) @ self.chain
-
-    def precisions(self) -> Array:
-        return self._each([x**2 for x in self.vectors], 1 / self.values[:, None])[:, 0]
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self._back((np.sqrt(self.values) * rng.standard_normal(self.size))[:, None])[:, 0]
-
-    def _beside(self, axis: int) -> Array:
-        """The variance, times the eigenvalues of the other axes."""
-        return self.variance * _outer([x ** (i != axis) for i, x in enumerate(self.axes)])
-
-    def _along(self, axis: int, matrix: Array, columns: Array) -> Array:
-        layers = columns.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
-        return (matrix @ layers).reshape(columns.shape)
-
-    def _each(self, matrices: list[Array], columns: Array) -> Array:
-        for axis, matrix in enumerate(matrices):
-            columns = self._along(axis, matrix, columns)
-        return columns
-
-    def _turned(self, columns: Array) -> Array:
-        return self._each([x.T for x in self.vectors], columns)
-
-    def _back(self, columns: Array) -> Array:
-        return self._each(self.vectors, columns)
-
-
-class Markov(Separable):
-    """With no nugget, Σ⁻¹ is a sum of a few sparse matrices Q, so each W′QW is formed once."""
+    def __init__(self, W: Any) -> None:
+        self.size, self._W = W.shape[0], W
+        self._parts = [sparse.eye_array(self.size, format="csr"), -(W + W.T), W.T @ W]
+        self._pattern = sparse.csr_array(sum(abs(part) for part in self._parts)).sorted_indices()
+        cells = self._pattern.tocoo().coords
+        self._entries = np.array([sparse.csr_array(part)[cells] for part in self._parts])
 
     def with_design(self, design: Any) -> Self:
         block = super().with_design(design)
-        grams = [
-            sparse.triu(design.T @ (reduce(sparse.kron, parts).tocsr() @ design), format="coo")
-            for parts in product(*map(_tridiagonal, self.shape))
-        ]
-        width = design.shape[1]
-        places = np.concatenate([x.row.astype(np.int64) * width + x.col for x in grams])
-        block.places, columns = np.unique(places, return_inverse=True)
-        starts = np.cumsum([0, *(x.nnz for x in grams)])
-        parts = np.concatenate([x.data for x in grams]), columns, starts
-        block.grams = sparse.csr_array(parts, shape=(len(grams), len(block.places)))
-        block.twice = 1 + (block.places // max(width, 1) != block.places % max(width, 1))
+        block.grams = Grams(design, self._parts)
         return block
 
-    places: Array
-    twice: Array
-    grams: Any
+    def move(self, theta: Array) -> None:
+        self.rho, variance = theta
+        #: Of the three parts of Σ⁻¹; and their derivatives in ρ and in sigma2.
+        self.weights = self.rho ** np.arange(3) / variance
+        self.slopes = np.array([[0, 1, 2 * self.rho], -self.weights]) / variance
+        self.factor = _core.SparseCholesky(self._pattern.indptr, self._pattern.indices)
+        if not self.factor.factorise(self.weights @ self._entries):
+            raise ModelError(f"I − ρW is singular at rho = {self.rho:g}.")
+        self.log_det = -self.factor.log_det
 
     def add_gram(self, total: Array) -> None:
-        total.reshape(-1)[self.places] += self._weights(None) @ self.grams
+        self.grams.add(total, self.weights)
+
+    def solve(self, right: Array) -> Array:
+        return self._times(self.weights, right)
+
+    def moved(self, direction: Array, right: Array) -> Array:
+        return -self.factor.solve(self._times(direction @ self.slopes, self.factor.solve(right)))
 
     def traces(self, inverse: Inverse) -> Array:
-        taken = self.grams @ (inverse.upper.reshape(-1)[self.places] * self.twice)
-        traces = [
-            self._weights(axis) @ taken - 2 * rho / (1 - rho**2) * (self.size - self.size / n)
-            for axis, (rho, n) in enumerate(zip(self.rho, self.shape, strict=True))
-        ]
-        scale = (self.size - self._weights(None) @ taken) / self.variance
-        return np.append(traces, [scale, 0]) @ self.chain
+        whole = self._entries @ self.factor.selected_inverse()
+        return self.slopes @ (self.grams.traces(inverse) - whole)
 
-    def _weights(self, moving: int | None) -> Array:
-        """Of the matrices Q; or their derivatives in the correlation along one axis."""
-        axes = [
-            np.array([2 * r, 2 * r, -1 - r * r]) / (1 - r * r) ** 2
-            if axis == moving
-            else np.array([1, r * r, -r]) / (1 - r * r)
-            for axis, r in enumerate(self.rho)
-        ]
-        return _outer(axes) / self.variance
+    def precisions(self) -> Array:
+        return self.weights @ [part.diagonal() for part in self._parts]
 
+    def draw(self, rng: np.random.Generator) -> Array:
+        noise = math.sqrt(self.weights[0]) * rng.standard_normal((self.size, 1))
+        return self.factor.solve(noise - self.rho * (self._W.T @ noise))[:, 0]
 
-def _tridiagonal(n: int) -> list[Any]:
-    """The inverse of an AR(1) correlation is (I + ρ² inner − ρ links) / (1 − ρ²)."""
-    links = (
-        sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1) if n > 1 else sparse.csr_array((1, 1))
-    )
-    return [sparse.eye_array(n), sparse.diags_array(links @ np.ones(n) - 1), links]
-
-
-def _outer(vectors: list[Array]) -> Array:
-    return reduce(np.multiply.outer, vectors).ravel()
+    def _times(self, weights: Array, right: Array) -> Array:
+        return sum((x * (q @ right) for x, q in zip(weights, self._parts, strict=True)), 0 * right)
 
 
 def pieces(columns: int, rows: int) -> list[slice]:

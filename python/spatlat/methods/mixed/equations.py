@@ -45,7 +45,7 @@ class System:
         check_width(size - self.count + terms.shape[1])
         self.y = np.zeros(size)
         self.y[self.rows[: self.count]] = values
-        self.gaps = np.setdiff1d(np.arange(size), self.rows[: self.count])
+        self.gaps = np.delete(np.arange(size), self.rows[: self.count])
         eye = sparse.eye_array(size, format="csc")
         self.design = sparse.hstack([eye[:, self.gaps], eye[:, self.rows] @ terms], format="csr")
         self.transposed = self.design.T.tocsr()

@@ -100,9 +100,10 @@ class MixedLikelihood(Likelihood[MixedLaw]):
         estimate = Estimate(theta, theta_cov, equations.llf, converged, mean=(beta, cov))
         edge = request.free(len(theta)) & self._resting(theta) & ~self._vanishing
         if edge.any():
+            names = listing(np.array(self.model.labels)[edge])
+            advice = " A correlation near 1 stands for a trend, or for random rows or columns."
             estimate.warnings.append(
-                f"{listing(np.array(self.model.labels)[edge])} reached the end of the search. A "
-                "correlation near 1 stands for a trend, or for effects of whole rows or columns."
+                f"The search reached its limit for {names}." + advice * ("rho_" in names)
             )
         return estimate
 
@@ -173,8 +174,8 @@ class MixedLikelihood(Likelihood[MixedLaw]):
                 break
             else:
                 damping = max(3 * damping, 0.3)
-        self._last = here
-        theta = np.where(free & self._vanishing & (here.theta <= 1.01 * self._low), 0, here.theta)
+        self._last, last = here, here.theta + step * (converged and here.theta is theta)
+        theta = np.where(free & self._vanishing & (last <= 1.01 * self._low), 0, here.theta)
         return Peak(np.where(free, theta, request.impose(theta)), here.height, bool(converged))
 
     def _step(self, here: Equations, free: Array, reach: float, damping: float) -> Array:

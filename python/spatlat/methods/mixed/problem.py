@@ -47,7 +47,7 @@ class MixedProblem(Problem[MixedLaw, Any]):
         law: Any
         if isinstance(data, Points):
             if data.nvars > 1:
-                raise ModelError("random= and by= take one variable; name it in the formula.")
+                raise ModelError("A mixed model takes one variable; name it in the formula.")
             plain = PointProblem.posed(model, data, Spec())
             law, setting, exog = (
                 plain.model,
@@ -62,7 +62,9 @@ class MixedProblem(Problem[MixedLaw, Any]):
             setting = {"shape": data.shape[first:], "spacing": data.spacing[first:]}
             if isinstance(law := law_of(model), WeightsLaw):
                 if law.spills or spec.by:
-                    raise ModelError("For regions, random= takes sl.SpatialError, and no by=.")
+                    raise ModelError(
+                        "For regions, a mixed model takes sl.SpatialError, and no by=."
+                    )
                 law = RegionProblem.posed(model, data, Spec()).model
             else:
                 law = GridProblem.bound(model, setting)
@@ -91,6 +93,14 @@ class MixedProblem(Problem[MixedLaw, Any]):
             sites = [str(site) for site in design.levels(spec.by)]
         mixed = MixedLaw(law, sites, list(random))
         return cls(mixed, data, spec, design=design, effects=effects, setting=setting)
+
+    @classmethod
+    def of(cls, other: Problem[Any, Any]) -> Self:
+        """A problem of another kind, as a mixed model with no random terms."""
+        if other.kind == "panel":
+            raise ModelError("A panel cannot be fitted as a mixed model; use wald_test.")
+        spec = replace(other.spec, method="exact", options={})
+        return cls.posed(other.model.model, other.data, spec)
 
     @property
     def sites(self) -> list[str] | None:

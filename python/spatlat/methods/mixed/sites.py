@@ -13,7 +13,8 @@ from spatlat.data.places import positions
 from spatlat.data.points import Points
 from spatlat.engine.spec import Spec
 from spatlat.errors import ModelError
-from spatlat.methods.mixed.blocks import Block, Dense, Markov, Separable, White
+from spatlat.methods.mixed.blocks import Block, Dense, Filtered, White
+from spatlat.methods.mixed.separable import Markov, Separable
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.points.starts import plain_starts
 from spatlat.models.grids.law import GridLaw
@@ -25,6 +26,10 @@ from spatlat.models.points.law import PointLaw
 from spatlat.models.regions.law import WeightsLaw
 
 _MOST_DENSE = 5000  # values at a site, or plots along an axis
+#: Starts: the correlations, and the nugget's share of the variance.
+_PLAIN = [((0.4, 0.4), 0.0), ((0.85, 0.85), 0.0)]
+_WITH_NUGGET = [((0.6, 0.6), 0.25), ((0.9, 0.9), 0.6), ((0.2, 0.2), 0.0)]
+_WITH_NUGGET += [((0.9, -0.5), 0.6), ((-0.5, 0.9), 0.6)]
 FLOOR = 1e-8  # of the data's variance: a variance this small stands for zero
 
 
@@ -65,9 +70,9 @@ def site_of(law: Any, data: Any, places: Array, residuals: Array) -> Site:
     domains[first : first + len(axes)] = [Domain(-MOST_RHO, MOST_RHO)] * len(axes)
     starts = []
     # Zero is a stationary point where no two informative plots touch.
-    for value, share in ((0.4, 0), (0.85, 0)) if nugget is None else _WITH_NUGGET:
+    for value, share in _PLAIN if nugget is None else _WITH_NUGGET:
         start = np.full(len(law.labels), share * variance)
-        start[rho], start[rho[-1] + 1] = value, 1
+        start[rho], start[rho[-1] + 1] = np.resize(value, len(rho)), 1
         start[rho[-1] + 1] = (1 - share) * variance / natural(start)[0][-2]
         starts.append(start)
     if (len(places) <= _MOST_DENSE and math.prod(shape) > 2 * len(places)) or max(
@@ -76,9 +81,6 @@ def site_of(law: Any, data: Any, places: Array, residuals: Array) -> Site:
         return _on_grid(law, places, residuals, domains)._replace(starts=starts, ladder=False)
     block = (Markov if nugget is None else Separable)(shape, natural)
     return Site(block, np.ravel_multi_index(tuple(places.T), shape), domains, starts)
-
-
-_WITH_NUGGET = (0.6, 0.25), (0.9, 0.6), (0.2, 0)
 
 
 def variance_domain(variance: float) -> Domain:
@@ -188,12 +190,7 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
 
 
 def _regions(law: WeightsLaw, variance: float) -> Site:
-    _check_size(law, size := law.filter.n)
     low, high = 0.999 * np.array(law.filter.interval)
-
-    def covariance(theta: Array) -> Array:
-        root = law.filter.at(theta[0]).solve(np.eye(size))
-        return theta[1] * root @ root.T
-
     domains = [Domain(low, high, unit=high), variance_domain(variance)]
-    return _dense(law, size, covariance, domains, [np.array([0.3 * high, variance])])
+    block = Filtered(law.filter.W)
+    return Site(block, np.arange(block.size), domains, [np.array([0.3 * high, variance])])
