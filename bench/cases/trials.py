@@ -119,3 +119,12 @@ def sizes() -> Iterator[Row]:
         yield Row(f"correlations {rho}: the test of them", pattern, high=0.07)
         yield Row(f"correlations {rho}: anova", varieties, 0.03, 0.07)
         yield Row(f"correlations {rho}: differences", held, 0.93, 0.97)
+    runs = []
+    for seed in range(300):
+        res = sl.trial(layout((10, 12), 40, (0.4, 0.6), seed), "y", "gen")
+        held = (res.differences("gen", "V0000")["pvalue"] > 0.05).mean()
+        runs.append((False, res.anova()["pvalue"].item() < 0.05, held))
+    _, varieties, held = np.mean(runs, axis=0)
+    note = "300 trials of 40 varieties"
+    yield Row("after `sl.trial` has chosen the model: anova", varieties, note=note)
+    yield Row("after `sl.trial` has chosen the model: differences", held, note=note)

@@ -62,7 +62,7 @@ def outcomes(res):
     if hasattr(res, "impacts"):
         return [*found, res.impacts()]
     predicted = res.predict()
-    if hasattr(res, "means"):
+    if hasattr(res, "trend"):
         return [*found, predicted.mean, predicted.std, res.means("block")]
     return [*found, predicted.mean, predicted.std, res.simulate(seed=1, conditional=True)]
 
