@@ -309,3 +309,11 @@ def test_any_fit_has_the_tables():
     with pytest.warns(sl.FitWarning, match="exact REML fit"):
         found = fit(sl.SpatialError(WEIGHTS), TABLE).anova()
     assert_allclose(found["F"], fit(sl.SpatialError(WEIGHTS), TABLE, random=[]).anova()["F"], 1e-3)
+
+
+@pytest.mark.parametrize("options", [{"model": AR}, {"model": sl.SAR()}])
+def test_a_column_may_have_the_name_of_a_function(options):
+    table = GAPPY.rename(columns={"x": "C"}).assign(center=1)
+    res = fit(table=table, formula="y ~ C(gen) + C + center(row)", **options)
+    assert "C" in res.params
+    assert_allclose(res.params, fit(formula="y ~ C(gen) + x + center(row)", **options).params)

@@ -159,16 +159,22 @@ class Results(ABC):
         title: str | None = None,
     ) -> None:
         """Write one HTML page with the warnings, the table, the plots and any prediction."""
-        from spatlat.results.report import write_report
-
         if not isinstance(prediction, Prediction | None):
             raise ModelError("prediction must be what predict() or fill() returns.")
         check_destination(Path(path))
-        sections, warnings = {"Does the model fit?": self._charts()}, self._doubts
+        sections, warnings = {}, self._doubts
         if prediction is not None:
             sections["Prediction"] = prediction._charts()
             warnings = list(dict.fromkeys(warnings + prediction.warnings))
-        own = self._solution.model.labels
+        self._write_report(path, title, sections, warnings)
+
+    def _write_report(
+        self, path: str | os.PathLike[str], title: str | None, more: Any, warnings: list[str]
+    ) -> None:
+        """`more` holds the charts of any further sections, by heading."""
+        from spatlat.results.report import write_report
+
+        sections, own = {"Does the model fit?": self._charts()} | more, self._solution.model.labels
         labels = own, self._solution.labels[len(own) :]
         title = "A spatial fit" if title is None else str(title)
         write_report(path, title, self.summary(), labels, warnings, sections)

@@ -4,7 +4,6 @@ import os
 import textwrap
 from functools import cached_property
 from html import escape
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,11 +11,9 @@ import pandas as pd
 
 from spatlat.data.origin import origin
 from spatlat.engine.fit import Fit
-from spatlat.errors import ModelError, listing
-from spatlat.files.writing import check_destination
+from spatlat.errors import listing
 from spatlat.inference.summary import Summary, summarise
 from spatlat.plots import OUTLYING
-from spatlat.prediction.base import Prediction
 from spatlat.results.mixed import MixedResults
 
 if TYPE_CHECKING:
@@ -66,23 +63,12 @@ class TrialResults(MixedResults):
         summary._html = "\n".join([fit._repr_html_(), *(part.html() for part in parts)])
         return summary
 
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        prediction: Prediction | None = None,
-        *,
-        title: str | None = None,
+    def _write_report(
+        self, path: str | os.PathLike[str], title: str | None, more: Any, warnings: list[str]
     ) -> None:
-        """Write one HTML page with all that the summary holds, and the plots."""
         from spatlat.results.report import write_report
 
-        if not isinstance(prediction, Prediction | None):
-            raise ModelError("prediction must be what predict() or fill() returns.")
-        check_destination(Path(path))
-        sections, warnings = {"The field and the treatments": self._charts()}, self._doubts
-        if prediction is not None:
-            sections["Prediction"] = prediction._charts()
-            warnings = list(dict.fromkeys(warnings + prediction.warnings))
+        sections = {"The field and the treatments": self._charts()} | more
         title = "A field trial" if title is None else str(title)
         before = [part.html() for part in self._findings()]
         after = [part.html() for part in (self._outliers(), self._means(), self._choice())]

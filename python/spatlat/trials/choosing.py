@@ -66,9 +66,6 @@ def trial(
     blocks, doubts = layout.block_terms(seen, named, sites)
     terms |= dict.fromkeys(blocks)
     mean = " + ".join(f"C({_quoted(name)})" for name in fixed) or "1"
-    if "C" in table:  # a column that would hide the function
-        table = table.astype(dict.fromkeys(fixed, "category"))
-        mean = " + ".join(map(_quoted, fixed)) or "1"
     call = {"formula": f"`{value}` ~ {mean}", "axes": places} | ({"by": sites[0]} if sites else {})
     tried: list[tuple[Model, list[str], Fit[Any]]] = []
 

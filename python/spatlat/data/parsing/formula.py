@@ -80,7 +80,9 @@ class Terms:
     def __init__(self, formula: str, mean: bool, frame: pd.DataFrame, sparse: bool = False) -> None:
         import formulaic
 
-        self._keywords = [name for name in frame if keyword.iskeyword(name)]
+        #: Columns that would hide a function which is called, as carbon's would hide `C`.
+        self._hiding = [x for x in set(re.findall(r"(?<![\w.])(\w+)\s*\(", formula)) if x in frame]
+        self._keywords = [name for name in frame if keyword.iskeyword(name)] + self._hiding
         text = _WORD.sub(self._alias, formula if mean else f"{formula} - 1")
         #: For each factor that was rewritten, how it was typed.
         self._typed: dict[str, str] = {}
@@ -167,7 +169,8 @@ class Terms:
 
     def _alias(self, found: re.Match[str]) -> str:
         name = found[1] or found[2]
-        return name + _SUFFIX if name in self._keywords else found[0]
+        called = found[2] and found.string[found.end() :].lstrip().startswith("(")
+        return name + _SUFFIX if name in self._keywords and not called else found[0]
 
     def _as_typed(self, text: str) -> str:
         for rewritten in sorted(self._typed, key=len, reverse=True):
@@ -222,7 +225,8 @@ class Terms:
         frame = frame.astype({k: wide[kind] for k, kind in kinds.items() if kind in wide})
         for name in frame.select_dtypes("category"):
             frame[name] = frame[name].cat.remove_unused_categories()
-        return frame.assign(**{k + _SUFFIX: frame[k] for k in self._keywords if k in frame})
+        frame = frame.assign(**{k + _SUFFIX: frame[k] for k in self._keywords if k in frame})
+        return frame.drop(columns=self._hiding, errors="ignore")
 
 
 def _quoted(factor: Any) -> str:
