@@ -137,6 +137,7 @@ def test_errors_have_kenward_and_rogers_adjustment():
     variates = np.array([slope @ P @ y for slope in slopes])
     W = np.linalg.inv(variates @ P @ variates.T / 2)
     assert_allclose(res.cov_params().iloc[:4, :4], W, rtol=1e-3)
+    W = np.linalg.inv([[np.trace(P @ a @ P @ b) / 2 for a in slopes] for b in slopes])
     A = np.array([slope @ np.linalg.solve(V, X) @ cov for slope in slopes])
     added = 2 * np.einsum("ij,ina,nm,jmb->ab", W, A, P, A, optimize=True)
     gap = np.eye(12)[1:] - np.eye(12)[0]
@@ -317,3 +318,54 @@ def test_a_column_may_have_the_name_of_a_function(options):
     res = fit(table=table, formula="y ~ C(gen) + C + center(row)", **options)
     assert "C" in res.params
     assert_allclose(res.params, fit(formula="y ~ C(gen) + x + center(row)", **options).params)
+
+
+def test_a_level_has_the_terms_that_it_makes_up():
+    checks = GAPPY["gen"] < "g03"
+    table = GAPPY.assign(
+        check=checks * 1.0, y=GAPPY["y"] + 50 * checks + 20 * (GAPPY["site"] == "B")
+    )
+    for formula in ("y ~ C(site) + check", "y ~ C(site) + C(check)"):
+        res = fit(table=table, formula=formula, random=["gen"])
+        with pytest.warns(sl.FitWarning, match="ask for 'gen:check'"):
+            res.means("gen")
+        found = res.means("gen:check")["mean"].sort_index()
+        assert_allclose(
+            found, table.groupby(["gen", "site"])["y"].mean().groupby("gen").mean(), atol=2
+        )
+    res = fit(table=table, formula="y ~ C(site) + C(gen)", random=["site:gen"])
+    found = res.means("gen:site")["mean"].sort_index()
+    assert_allclose(found, table.groupby(["gen", "site"])["y"].mean(), atol=3)
+    assert_allclose(found, res.means("site:gen")["mean"].swaplevel().sort_index())
+    with pytest.raises(sl.ModelError, match="no level"):
+        res.differences("gen:site", against="g00")
+
+
+def test_a_kinships_scale_changes_no_heritability():
+    same = pd.DataFrame(100 * np.eye(12) + 50, NAMES, NAMES)
+    plain, related = (fit(formula="y ~ 1", random={"gen": x}) for x in (None, same))
+    assert related.heritability("gen") == pytest.approx(plain.heritability("gen"), abs=1e-3)
+    with pytest.raises(sl.ModelError, match="another kinship"):
+        fit(formula="y ~ 1", random={"gen": KINSHIP, "col": None}).lr_test(plain)
+
+
+def test_labels_may_mix_numbers_and_text():
+    table = GAPPY.assign(gen=[int(x[1:]) if x > "g03" else x for x in GAPPY["gen"]])
+    found = fit(table=table, formula="y ~ 1", random="gen").means("gen")
+    assert_allclose(
+        found.loc[[5]], fit(formula="y ~ 1", random="gen").means("gen").loc[["g05"]], 1e-4
+    )
+
+
+def test_loading_notices_that_two_varieties_were_swapped(tmp_path):
+    fit(table=TABLE).save(path := tmp_path / "fit.json")
+    swapped = TABLE.replace({"gen": {"g01": "g02", "g02": "g01"}})
+    with pytest.warns(sl.FitWarning, match="not the data"):
+        sl.load(path, swapped, formula="y ~ C(gen)", axes=["row", "col"])
+
+
+def test_sites_together_reach_the_maxima_that_they_reach_apart():
+    tables = [trial(seed).assign(site=seed) for seed in range(5)]
+    apart = [fit(AR + NUGGET, table, "y ~ 1").params for table in tables]
+    res = fit(AR + NUGGET, pd.concat(tables), "y ~ C(site)", by="site")
+    assert_allclose(theta(res), np.concatenate([x.iloc[:4] for x in apart]), atol=0.02)

@@ -14,6 +14,7 @@ from spatlat.engine.fit import Fit
 from spatlat.engine.sensitivity import satterthwaite
 from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.hypotheses import small_sample_f
+from spatlat.methods.mixed.design import SparseDesign, product
 from spatlat.methods.mixed.likelihood import MixedLikelihood
 from spatlat.methods.mixed.problem import MixedProblem
 
@@ -65,34 +66,36 @@ class Effects:
 
 
 class Levels:
-    """The adjusted mean of each level of a fixed factor, or the prediction for a random one."""
+    """The mean at each level of some columns, with the random terms that those columns make up."""
 
     def __init__(self, effects: Effects, name: str) -> None:
         self._effects, self.name, design = effects, name, effects.design
         random = effects.problem.effects
         factors = list(dict.fromkeys(x for term in design.terms for x in term.factors))
         names = {term.name: term.factors for term in design.terms}.get(name) or (
-            [name] if name in factors else [part.strip() for part in str(name).split(":")]
+            [name] if name in design.frame else [part.strip() for part in str(name).split(":")]
         )
-        self.effect = next((x for x in random if name == x.name or names == x.columns), None)
+        inside = [x for x in random if set(x.columns) <= set(names)]
+        self.effect = next((x for x in inside if set(x.columns) == set(names)), None)
+        known = {*design.variables, *(column for x in inside for column in x.columns)}
         if self.effect is not None:
-            self.index = self.effect.levels
-            whole = design.averaged([])[np.zeros(len(self.index), int)]
+            table = self.effect.levels.to_frame(index=False)[names]
+        elif inside and set(names) <= known:
+            table = design.frame[names].drop_duplicates()
         elif set(names) <= set(factors):
-            levels = [design.levels(part) for part in names]
-            self.index = pd.MultiIndex.from_product(levels) if len(names) > 1 else levels[0]
-            whole = design.averaged(names)
+            table = product([design.levels(part) for part in names])
         else:
-            known = listing(factors + [x.name for x in random]) or "none"
             raise ModelError(
                 f"{name!r} is neither a factor of the formula, as in C({name}), nor a random term; "
-                f"this fit has {known}."
+                f"this fit has {listing(factors + [x.name for x in random]) or 'none'}."
             )
-        fixed, count = self._made_estimable(whole)[:, design.kept], len(self.index)
+        self.index = (
+            pd.MultiIndex.from_frame(table) if len(names) > 1 else pd.Index(table[names[0]])
+        )
+        self._left_out = _decided(design, names) if inside else []
+        fixed = self._made_estimable(design.averaged(table))[:, design.kept]
         parts = [
-            sparse.eye_array(count)
-            if x is self.effect
-            else sparse.csr_array((count, len(x.levels)))
+            x.rows_at(table) if x in inside else sparse.csr_array((len(table), len(x.levels)))
             for x in random
         ]
         self._rows = sparse.hstack([*parts, fixed @ effects.likelihood.basis], format="csr")
@@ -100,19 +103,23 @@ class Levels:
         self.cov = self._of(effects.cov)
 
     def means(self) -> pd.DataFrame:
+        self._name_left_out()
         table = pd.DataFrame({"mean": self.values, "se": np.sqrt(self.cov.diagonal())}, self.index)
         table[self._unknown] = np.nan
         self._name_unknown("means", self.index[self._unknown])
         return table
 
     def differences(self, against: Any) -> pd.DataFrame:
+        self._name_left_out()
         if self.effect and not self._effects.fit.start[label := f"var[{self.effect.name}]"]:
-            warn([f"{label} is estimated as zero, so every difference and its error are zero too."])
+            warn(
+                [f"{label} is estimated as zero, so it adds nothing to a difference or its error."]
+            )
         if against is None:
             i, j = np.triu_indices(len(self.index), 1)
             flat = self.index.to_flat_index()
             index = pd.MultiIndex([flat, flat], [i, j], names=[self.name, "against"])
-        elif against not in self.index:
+        elif against not in list(self.index):
             raise ModelError(
                 f"{self.name!r} has no level {against!r}; it has {listing(self.index, 8)}."
             )
@@ -143,6 +150,16 @@ class Levels:
     def variances(self) -> Array:
         return np.maximum(_apart(self.cov, *self.pairs), 0)
 
+    def heritability(self) -> float:
+        """One less the variance of the error of a difference, over that of the difference."""
+        effects, effect, pairs = self._effects, self.effect, self.pairs
+        assert effect is not None
+        system, variance = effects.likelihood.system, effects.fit.start[f"var[{effect.name}]"]
+        first = system.random[effects.problem.effects.index(effect)].start - len(system.gaps)
+        spread = 2 if effect.kinship is None else _apart(effect.kinship, *pairs).mean()
+        errors = _apart(effects.cov[first:, first:], *pairs).mean()
+        return float(1 - errors / (spread * variance)) if variance else 0.0
+
     def critical(self, alpha: float) -> float:
         """Student's t, on the degrees of freedom of the average variance of a difference."""
         moments = np.array([_apart(self._of(x), *self.pairs).mean() for x in self._effects.slopes])
@@ -172,15 +189,32 @@ class Levels:
         )
         return rows
 
+    def _name_left_out(self) -> None:
+        if self._left_out:
+            whole = ":".join([self.name, *self._left_out])
+            warn(
+                [
+                    f"{listing(self._left_out)} is constant within each level of {self.name!r}, "
+                    f"but its effect is averaged out. To include it, ask for {whole!r}."
+                ]
+            )
+
     def _name_unknown(self, what: str, labels: pd.Index) -> None:
         if len(labels):
             warn(
                 [
                     f"The {what} for {listing(list(labels[:6]), 5)} cannot be estimated, and are "
                     f"NaN: {self.name!r} is confounded with another factor, or a combination of "
-                    "levels has no data. Drop the other term, or make it random."
+                    "levels has no data. Name both, as in 'gen:site', or make the other random."
                 ]
             )
+
+
+def _decided(design: SparseDesign, names: list[str]) -> list[str]:
+    """The variables of the mean that those columns determine, as a variety does being a check."""
+    groups = design.frame.groupby(names, sort=False, observed=True)
+    others = [x for x in design.variables if x not in names] * (groups.ngroups < len(design.frame))
+    return [x for x in others if groups[x].nunique().max() == 1]
 
 
 def _apart(cov: Array, i: Array, j: Array) -> Array:

@@ -29,7 +29,8 @@ class TermTables:
         """The `mean` and `se` of each level: adjusted if the term is fixed, predicted if random.
 
         Levels of other fixed factors weigh equally, covariates are at their average, and other
-        random terms are left out. `"gen:site"` gives each combination.
+        random terms are left out. `"gen:site"` gives each combination, with the random terms
+        that those columns make up.
         """
         return self._levels(name).means()
 
@@ -58,8 +59,7 @@ class TermTables:
                 f"Only a random term has a heritability; fit with random=[{name!r}], and leave it "
                 "out of the formula."
             )
-        variance = self._fit.start[f"var[{levels.effect.name}]"]
-        return float(1 - levels.variances().mean() / (2 * variance)) if variance else 0.0
+        return levels.heritability()
 
     @cached_property
     @one_blas_thread()

@@ -116,10 +116,10 @@ class TrialResults(MixedResults):
         blocked = any(effect.name != name for effect in self._plain.problem.effects)
         other = "blocks alone" if blocked else "no spatial model"
         if self._design.predicted:
-            words = (
-                f"The heritability of {name} is {self.heritability(name):.2f}; with {other} it is "
-                f"{plain.heritability(name):.2f}."
-            )
+            words = f"The heritability of {name} is {self.heritability(name):.2f}"
+            if np.isfinite(plain.bse[f"var[{name}]"]):  # else no entry is replicated
+                words += f"; with {other} it is {plain.heritability(name):.2f}"
+            words += "."
         else:
             sed, before = self.sed(name), plain.sed(name)
             words = (

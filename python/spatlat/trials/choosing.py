@@ -72,7 +72,7 @@ def trial(
     def aic(model: Model, lines: list[str]) -> float:
         given = specified(model, table, random=terms | dict.fromkeys(lines), **call)
         tried.append((model, lines, fit := solve(posed(model, *given))))
-        return 2 * (fit.solution.estimated - fit.height) if fit.solution.converged else np.inf
+        return 2 * (fit.solution.estimated - fit.height)
 
     with one_blas_thread():
         models: list[Model] = [Nugget(), AR1xAR1(), AR1xAR1() + Nugget()]

@@ -87,27 +87,25 @@ class SparseDesign(Design):
     def levels(self, name: str) -> pd.Index:
         return pd.Index(pd.factorize(self.frame[name], sort=True)[1], name=name)
 
-    def averaged(self, by: Sequence[str]) -> Any:
-        """A row for each combination of the levels of those factors, in which the levels of other
-        factors weigh equally and covariates are at their average."""
-        levels = [self.levels(name) for name in by]
-        table = product(levels)
+    def averaged(self, table: pd.DataFrame) -> Any:
+        """A row for each of the table's. The levels of the factors that it lacks weigh equally, and
+        the covariates that it lacks are at their average."""
         blocks = []
         for number, term in enumerate(self.terms):
-            own = [name for name in by if name in term.factors]
-            others = [self.levels(name) for name in term.factors if name not in by]
-            cells = product([x for x in levels if x.name in own] + others)
-            for name in set(term.variables) - set(term.factors):
+            own = [name for name in term.variables if name in table]
+            others = product([self.levels(name) for name in term.factors if name not in own])
+            which, cells = np.zeros(len(table), int), others
+            if own:
+                which = table.groupby(own, sort=False, observed=True).ngroup().to_numpy()
+                cells = table[own].drop_duplicates().merge(others, how="cross")
+            for name in set(term.variables) - set(cells):
                 cells[name] = self.frame[name].astype(float).mean()
             if term.name in self._plain:
-                rows = sparse.csr_array(cells[[term.name]].to_numpy())
+                rows = sparse.csr_array(cells[[term.name]].to_numpy(float))
             else:
                 rows = self._parsed.sparse_at(cells, number)
-            each = int(np.prod([len(x) for x in others]))
+            each = len(others)
             weights = sparse.kron(sparse.eye(len(cells) // each), np.full((1, each), 1 / each))
-            which = np.zeros(len(table), int)
-            for x in (x for x in levels if x.name in own):
-                which = which * len(x) + x.get_indexer(table[x.name])
             blocks.append(sparse.csr_array(weights @ rows)[which])
         return sparse.hstack([sparse.csr_array((len(table), 0)), *blocks], format="csr")
 

@@ -1,5 +1,6 @@
 """Random terms: an effect for each level of a column, or of several columns together."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +26,7 @@ class Effect:
                 f"{listing(frame)}."
             )
         refuse_missing(frame[self.columns])
-        self.levels = self._keys(frame).unique().sort_values()
+        self.levels = _sorted(self._keys(frame).unique())
         if len(self.levels) < 2:
             raise DataError(f"The random term {name!r} has one level, so it has no variance.")
         self.kinship: Array | None = None
@@ -41,6 +42,15 @@ class Effect:
         codes, count = self.levels.get_indexer(self._keys(frame)), len(frame)
         parts = np.ones(count), codes, np.arange(count + 1)
         return sparse.csr_array(parts, shape=(count, len(self.levels)))
+
+    def equals(self, other: "Effect") -> bool:
+        if self.kinship is None or other.kinship is None:
+            same = self.kinship is other.kinship
+        else:
+            same = self.kinship.shape == other.kinship.shape and np.allclose(
+                self.kinship, other.kinship
+            )
+        return same and set(self.columns) == set(other.columns)
 
     def times(self, values: Array) -> Array:
         """K times them."""
@@ -73,7 +83,10 @@ class Effect:
             raise DataError(f"{what} has no row for {listing(absent, 5)}, which the data have.")
         extra = ~rows.isin(own) & (len(self.columns) == 1)
         if extra.any():
-            self.levels = self.levels.append(kinship.index[extra]).rename(self.columns[0])
+            more = kinship.index[extra]
+            with suppress(TypeError, ValueError):
+                more = more.astype(self.levels.dtype)
+            self.levels = self.levels.append(more).rename(self.columns[0])
             own = own.append(rows[extra])
         chosen = kinship.iloc[rows.get_indexer(own), columns.get_indexer(own)]
         matrix = chosen.apply(pd.to_numeric, errors="coerce").to_numpy(float)
@@ -87,6 +100,14 @@ class Effect:
         values = np.maximum(values, 1e-6 * values.mean())  # one from markers is singular
         self.kinship, self.inverse = ((vectors * x) @ vectors.T for x in (values, 1 / values))
         self.log_det = float(np.log(values).sum())
+
+
+def _sorted(labels: pd.Index) -> pd.Index:
+    """A spreadsheet may give numbers and text in one column."""
+    try:
+        return labels.sort_values()
+    except TypeError:
+        return labels[_texts(labels).argsort()]
 
 
 def _texts(labels: pd.Index) -> pd.Index:

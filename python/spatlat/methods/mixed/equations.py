@@ -133,6 +133,15 @@ class Equations:
         return self.projected(self._variates) / 2
 
     @cached_property
+    def expected(self) -> Array:
+        """The expected information of the restricted likelihood, from dense matrices."""
+        projection = self.solve(np.eye(len(self.system.y)))
+        taken = self._halved(self.system.transposed @ projection)
+        projection -= taken.T @ taken
+        turns = np.array([self.moved(step, projection) for step in np.eye(len(self.theta))])
+        return np.tensordot(turns, turns, ((1, 2), (2, 1))) / 2
+
+    @cached_property
     def score(self) -> Array:
         inverse = self.inverse if self.reml else Inverse(self.factor, self.system.lead)
         traces = [block.traces(inverse) for block in self.blocks]

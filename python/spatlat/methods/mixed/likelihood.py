@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from spatlat.methods.mixed.law import MixedLaw
 from spatlat.methods.mixed.sites import Site, variance_domain
 from spatlat.models.law import Domain
 
-_FEW = 1000  # degrees of freedom; with more, the error in θ adds under 1% to a variance
+_FEW = 1000  # degrees of freedom; with more, the error in θ adds little to a variance
+_SMALL = 600  # plots, for the expected information; with more, the average is close to it
 _CHEAP = 2e8  # values times squared terms of the mean
 
 
@@ -78,7 +80,11 @@ class MixedLikelihood(Likelihood[MixedLaw]):
             starts = [max(starts, key=self.loglike)]
         elif (self.nobs > _FEW and spare > 200) or (len(starts) < 3 and spare > 200):
             starts = starts[:1]
-        peaks = [self._climb(x, request) for x in starts if self.loglike(x) > -np.inf]
+        peaks = [
+            self._climb(self._nested(x, request), request)
+            for x in starts
+            if self.loglike(x) > -np.inf
+        ]
         if not peaks:
             raise self.refusal(starts[0])
         top = max(peak.height for peak in peaks)
@@ -147,7 +153,9 @@ class MixedLikelihood(Likelihood[MixedLaw]):
         """Of the parameters that are free to move. One that is not identified can still err by
         little more than its own size."""
         sizes = 2 * np.maximum(np.abs(theta), self._units)
-        information = self.equations(theta).information + np.diag(sizes**-2)
+        equations = self.equations(theta)
+        information = equations.expected if len(self.system.y) <= _SMALL else equations.information
+        information = information + np.diag(sizes**-2)
         return sandwich(information, None, request.free(len(theta)) & ~self._resting(theta))
 
     def _starts(self) -> list[Array]:
@@ -155,6 +163,13 @@ class MixedLikelihood(Likelihood[MixedLaw]):
         random = [self._variance / (1 + len(effects)) / x.size for x in effects]
         rungs = zip(*(site.starts for site in self._sites), strict=False)
         return [np.concatenate([*parts, random]) for parts in rungs]
+
+    def _nested(self, start: Array, request: Request) -> Array:
+        """A start with no nugget first climbs without one, so as to do as well as that model."""
+        zero = dict.fromkeys(np.flatnonzero(self._vanishing & (start == 0)).tolist(), 0.0)
+        if request.start or not zero.keys() - request.fixed.keys():
+            return start
+        return self._climb(start, replace(request, fixed=zero | request.fixed)).theta
 
     def _climb(self, theta: Array, request: Request) -> Peak:
         free, here, damping = request.free(len(theta)), self.equations(theta), 0.0

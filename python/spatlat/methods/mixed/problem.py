@@ -16,7 +16,7 @@ from spatlat.data.grid import aligned, as_grid, in_memory
 from spatlat.data.matching import matched_exog
 from spatlat.data.origin import origin
 from spatlat.data.points import Points
-from spatlat.engine.estimator import Estimate, Estimator, check_options
+from spatlat.engine.estimator import Estimate, Estimator, Request, check_options
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing
@@ -119,7 +119,8 @@ class MixedProblem(Problem[MixedLaw, Any]):
             raise ModelError(f"A mixed model is fitted by method='exact', not {method!r}.")
         check_options(MixedLikelihood, self.spec.options)
         reml = self.spec.reml is not False and bool(np.isnan(self.held).any())
-        system, sites = self.arranged()
+        searched = not set(self.model.own) <= {*self.spec.start, *self.spec.fixed}
+        system, sites = self.arranged(searched=searched)
         return MixedLikelihood(self.model, system, sites, self._mean[:2], reml)
 
     def estimator(self) -> MixedLikelihood:
@@ -133,7 +134,9 @@ class MixedProblem(Problem[MixedLaw, Any]):
             )
         return estimator, estimate
 
-    def arranged(self, extra: Array | None = None) -> tuple[System, list[Site]]:
+    def arranged(
+        self, extra: Array | None = None, searched: bool = False
+    ) -> tuple[System, list[Site]]:
         """With `extra` cells after the observed ones, to be predicted."""
         _, basis, values, residuals = self._mean
         cells, frame = self.cells, self.design.frame
@@ -160,6 +163,8 @@ class MixedProblem(Problem[MixedLaw, Any]):
                     "nothing is left to estimate its field from."
                 )
             sites.append(site_of(self.model.field, self.data, places[own], left))
+            if searched and len(members) > 1 and len(sites[-1].starts) > 2:
+                sites[-1] = _tried_alone(self.model.field, sites[-1], left)
         return System(sites, members, self.effects, terms.tocsr(), values), sites
 
     @cached_property
@@ -188,7 +193,11 @@ class MixedProblem(Problem[MixedLaw, Any]):
         return array
 
     def equations(self, theta: Array) -> Equations:
-        return self.method().equations(theta)
+        return (
+            self.changed(start=dict(zip(self.model.labels, theta, strict=True)))
+            .method()
+            .equations(theta)
+        )
 
     def noise(self, theta: Array, beta: Array) -> Array:
         return self.equations(theta).studentised()
@@ -206,10 +215,10 @@ class MixedProblem(Problem[MixedLaw, Any]):
         return draw
 
     def check_holds(self, restricted: Self) -> None:
-        if extra := [name for name in restricted.model.random if name not in self.model.random]:
+        if extra := [x.name for x in restricted.effects if not any(map(x.equals, self.effects))]:
             raise ModelError(
-                f"The restricted model has the random term {extra[0]!r}, which this one lacks; for "
-                "models that are not nested use compare()."
+                f"This model lacks the restricted one's random term {extra[0]!r}, or gives it "
+                "another kinship; for models that are not nested use compare()."
             )
 
     def on_edge(self, restricted: Self) -> bool:
@@ -222,7 +231,9 @@ class MixedProblem(Problem[MixedLaw, Any]):
 
     def layout(self) -> dict[str, Any]:
         kinships = [x.log_det for x in self.effects if x.kinship is not None]
-        groups = [((x.matrix.T @ self.observed) ** 2).sum() for x in self.effects]
+        matrices = self.design.matrix, *(x.matrix for x in self.effects)
+        sums = [x.T @ self.observed[:, 0] for x in matrices]
+        groups = [x @ (2 + np.cos(np.arange(len(x)))) for x in sums]  # so that no two can swap
         checks = np.concatenate([passes.fingerprint(self.data.values), kinships, groups])
         random = {x.name: x.kinship is not None for x in self.effects}
         own = {"checks": checks, "random": random, "by": self.spec.by, "sites": self.sites}
@@ -234,6 +245,16 @@ class MixedProblem(Problem[MixedLaw, Any]):
         if not isinstance(law, WeightsLaw):
             law = (PointProblem if "lonlat" in layout else GridProblem).bound(model, layout)
         return MixedLaw(law, layout["sites"], list(layout["random"]))
+
+
+def _tried_alone(law: Any, site: Site, residuals: Array) -> Site:
+    """With its own best start first, since the sites' maxima lie in different places."""
+    count, one = len(residuals), sparse.eye_array(1)
+    system = System(
+        [site], [np.arange(count)], [], sparse.csr_array(np.ones((count, 1))), residuals
+    )
+    alone = MixedLikelihood(MixedLaw(law, None, ()), system, [site], (np.zeros(1), one), True)
+    return site._replace(starts=[alone.coarse(0.01).maximise(Request()).theta, *site.starts[:2]])
 
 
 def is_stacked(grid: Any, by: str | None) -> bool:
