@@ -16,7 +16,7 @@ from spatlat._blas import one_blas_thread
 from spatlat._progress import progress_bar
 from spatlat._types import Array, Params, Seed
 from spatlat.engine.fit import Fit, P, Solution
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, whole_number
 from spatlat.files.writing import check_destination
 from spatlat.inference.bootstrap import bootstrap_limits
 from spatlat.inference.calibration import Calibration
@@ -251,6 +251,14 @@ class FitResults(Results, TermTables, Generic[P]):
         for i in progress_bar("profiles", len(free), True, free):
             wald[i] = Profile(self._fit, i).limits(-ndtri(alpha / 2))
         return wald
+
+    def _simulated(self, seed: Seed, draws: int | None) -> Array:
+        """Draws of the problem's sampler, on the data's scale."""
+        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
+        draw = self._problem.sampler(self._fit.theta, self._fit.beta)
+        rng = np.random.default_rng(seed)
+        values = self._problem.spec.transform.back(np.array([draw(rng) for _ in range(count)]))
+        return values[0] if draws is None else values
 
     def _facts(self) -> dict[str, str]:
         facts, spec = self._describe(), self._problem.spec

@@ -1,7 +1,7 @@
 """The results of a mixed model."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
 from spatlat.data.design import variables_at
 from spatlat.data.grid import Grid, describe, wrapped, wrapped_coords
-from spatlat.errors import ModelError, listing, warn, whole_number
+from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.mixed.equations import Equations
+from spatlat.methods.mixed.likelihood import MixedLikelihood
 from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.models.regions.law import WeightsLaw
 from spatlat.prediction.base import Prediction, brought_back
@@ -72,7 +73,7 @@ class MixedResults(FitResults[MixedProblem]):
             equations = Equations(system, self._equations.theta, self.reml)
             own = np.searchsorted(system.gaps, system.rows[system.count :])
             rows = design.rows_at(frame[known].reset_index(drop=True))[:, design.kept]
-            mean.flat[cells] = rows @ self._effects.likelihood.offset - equations.solution[own]
+            mean.flat[cells] = rows @ self._likelihood.offset - equations.solution[own]
             std.flat[cells] = np.sqrt(equations.inverse.upper.diagonal()[own])
         doubts = [f"{np.sum(~known):,} cells stay NaN, since their covariates are not known."]
         warn(doubts := doubts * (not known.all()))
@@ -82,11 +83,7 @@ class MixedResults(FitResults[MixedProblem]):
     @one_blas_thread()
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New values, with new random effects; with `draws`, that many along a new first axis."""
-        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
-        draw = self._problem.sampler(self._fit.theta, self._fit.beta)
-        rng = np.random.default_rng(seed)
-        values = self._problem.spec.transform.back(np.array([draw(rng) for _ in range(count)]))
-        return values[0] if draws is None else values
+        return self._simulated(seed, draws)
 
     def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
         """As for any fit. A variance that is tested at zero has a mixture of χ² as its null."""
@@ -96,8 +93,13 @@ class MixedResults(FitResults[MixedProblem]):
             return likelihood_ratio(self._fit, MixedProblem.of(restricted._problem))
 
     @property
+    def _likelihood(self) -> MixedLikelihood:
+        return cast(MixedLikelihood, self._fit.estimator)
+
+    @property
+    @one_blas_thread()
     def _equations(self) -> Equations:
-        return self._effects.likelihood.equations(self._fit.theta)
+        return self._likelihood.equations(self._fit.theta)
 
     def _placed(self, values: Array) -> Array:
         array = self._problem.placed(values[self._equations.system.rows])

@@ -8,7 +8,6 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
-from spatlat.errors import whole_number
 from spatlat.inference.goodness import on_regions
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.regions.problem import RegionProblem
@@ -64,13 +63,7 @@ class WeightsResults(FitResults[RegionProblem]):
     @one_blas_thread()
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New responses at the same covariates; with `draws`, that many along a new first axis."""
-        count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
-        draw, rng = (
-            self._problem.sampler(self._fit.theta, self._fit.beta),
-            np.random.default_rng(seed),
-        )
-        values = self._problem.spec.transform.back(np.array([draw(rng) for _ in range(count)]))
-        return values[0] if draws is None else values
+        return self._simulated(seed, draws)
 
     @one_blas_thread()
     def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:

@@ -78,7 +78,7 @@ class MixedLikelihood(Likelihood[MixedLaw]):
         spare = self.nobs - self.basis.shape[1]
         if self._sites[0].ladder:
             starts = [max(starts, key=self.loglike)]
-        elif (self.nobs > _FEW and spare > 200) or (len(starts) < 3 and spare > 200):
+        elif spare > 200 and (self.nobs > _FEW or len(starts) < 3):
             starts = starts[:1]
         peaks = [
             self._climb(self._nested(x, request), request)
