@@ -51,7 +51,9 @@ def restrictions(hypothesis: str | Sequence[str], labels: Sequence[str]) -> Arra
 def small_sample_f(statistic: float, rows: Array, mean: Array) -> HypothesisTest:
     """Kenward and Roger's (1997) F, from Wald's statistic for restrictions on the mean.
 
-    `mean` is the covariance of its coefficients, followed by the slopes of that.
+    `mean` is the covariance of its coefficients, followed by the slopes of that. Their
+    expansion overstates the variance of F when the restrictions are many. So the denominator has
+    at least the degrees of freedom of the worst case, where the covariance errs by one factor.
     """
     rank, (variance, *moves) = len(rows), rows @ mean @ rows.T
     turns = invert(variance) @ np.reshape(moves, (-1, rank, rank))
@@ -63,9 +65,8 @@ def small_sample_f(statistic: float, rows: Array, mean: Array) -> HypothesisTest
     df, scale = max(2 * rank / a2, 1), 1.0
     if rank > 1 and a2 < rank and c[2] < 1:  # else the moments that it matches do not exist
         ratio = (1 + c[0]) / ((1 - c[1]) ** 2 * (1 - c[2])) * (1 - a2 / rank) ** 2
-        if ratio > 1:
-            df = 4 + (rank + 2) / (ratio - 1)
-            scale = df / (df - 2) * (1 - a2 / rank)
+        if ratio > 1 and (matched := 4 + (rank + 2) / (ratio - 1)) > df:
+            df, scale = matched, matched / (matched - 2) * (1 - a2 / rank)
     return HypothesisTest(float(scale * statistic / rank), rank, float(df))
 
 
