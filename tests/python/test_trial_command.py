@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
-from scipy import linalg
+from scipy import linalg, stats
 
 import spatlat as sl
 from spatlat.cli import main
+from spatlat.inference.hypotheses import small_sample_f
 from spatlat.plots.trial import variogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
@@ -75,6 +76,40 @@ def test_a_harvested_stripe_gets_random_columns():
     table = field(rho=0.0)
     table["yield"] += np.random.default_rng(1).normal(0, 2, 13)[table["col"]]
     assert sl.trial(table, "yield", "gen").sed("gen") < 0.65
+
+
+def test_columns_that_alternate_are_called_stripes(res):
+    table = field(rho=0.0)
+    table["yield"] += table["col"] % 2 * 3
+    assert "stripes" in str(sl.trial(table, "yield", "gen").summary())
+    assert "stripes" not in str(res.summary())
+
+
+def test_sites_are_tested_against_one_variance_but_not_against_one_field():
+    table = field(rho=0.0).assign(site=lambda x: x["col"] // 7, x=np.cos(np.arange(96)) / 3)
+    table["yield"] = np.random.default_rng(0).normal(0, 1 + table["site"] / 2)
+
+    def fit(model, **more):
+        return sl.fit(model, table, formula="yield ~ C(site) * x", axes=["row", "col"], **more)
+
+    lines = [np.polyfit(x["x"], x["yield"], 1, full=True) for _, x in table.groupby("site")]
+    squares, plain = np.ravel([line[1] for line in lines]), fit(sl.Nugget())
+    test = fit(sl.Nugget(), by="site").lr_test(plain)
+    assert test.statistic == pytest.approx(46 * np.log(squares.mean() / squares).sum(), rel=1e-4)
+    assert (test.df, test.reml, test.on_edge) == (1, True, False)
+    assert fit(sl.Nugget(), by="site", random=["rep"]).lr_test(plain).on_edge
+    with pytest.raises(sl.ModelError, match=r"not nested.*wald_test.*compare"):
+        fit(sl.AR1xAR1(), by="site").lr_test(fit(sl.AR1xAR1()))
+
+
+def test_many_restrictions_keep_the_size_of_the_f_test():
+    """Sixty means in two groups, each group with its own variance on 24 degrees of freedom."""
+    rng, groups = np.random.default_rng(0), np.kron(np.eye(2), np.ones(30))
+    variances = rng.chisquare(24, (2, 100_000)) / 24
+    wald = (rng.chisquare(30, variances.shape) / variances).sum(axis=0)
+    mean = np.array([np.eye(60), *(np.diag(x) * np.sqrt(2 / 24) for x in groups)])
+    test = small_sample_f(1.0, np.eye(60), mean)
+    assert 0.023 < np.mean(wald * test.statistic > stats.f.isf(0.05, 60, test.df_denom)) < 0.07
 
 
 def test_blocks_are_found_nested_and_named(res):

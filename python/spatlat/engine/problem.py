@@ -160,7 +160,9 @@ class Problem(ABC, Generic[L, D]):
     def has_mean_of(self, other: Self) -> bool:
         """Whether restricted likelihoods can be compared."""
         ours, theirs = ([*x.design.sizes] if x.design else None for x in (self, other))
-        same = self.mean_labels == other.mean_labels and (ours == theirs or not (ours and theirs))
+        same = self.mean_labels == other.mean_labels
+        if same and ours and theirs:  # sums in another order round differently
+            same = np.allclose(ours, theirs, rtol=1e-12, atol=0)
         return same and np.array_equal(np.isnan(self.held), np.isnan(other.held))
 
     def check_holds(self, restricted: Self) -> None:

@@ -142,19 +142,19 @@ def normal_scores(values: Array) -> tuple[Array, Array]:
     return scores[kept], (values[kept] - values.mean()) / (values.std() or 1)
 
 
-def quantiles(samples: Mapping[Any, Array], suffix: str = "") -> Chart:
+def quantiles(samples: Mapping[Any, Array], suffix: str = "", noun: str = "innovation") -> Chart:
     def draw(axes: Any) -> None:
         entries = [
             (axes.plot(*normal_scores(values), "o", color=colour, markersize=2.5)[0], name)
             for colour, (name, values) in zip(COLOURS, samples.items(), strict=False)
         ]
         axes.axline((0, 0), slope=1, color="0.4", linewidth=1)
-        axes.set(xlabel="normal quantile", ylabel="standardised innovation")
+        axes.set(xlabel="normal quantile", ylabel=f"standardised {noun}")
         if len(entries) > 1:
             legend(axes, entries)
 
     advice = (
-        "The dots follow the line if the innovations have a normal distribution. A bow suggests a "
+        f"The dots follow the line if the {noun}s have a normal distribution. A bow suggests a "
         "transform, such as the logarithm; dots far off at the ends are values worth checking."
     )
-    return Chart(f"Q–Q plot of innovations{suffix}", advice, draw)
+    return Chart(f"Q–Q plot of {noun}s{suffix}", advice, draw)

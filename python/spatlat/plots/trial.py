@@ -41,7 +41,7 @@ def trial_charts(problem: MixedProblem, resid: Array, trend: Array, scores: Arra
             suffix = f", {site}" + f" (one of {len(sites)} sites)" * (len(sites) > _SITES)
             charts += _one_field(name, suffix, coords, [x[i] for x in layers])
         charts = charts or _one_field(name, "", coords, layers)
-    return [*charts, quantiles({"": scores})]
+    return [*charts, quantiles({"": scores}, noun="residual")]
 
 
 def _stacked_sites(problem: MixedProblem) -> dict[int, Any]:

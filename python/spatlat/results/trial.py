@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 _MOST_OUTLIERS = 20
+_STRIPED = -0.8  # a correlation between neighbours
 
 
 class Design(NamedTuple):
@@ -70,8 +71,8 @@ class TrialResults(MixedResults):
 
         sections = {"The field and the treatments": self._charts()} | more
         title = "A field trial" if title is None else str(title)
-        before = [part.html() for part in self._findings()]
-        after = [part.html() for part in (self._outliers(), self._means(), self._choice())]
+        before = [part.html() for part in (*self._findings(), self._choice())]
+        after = [part.html() for part in (self._outliers(), self._means())]
         labels = list(self._own_labels), ()
         write_report(path, title, self._variances(), labels, warnings, sections, (before, after))
 
@@ -108,7 +109,13 @@ class TrialResults(MixedResults):
         shown = pd.DataFrame({"AIC": table["aic"].map("{:.1f}".format)}).rename_axis(None)
         if not table["converged"].all():
             shown[""] = np.where(table["converged"], "", "did not converge")
-        words = "By REML; the least AIC is best. Nugget() alone has no spatial pattern."
+        words = "The first has the least AIC by REML, and is used. Nugget() alone has no pattern."
+        for label, value in self.params[self._own_labels].items():
+            if str(label).startswith("rho_") and value < _STRIPED:
+                words += (
+                    f" {label} is {value:.2f}, which suggests stripes that are high and low by "
+                    "turns, as from sowing or harvesting back and forth. The means allow for them."
+                )
         return _Part("Models tried", words, shown)
 
     def _findings(self) -> list[_Part]:
@@ -175,6 +182,8 @@ class TrialResults(MixedResults):
         shown.insert(0, "rank", table["rank"].astype(object).fillna("").astype(str))
         kind = "Predictions (BLUPs)" if self._design.predicted else "Adjusted means"
         words = f"{kind} of {self._design.value} by {self._design.treatment}, greatest first."
+        if not self._design.predicted:
+            words += " Each se includes the error of the field's level, so judge a gap by the SED."
         return _Part("Ranked means", words, shown.rename_axis(None))
 
 

@@ -30,6 +30,7 @@ from spatlat.methods.mixed.sites import Site, site_of
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.models.base import Model, law_of
+from spatlat.models.covariances import Nugget
 from spatlat.models.regions.law import WeightsLaw
 
 
@@ -214,7 +215,19 @@ class MixedProblem(Problem[MixedLaw, Any]):
 
         return draw
 
+    def has_data_of(self, other: Self) -> bool:
+        if self.spec.by == other.spec.by:
+            return super().has_data_of(other)
+        return np.array_equal(np.sort(self.observed, 0), np.sort(other.observed, 0))
+
     def check_holds(self, restricted: Self) -> None:
+        white = restricted.spec.by is None and isinstance(restricted.model.model, Nugget)
+        if self.spec.by != restricted.spec.by and not white:
+            raise ModelError(
+                "These fits are not nested, since by= makes sites independent and one field does "
+                "not. Test whether sites share a parameter with wald_test, as in "
+                "'rho_row[A] = rho_row[B]', or rank models that have the same by= with compare()."
+            )
         if extra := [x.name for x in restricted.effects if not any(map(x.equals, self.effects))]:
             raise ModelError(
                 f"This model lacks the restricted one's random term {extra[0]!r}, or gives it "
@@ -223,11 +236,10 @@ class MixedProblem(Problem[MixedLaw, Any]):
 
     def on_edge(self, restricted: Self) -> bool:
         fixed, own = restricted.spec.fixed, restricted.model.labels
-        absent = [x for x in self.model.labels if fixed.get(x, x in own) == 0]
-        same_sites = self.sites == restricted.sites
-        return same_sites and any(
-            self.model.may_vanish(x) and x not in self.spec.fixed for x in absent
-        )
+        shared = {} if restricted.sites else self.model.own
+        theirs = {x: shared.get(x, x) for x in self.model.labels if x not in self.spec.fixed}
+        absent = [x for x, name in theirs.items() if fixed.get(name, name in own) == 0]
+        return any(map(self.model.may_vanish, absent))
 
     def layout(self) -> dict[str, Any]:
         kinships = [x.log_det for x in self.effects if x.kinship is not None]
