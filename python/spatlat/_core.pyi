@@ -248,3 +248,53 @@ class SparseCholesky:
         """[n, k], from [n, k]."""
     def selected_inverse(self) -> Array:
         """The inverse's entries, in the pattern's order."""
+
+class Singular(ValueError): ...
+
+class Pattern:
+    """That of a dense matrix."""
+
+    def __init__(self, size: int, /) -> None: ...
+
+class Elimination:
+    """A pattern as `SparseCholesky` takes it, ordered and analysed."""
+
+    def __init__(self, indptr: Array, indices: Array, /) -> None: ...
+
+class Noise:
+    """A covariance, given by some numbers. `Singular` is raised unless it is positive definite."""
+
+    @staticmethod
+    def sparse(plan: Elimination, precision: Array, /) -> Noise: ...
+    @staticmethod
+    def dense(pattern: Pattern, covariance: Array, /) -> Noise: ...
+    def scaled(self, variance: float, /) -> Noise: ...
+    def precisions(self) -> Array:
+        """The diagonal of the inverse."""
+    def coloured(self, white: Array, /) -> Array: ...
+
+class MixedSystem:
+    """`design` is a sorted CSR array. A term is (noise, first row, True) if it is residual, and
+    else (noise, first column, False). The columns from `late` on may be eliminated last."""
+
+    def __init__(
+        self, design: object, terms: Sequence[tuple[Noise, int, bool]], late: int, /
+    ) -> None: ...
+
+class MixedEquations:
+    """`slopes` has an array for each term: [its parameters, the numbers that give its noise]."""
+
+    solution: Array
+    residuals: Array
+    weights: Array  # Py
+    log_det: float  # log|R| + log|G| + log|C|
+    squares: float  # y'Py
+    def __init__(self, system: MixedSystem, noises: Sequence[Noise], y: Array, /) -> None: ...
+    def traces(self, slopes: Sequence[Array], /) -> Array: ...
+    def average_information(self, slopes: Sequence[Array], /) -> tuple[Array, Array]:
+        """y'PV̇Py for each parameter, and the information."""
+    def expected_information(self, slopes: Sequence[Array], /) -> Array: ...
+    def inflation(self, slopes: Sequence[Array], errors: Array, fixed: int, /) -> Array: ...
+    def projection_diagonal(self) -> Array: ...
+    def errors(self, chosen: Array, /) -> Array: ...
+    def variances(self) -> Array: ...

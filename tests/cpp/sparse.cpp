@@ -1,5 +1,5 @@
-// The sparse factorisation, against dense algebra.
-#include <spatlat/detail/sparse_cholesky.hpp>
+// The sparse factorisation and the mixed-model equations, against dense algebra.
+#include <spatlat/detail/mixed_equations.hpp>
 
 #include "support.hpp"
 
@@ -22,15 +22,17 @@ Dense random_matrix(Random& random, Size size, double density) {
   return a;
 }
 
-SparseCholesky analysed(const Dense& pattern) {
-  std::vector<int> starts{0}, indices;
-  for (const Values& row : pattern) {
+detail::Pattern pattern_of(const Dense& a) {
+  detail::Pattern out;
+  for (const Values& row : a) {
     for (int j = 0; j < length(row); ++j)
-      if (row[j] != 0) indices.push_back(j);
-    starts.push_back(static_cast<int>(indices.size()));
+      if (row[j] != 0) out.indices.push_back(j);
+    out.starts.push_back(static_cast<int>(out.entries()));
   }
-  return {starts, indices};
+  return out;
 }
+
+SparseCholesky analysed(const Dense& a) { return {pattern_of(a).starts, pattern_of(a).indices}; }
 
 Eigen::VectorXd entries(const Dense& a, const Dense& pattern) {
   Values out;
@@ -53,8 +55,14 @@ TEST_CASE("a sparse factor has the determinant, solutions and inverse of dense a
   REQUIRE(factor.factorise(entries(a, a)));
   CHECK(error({factor.log_det()}, {log_det}) < 1e-12);
   CHECK(error(values(factor.selected_inverse()), values(entries(inverse, a))) < 1e-12);
+  std::vector<int> chosen;
+  Values some;
+  for (int i = static_cast<int>(size) - 1; i >= 0; i -= 3) chosen.push_back(i);
+  for (const int i : chosen)
+    for (const int j : chosen) some.push_back(inverse[i][j]);
+  CHECK(error(values(factor.inverse(chosen)), some) < 1e-12);
 
-  SparseCholesky::Rows right(size, columns);
+  detail::RowMatrix right(size, columns);
   std::generate_n(right.data(), right.size(), [&] { return random.real(-1, 1); });
   Values expected(size * columns);
   for (Size i = 0; i < size; ++i)
@@ -64,6 +72,54 @@ TEST_CASE("a sparse factor has the determinant, solutions and inverse of dense a
 #ifdef _OPENMP
   if (size > 0) CHECK(same_on_any_threads([&] { return values(factor.solve(right)); }));
 #endif
+}
+
+TEST_CASE("the mixed-model equations give the dense restricted likelihood and its score") {
+  using namespace detail;
+  const Size n = 24, levels = 5;
+  Random random(2);
+  const Dense precision = random_matrix(random, n, 0.1), kinship = random_matrix(random, levels, 1);
+  Dense design(n, Values(levels + 1)), covariance = precision;
+  Vector y(n);
+  invert(covariance);
+  for (Size i = 0; i < n; ++i) {
+    design[i][i % levels] = design[i][levels] = 1;
+    y[i] = random.real(-1, 1);
+  }
+  // −2 log-likelihood, where the precision and the kinship have those multiples.
+  const auto deviance = [&](double a, double b) {
+    Dense v = covariance;
+    for (Size i = 0; i < n; ++i)
+      for (Size j = 0; j < n; ++j) v[i][j] = v[i][j] / a + b * kinship[i % levels][j % levels];
+    const double log_det = invert(v);
+    double ones = 0, cross = 0, squares = 0;
+    for (Size i = 0; i < n; ++i)
+      for (Size j = 0; j < n; ++j) {
+        ones += v[i][j];
+        cross += v[i][j] * y[j];
+        squares += y[i] * v[i][j] * y[j];
+      }
+    return log_det + std::log(ones) + squares - cross * cross / ones;
+  };
+
+  const Vector given = entries(precision, precision), related = entries(kinship, kinship);
+  const auto field =
+      std::make_shared<SparseNoise>(std::make_shared<Elimination>(pattern_of(precision)), given);
+  const auto unit =
+      std::make_shared<DenseNoise>(std::make_shared<Pattern>(pattern_of(kinship)),
+                                   Eigen::Map<const RowMatrix>(related.data(), levels, levels));
+  const auto system = std::make_shared<MixedSystem>(
+      SparseRows{pattern_of(design), Values(2 * n, 1)}, levels + 1,
+      std::vector<MixedTerm>{{field->pattern, 0, true}, {unit->pattern, 0, false}}, 0);
+  const MixedEquations equations(system, {field, std::make_shared<ScaledNoise>(unit, 0.7)}, y);
+  CHECK(equations.log_det + equations.squares == Approx(deviance(1, 0.7)).epsilon(1e-12));
+
+  const double one = 1, step = 1e-5;
+  const MixedEquations::Slopes slopes{{given.data(), 1, given.size()}, {&one, 1, 1}};
+  const Vector slope =
+      2 * step * (equations.traces(slopes) - equations.average_information(slopes).first);
+  CHECK(slope[0] == Approx(deviance(1 + step, 0.7) - deviance(1 - step, 0.7)).epsilon(1e-6));
+  CHECK(slope[1] == Approx(deviance(1, 0.7 + step) - deviance(1, 0.7 - step)).epsilon(1e-6));
 }
 
 TEST_CASE("a matrix that is not positive definite leaves no factor, until the next one") {

@@ -101,3 +101,19 @@ def test_the_observed_box_is_the_same_in_any_layout():
         ]
         wanted = tuple(slice(i.min(), i.max() + 1) for i in np.nonzero(x == 1) if len(i))
         assert _core.observed_box(x) == wanted
+
+
+@pytest.mark.parametrize("links", [0.002, 0.02])
+def test_a_factor_with_a_dense_tail_agrees_with_dense_algebra(links):
+    part = sparse.random_array((700, 700), density=links, rng=0)
+    matrix = sparse.csr_array(part @ part.T + sparse.eye_array(700)).sorted_indices()
+    factor, inverse = (
+        _core.SparseCholesky(matrix.indptr, matrix.indices),
+        np.linalg.inv(matrix.toarray()),
+    )
+    assert factor.factorise(matrix.data)
+    assert factor.log_det == pytest.approx(-np.linalg.slogdet(inverse)[1])
+    np.testing.assert_allclose(
+        factor.selected_inverse(), inverse[matrix.tocoo().coords], atol=1e-12
+    )
+    np.testing.assert_allclose(factor.solve(np.eye(700)), inverse, atol=1e-12)

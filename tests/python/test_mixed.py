@@ -97,6 +97,8 @@ CASES = {
     "separable SAR": (sl.SAR(sl.Stencil([(0, -1)]) * sl.Stencil([(-1, 0)])), GAPPY, {"random": []}),
     "one axis": (sl.SAR([(0, -1)]) + NUGGET, GAPPY, {"random": ["col"]}),
     "CAR": (sl.CAR(), GAPPY, {"random": ["col"]}),
+    "SAR": (sl.SAR() + NUGGET, GAPPY, {"random": ["col"]}),
+    "two-step SAR": (sl.SAR([(0, -1), (-1, 0), (0, -2)]), GAPPY, {"random": [], "reml": False}),
     "Matérn": (sl.Matern(0.5) + NUGGET, GAPPY, {"random": ["col"]}),
     "points": (sl.Matern(0.5) + NUGGET, GAPPY, {"random": ["col"], "coords": ["row", "col"]}),
     "regions": (sl.SpatialError(WEIGHTS), TABLE, {"random": ["col"]}),
@@ -287,6 +289,20 @@ def test_many_covariates_keep_reml_on_a_large_grid():
     res, exact = fit(model, table), fit(model, table, random=[])
     assert res.reml
     assert_allclose(theta(res), theta(exact), atol=0.015)
+
+
+def test_sparse_models_have_no_limit_on_plots_or_random_levels():
+    table = pd.DataFrame(np.argwhere(np.ones((120, 110))), columns=["row", "col"])
+    model, rng = sl.CAR(), np.random.default_rng(0)
+    truth = dict(zip(model.labels, (0.2, 0.25, 1), strict=True))
+    table["pair"] = np.minimum(np.arange(len(table)), 12_200 + np.arange(len(table)) // 20)
+    y = model.simulate(truth, (120, 110), rng).ravel() + rng.normal(size=120)[table["row"]]
+    res = fit(model, table.assign(y=y), "y ~ 1", random=["row", "pair"])
+    expected = pd.Series(truth | {"var[row]": 1, "var[pair]": 0})
+    assert (abs(theta(res) - expected) < 3 * res.bse[expected.index]).all()
+    assert np.corrcoef(res.means("row")["mean"], y.reshape(120, -1).mean(axis=1))[0, 1] > 0.98
+    with pytest.raises(sl.ModelError, match="effects together"):
+        res.means("pair")
 
 
 def test_a_kinship_is_given_again_on_loading(tmp_path):

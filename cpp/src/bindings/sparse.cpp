@@ -1,7 +1,7 @@
-// Sparse positive definite systems.
+// Sparse positive definite systems, and the mixed models that are built on them.
 #include <mutex>
 #include <shared_mutex>
-#include <spatlat/detail/sparse_cholesky.hpp>
+#include <spatlat/detail/mixed_equations.hpp>
 
 #include "convert.hpp"
 
@@ -30,14 +30,129 @@ std::vector<int> to_indices(const py::object& object) {
   return out;
 }
 
+template <class Routine>
+void borrow(Routine& routine, const char* library, const char* name) {
+  const py::capsule capsule = py::module_::import(library).attr("__pyx_capi__")[name];
+  routine = reinterpret_cast<Routine>(capsule.get_pointer());
+}
+
+/// Waits for the first use, since SciPy is slow to import.
+void borrow_routines() {
+  if (detail::dense::lent.gemm) return;
+  detail::dense::Routines found;
+  borrow(found.gemm, "scipy.linalg.cython_blas", "dgemm");
+  borrow(found.symm, "scipy.linalg.cython_blas", "dsymm");
+  borrow(found.trsm, "scipy.linalg.cython_blas", "dtrsm");
+  borrow(found.potrf, "scipy.linalg.cython_lapack", "dpotrf");
+  borrow(found.potri, "scipy.linalg.cython_lapack", "dpotri");
+  detail::dense::lent = found;
+}
+
+using detail::RowMatrix;
+using Unlocked = py::call_guard<py::gil_scoped_release>;
+
+void bind_noises(py::module_& module) {
+  using namespace detail;
+  py::register_local_exception<std::domain_error>(module, "Singular", PyExc_ValueError);
+  py::class_<Pattern, std::shared_ptr<Pattern>>(module, "Pattern").def(py::init([](int size) {
+    borrow_routines();
+    if (size < 0 || size > 1 << 15) throw std::invalid_argument("the size is out of range");
+    Pattern full;
+    for (int i = 0; i < size; ++i) {
+      for (int j = 0; j < size; ++j) full.indices.push_back(j);
+      full.starts.push_back(static_cast<int>(full.entries()));
+    }
+    return full;
+  }));
+  py::class_<Elimination, std::shared_ptr<Elimination>>(module, "Elimination")
+      .def(py::init([](const py::object& indptr, const py::object& indices) {
+        borrow_routines();
+        return std::make_shared<Elimination>(Pattern{to_indices(indptr), to_indices(indices)});
+      }));
+  using Made = std::shared_ptr<Noise>;
+  py::class_<Noise, Made>(module, "Noise")
+      .def_static(
+          "sparse",
+          [](const std::shared_ptr<Elimination>& plan, Vector values) -> Made {
+            return std::make_shared<SparseNoise>(plan, std::move(values));
+          },
+          Unlocked())
+      .def_static(
+          "dense",
+          [](const std::shared_ptr<Pattern>& full, const RowMatrix& covariance) -> Made {
+            return std::make_shared<DenseNoise>(full, covariance);
+          },
+          Unlocked())
+      .def("scaled",
+           [](const Made& self, double variance) -> Made {
+             return std::make_shared<ScaledNoise>(self, variance);
+           })
+      .def("precisions", [](const Noise& self) { return self.pattern->diagonal(self.precision); })
+      .def("coloured", [](const Noise& self, const Vector& white) -> Vector {
+        if (white.size() != self.size()) throw std::invalid_argument("the noise has another size");
+        return self.coloured(white);
+      });
+}
+
+/// A method that takes the slopes first, which it reads in place.
+template <class Result, class... More>
+auto with_slopes(Result (detail::MixedEquations::*method)(const detail::MixedEquations::Slopes&,
+                                                          More...) const) {
+  return [method](const detail::MixedEquations& self, const std::vector<Contiguous<double>>& given,
+                  More... more) {
+    detail::MixedEquations::Slopes slopes;
+    for (const auto& rows : given) slopes.emplace_back(rows.data(), rows.shape(0), rows.shape(1));
+    const py::gil_scoped_release unlocked;
+    return (self.*method)(slopes, more...);
+  };
+}
+
+void bind_mixed(py::module_& module) {
+  using namespace detail;
+  using Terms = std::vector<std::tuple<std::shared_ptr<Noise>, int, bool>>;
+  py::class_<MixedSystem, std::shared_ptr<MixedSystem>>(module, "MixedSystem")
+      .def(py::init([](const py::object& design, const Terms& given, int late) {
+        SparseRows rows{{to_indices(design.attr("indptr")), to_indices(design.attr("indices"))},
+                        {}};
+        const Contiguous<double> values(design.attr("data"));
+        rows.values.assign(values.data(), values.data() + values.size());
+        const int width = design.attr("shape").cast<std::pair<int, int>>().second;
+        std::vector<MixedTerm> terms;
+        for (const auto& [noise, first, residual] : given)
+          terms.push_back({noise->pattern, first, residual});
+        const py::gil_scoped_release unlocked;
+        return std::make_shared<MixedSystem>(std::move(rows), width, std::move(terms), late);
+      }));
+  py::class_<MixedEquations>(module, "MixedEquations")
+      .def(py::init([](const std::shared_ptr<MixedSystem>& system,
+                       const std::vector<std::shared_ptr<Noise>>& noises, const Vector& y) {
+        const py::gil_scoped_release unlocked;
+        return std::make_unique<MixedEquations>(
+            system, MixedSystem::Noises(noises.begin(), noises.end()), y);
+      }))
+      .def_readonly("solution", &MixedEquations::solution)
+      .def_readonly("residuals", &MixedEquations::residuals)
+      .def_readonly("weights", &MixedEquations::weights)
+      .def_readonly("log_det", &MixedEquations::log_det)
+      .def_readonly("squares", &MixedEquations::squares)
+      .def("traces", with_slopes(&MixedEquations::traces))
+      .def("average_information", with_slopes(&MixedEquations::average_information))
+      .def("expected_information", with_slopes(&MixedEquations::expected_information))
+      .def("inflation", with_slopes(&MixedEquations::inflation))
+      .def("projection_diagonal", &MixedEquations::projection_diagonal, Unlocked())
+      .def("errors", &MixedEquations::errors, Unlocked())
+      .def("variances", &MixedEquations::variances, Unlocked());
+}
+
 }  // namespace
 
 void bind_sparse(py::module_& module) {
-  using Unlocked = py::call_guard<py::gil_scoped_release>;
-  using Rows = detail::SparseCholesky::Rows;
+  bind_noises(module);
+  bind_mixed(module);
 
   py::class_<SharedCholesky>(module, "SparseCholesky")
       .def(py::init([](const py::object& indptr, const py::object& indices) {
+             borrow_routines();
              std::vector<int> starts = to_indices(indptr), entries = to_indices(indices);
              const py::gil_scoped_release unlocked;
              return std::make_unique<SharedCholesky>(std::move(starts), std::move(entries));
@@ -58,7 +173,7 @@ void bind_sparse(py::module_& module) {
                              })
       .def(
           "solve",
-          [](const SharedCholesky& self, Rows right) {
+          [](const SharedCholesky& self, RowMatrix right) {
             const std::shared_lock lock(self.mutex);
             return self.solve(std::move(right));
           },

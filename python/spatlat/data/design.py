@@ -44,9 +44,7 @@ class Design:
         self._plain = [name for name in self.exog if name not in named]
         self.variables = named + self._plain
         terms = self._terms.labels if self._terms else ["const"] * mean
-        self.labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
-        if len(set(self.labels)) < len(self.labels):
-            raise ModelError("No covariate may be named 'const': that is the intercept.")
+        self.labels = self._named(terms)
         frame = variables_at(data, self.exog, cells, self.variables)
         refuse_missing(frame)
         self.matrix = self._evaluate(frame)
@@ -83,17 +81,21 @@ class Design:
             rows[known] = self._evaluate(frame if known.all() else frame[known])
         return rows
 
+    def _named(self, terms: Sequence[str]) -> tuple[str, ...]:
+        labels = tuple("const" if t == "Intercept" else t for t in (*terms, *self._plain))
+        if len(set(labels)) < len(labels):
+            raise ModelError("No covariate may be named 'const': that is the intercept.")
+        return labels
+
+    def _plain_columns(self, frame: pd.DataFrame) -> Array:
+        if odd := [x for x in self._plain if not pd.api.types.is_numeric_dtype(frame[x])]:
+            raise DataError(f"The covariate {odd[0]!r} is not numeric; use formula='C({odd[0]})'.")
+        return frame[self._plain].to_numpy(float) if self._plain else np.zeros((len(frame), 0))
+
     def _evaluate(self, frame: pd.DataFrame) -> Array:
-        columns = [self._terms.at(frame) if self._terms else np.ones((len(frame), int(self.mean)))]
-        for name in self._plain:
-            if not pd.api.types.is_numeric_dtype(frame[name]):
-                raise DataError(f"The covariate {name!r} is not numeric; use formula='C({name})'.")
-            columns.append(frame[[name]].to_numpy(dtype=float))
-        matrix = np.hstack(columns)
-        if not (finite := np.isfinite(matrix).all(axis=0)).all():
-            raise DataError(
-                f"The covariate {self.labels[finite.argmin()]!r} is not finite everywhere."
-            )
+        terms = self._terms.at(frame) if self._terms else np.ones((len(frame), int(self.mean)))
+        matrix = np.hstack([terms, self._plain_columns(frame)])
+        check_finite(np.isfinite(matrix).all(axis=0), self.labels)
         return matrix
 
     def _check_rank(self, single: bool) -> None:
@@ -108,6 +110,11 @@ class Design:
                 f"{self.labels[lost.argmax()]!r} is a linear function of the terms before it "
                 f"({', '.join(self.labels[: lost.argmax()][-6:]) or 'none'}); drop or center() it."
             )
+
+
+def check_finite(finite: Any, labels: Any) -> None:
+    if not finite.all():
+        raise DataError(f"The covariate {labels[finite.argmin()]!r} is not finite everywhere.")
 
 
 def refuse_missing(frame: pd.DataFrame) -> None:

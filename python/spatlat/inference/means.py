@@ -1,6 +1,8 @@
 """What a mixed model says of its terms: adjusted means, their differences, and F tests."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, cast
 
 import numpy as np
@@ -14,41 +16,44 @@ from spatlat.engine.fit import Fit
 from spatlat.engine.sensitivity import satterthwaite
 from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.hypotheses import small_sample_f
-from spatlat.methods.mixed.design import SparseDesign, product
+from spatlat.methods.mixed.design import SparseDesign, check_width, product
 from spatlat.methods.mixed.likelihood import MixedLikelihood
 from spatlat.methods.mixed.problem import MixedProblem
 
 
 class Effects:
-    """The estimates of the random effects and then of the equations' mean, with their errors."""
+    """The estimates of some random terms and then of the equations' mean, with their errors."""
 
-    def __init__(self, fit: Fit[MixedProblem]) -> None:
+    def __init__(self, fit: Fit[MixedProblem], random: Sequence[int] = ()) -> None:
         self.fit, self.problem, self.design = fit, fit.problem, fit.problem.design
-        self.likelihood = cast(MixedLikelihood, fit.estimator)
-        gaps = len(self.likelihood.system.gaps)
-        self.values = self.likelihood.equations(fit.theta).solution[gaps:]
-        self.cov = self.likelihood.errors(fit.theta, self.problem.request)
+        self.likelihood, self._random = cast(MixedLikelihood, fit.estimator), random
+        equations = self.likelihood.equations(fit.theta)
+        self.values = equations.solution[equations.columns(random)]
+        check_width(len(self.values))
+
+    @cached_property
+    def cov(self) -> Array:
+        return self.likelihood.errors(self.fit.theta, self.problem.request, self._random)
 
     @cached_property
     def slopes(self) -> Array:
-        return self.likelihood.error_slopes(self.fit.theta, self.problem.request)
+        return self.likelihood.error_slopes(self.fit.theta, self.problem.request, self._random)
 
     def anova(self) -> pd.DataFrame:
         """Each term is tested given all those that do not contain it."""
         design, basis, rows = self.design, self.likelihood.basis, {}
-        fit, first = self.fit, len(self.values) - self.likelihood.basis.shape[1]
         for term in (term for term in design.terms if term.pieces):
             above = [other.columns for other in design.terms if other.pieces > term.pieces]
             tested = self._estimable([term.columns, *above])
             if above and len(rest := self._estimable(above)):
                 ours, theirs = tested @ basis, rest @ basis
-                tested = null_space(theirs @ self.slopes[0, first:, first:] @ ours.T).T @ tested
+                tested = null_space(theirs @ self.slopes[0] @ ours.T).T @ tested
             if not len(tested):
                 rows[term.name] = np.nan, 0, np.nan, np.nan
                 continue
-            gap, own = tested @ fit.beta, tested @ basis
-            statistic = gap @ np.linalg.solve(own @ self.cov[first:, first:] @ own.T, gap)
-            test = small_sample_f(statistic, own, self.slopes[:, first:, first:])
+            gap, own = tested @ self.fit.beta, tested @ basis
+            statistic = gap @ np.linalg.solve(own @ self.cov @ own.T, gap)
+            test = small_sample_f(statistic, own, self.slopes)
             ratio = test.statistic / (1 if test.df_denom else test.df)
             rows[term.name] = ratio, test.df, test.df_denom or np.inf, test.pvalue
         table = pd.DataFrame(list(rows.values()), list(rows), ["F", "df", "df_denom", "pvalue"])
@@ -93,11 +98,12 @@ class Levels:
             pd.MultiIndex.from_frame(table) if len(names) > 1 else pd.Index(table[names[0]])
         )
         self._left_out = _decided(design, names) if inside else []
+        if inside:
+            self._effects = effects = Effects(effects.fit, [random.index(x) for x in inside])
+        #: Where the effects of `effect` begin.
+        self._first = sum(len(x.levels) for x in takewhile(lambda x: x is not self.effect, inside))
         fixed = self._made_estimable(design.averaged(table))[:, design.kept]
-        parts = [
-            x.rows_at(table) if x in inside else sparse.csr_array((len(table), len(x.levels)))
-            for x in random
-        ]
+        parts = [x.rows_at(table) for x in inside]
         self._rows = sparse.hstack([*parts, fixed @ effects.likelihood.basis], format="csr")
         self.values = fixed @ effects.likelihood.offset + self._rows @ effects.values
         self.cov = self._of(effects.cov)
@@ -154,8 +160,7 @@ class Levels:
         """One less the variance of the error of a difference, over that of the difference."""
         effects, effect, pairs = self._effects, self.effect, self.pairs
         assert effect is not None
-        system, variance = effects.likelihood.system, effects.fit.start[f"var[{effect.name}]"]
-        first = system.random[effects.problem.effects.index(effect)].start - len(system.gaps)
+        first, variance = self._first, effects.fit.start[f"var[{effect.name}]"]
         spread = 2 if effect.kinship is None else _apart(effect.kinship, *pairs).mean()
         errors = _apart(effects.cov[first:, first:], *pairs).mean()
         return float(1 - errors / (spread * variance)) if variance else 0.0

@@ -42,7 +42,7 @@ class MixedResults(FitResults[MixedProblem]):
         noise, system = np.zeros(len(equations.residuals)), equations.system
         for rows, own in zip(system.spans, system.parameters, strict=True):
             noise[rows] = equations.theta[own] @ ["nugget" in x for x in law.field.labels]
-        return self._placed(equations.residuals - noise * equations.weights[:, 0])
+        return self._placed(equations.residuals - noise * equations.weights)
 
     @cached_property
     @one_blas_thread()
@@ -69,12 +69,12 @@ class MixedResults(FitResults[MixedProblem]):
             known[known] = (np.abs(rows @ design.null) < 1e-7).all(axis=1)
         mean, std = problem.placed(problem.observed[:, 0]), problem.placed(np.zeros(1))
         if len(cells := gaps[known]):
-            system = problem.arranged(cells)[0]
+            system = problem.arranged(cells)
             equations = Equations(system, self._equations.theta, self.reml)
             own = np.searchsorted(system.gaps, system.rows[system.count :])
             rows = design.rows_at(frame[known].reset_index(drop=True))[:, design.kept]
             mean.flat[cells] = rows @ self._likelihood.offset - equations.solution[own]
-            std.flat[cells] = np.sqrt(equations.inverse.upper.diagonal()[own])
+            std.flat[cells] = np.sqrt(equations.variances()[own])
         doubts = [f"{np.sum(~known):,} cells stay NaN, since their covariates are not known."]
         warn(doubts := doubts * (not known.all()))
         coords, transform = wrapped_coords(data), problem.spec.transform

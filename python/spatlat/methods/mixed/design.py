@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.linalg import cho_solve, lapack
 
 from spatlat._types import Array
-from spatlat.data.design import Design, refuse_missing
+from spatlat.data.design import Design, check_finite, refuse_missing
 from spatlat.data.parsing.formula import Term, Terms
 from spatlat.errors import DataError, ModelError
 
-#: Of the equations, which are solved as one dense block.
+#: Effects whose errors are wanted together, as a dense matrix.
 MOST_COLUMNS = 12_000
 
 
@@ -29,22 +29,14 @@ class SparseDesign(Design):
         self._plain = [name for name in exog if name not in self._parsed.variables]
         self.variables = self._parsed.variables + self._plain
         refuse_missing(frame[self.variables])
-        if odd := [x for x in self._plain if not pd.api.types.is_numeric_dtype(frame[x])]:
-            raise DataError(f"The covariate {odd[0]!r} is not numeric; use formula='C({odd[0]})'.")
-        names = ["const" if name == "Intercept" else name for name in self._parsed.labels]
         self.terms = self._parsed.parts() + [
-            Term(name, np.array([len(names) + i]), {name}, [], [name])
+            Term(name, np.array([len(self._parsed.labels) + i]), {name}, [], [name])
             for i, name in enumerate(self._plain)
         ]
-        self.every = np.array(names + self._plain, object)
-        if len(set(self.every)) < len(self.every):
-            raise ModelError("No covariate may be named 'const': that is the intercept.")
+        self.every = np.array(self._named(self._parsed.labels), object)
         check_width(len(self.every))
         whole = self._joined(self._parsed.first, frame).tocsc()
-        if not (finite := np.isfinite(whole.sum(axis=0))).all():
-            raise DataError(
-                f"The covariate {self.every[finite.argmin()]!r} is not finite everywhere."
-            )
+        check_finite(np.isfinite(whole.sum(axis=0)), self.every)
         self._drop_aliased(whole)
 
     def _drop_aliased(self, whole: Any) -> None:
@@ -110,7 +102,7 @@ class SparseDesign(Design):
         return sparse.hstack([sparse.csr_array((len(table), 0)), *blocks], format="csr")
 
     def _joined(self, terms: Any, frame: pd.DataFrame) -> Any:
-        plain = frame[self._plain].to_numpy(float)
+        plain = self._plain_columns(frame)
         return sparse.hstack([terms, sparse.csr_array(plain)]) if self._plain else terms
 
 
@@ -136,6 +128,6 @@ def centring(matrix: Any, labels: Sequence[str]) -> Any:
 def check_width(count: Any) -> None:
     if count > MOST_COLUMNS:
         raise ModelError(
-            f"The fixed and random effects and the missing plots come to {count:,}, and at most "
-            f"{MOST_COLUMNS:,} can be fitted together; fit fewer sites or terms at a time."
+            f"This needs the errors of {count:,} effects together, and at most {MOST_COLUMNS:,} "
+            "can be had; take fewer sites or terms at a time."
         )

@@ -52,14 +52,6 @@ class Effect:
             )
         return same and set(self.columns) == set(other.columns)
 
-    def times(self, values: Array) -> Array:
-        """K times them."""
-        return values if self.kinship is None else self.kinship @ values
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        noise = rng.standard_normal(len(self.levels))
-        return noise if self.kinship is None else np.linalg.cholesky(self.kinship) @ noise
-
     @cached_property
     def size(self) -> float:
         """The average variance of an effect, where var is 1."""
@@ -98,7 +90,7 @@ class Effect:
         if not values[0] > -1e-2 * values.mean():  # rounding in a file may take it a little below
             raise DataError(f"{what} is no covariance: it has the eigenvalue {values[0]:.3g}.")
         values = np.maximum(values, 1e-6 * values.mean())  # one from markers is singular
-        self.kinship, self.inverse = ((vectors * x) @ vectors.T for x in (values, 1 / values))
+        self.kinship = (vectors * values) @ vectors.T
         self.log_det = float(np.log(values).sum())
 
 

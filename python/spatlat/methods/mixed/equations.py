@@ -1,8 +1,8 @@
-"""The mixed-model equations, their likelihood, its score and its average information.
+"""The mixed-model equations, laid out for the core.
 
-After Gilmour, Thompson and Cullis (1995). A cell of a block that has no value gets a fixed effect
-of its own, which leaves the likelihood of the others. The columns of W are those effects, then the
-random terms, then the mean; so the factor's leading block also gives the plain likelihood.
+A cell of a site that has no value gets a fixed effect of its own, which leaves the likelihood of
+the others. Of a field and its nugget, one is the residual and the other has an effect for each
+cell. The columns of W are the gaps, those effects, the random terms, and the mean.
 """
 
 import math
@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
 
+from spatlat import _core
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.methods.mixed.blocks import Inverse
-from spatlat.methods.mixed.design import check_width
+from spatlat.methods.mixed.blocks import Scaled
 from spatlat.methods.mixed.effects import Effect
 from spatlat.methods.mixed.sites import Site
 from spatlat.models.law import spans
@@ -35,29 +34,58 @@ class System:
         terms: Any,
         values: Array,
     ) -> None:
-        self.effects, self.count = effects, len(values)
-        self.spans = _spans([site.block.size for site in sites])
+        self.sites, self.effects, self.count = sites, effects, len(values)
+        self.spans = _spans([site.size for site in sites])
         size, places = self.spans[-1].stop, terms.shape[0]
         #: The row of each place.
         self.rows = np.zeros(places, int)
         for site, own, span in zip(sites, members, self.spans, strict=True):
             self.rows[own] = span.start + site.rows
-        check_width(size - self.count + terms.shape[1])
         self.y = np.zeros(size)
         self.y[self.rows[: self.count]] = values
         self.gaps = np.delete(np.arange(size), self.rows[: self.count])
+        paired = np.repeat([len(site.parts) > 1 for site in sites], [site.size for site in sites])
+        #: The rows that have an effect of their own.
+        self.latent = np.flatnonzero(paired)
         eye = sparse.eye_array(size, format="csc")
-        self.design = sparse.hstack([eye[:, self.gaps], eye[:, self.rows] @ terms], format="csr")
-        self.transposed = self.design.T.tocsr()
-        self.blocks = [
-            site.block.with_design(self.design[span])
-            for site, span in zip(sites, self.spans, strict=True)
-        ]
+        own = eye[:, np.append(self.gaps, self.latent)]
+        self.design = sparse.hstack([own, eye[:, self.rows] @ terms], format="csr").sorted_indices()
         self.parameters = _spans([len(site.domains) for site in sites])
-        self.random = _spans([len(self.gaps), *(len(x.levels) for x in effects)])[1:]
-        self.incidence = [self.design[:, span] for span in self.random]
-        self.lead = self.random[-1].stop if effects else len(self.gaps)
+        #: Where the random terms begin, the columns of each, and where the mean begins.
+        self.first = own.shape[1]
+        self.random = _spans([self.first, *(len(x.levels) for x in effects)])[1:]
+        self.lead = self.random[-1].stop if effects else self.first
         self.width = self.design.shape[1]
+        #: Each block, with the positions of its parameters in θ.
+        self.blocks = [
+            (block, span.start + own)
+            for site, span in zip(sites, self.parameters, strict=True)
+            for block, own in site.parts
+        ]
+        for i, effect in enumerate(effects, self.parameters[-1].stop):
+            self.blocks.append((Scaled(len(effect.levels), effect.kinship), np.array([i])))
+        self._compiled: dict[Any, _core.MixedSystem] = {}
+
+    def solved(self, noises: list[_core.Noise], theta: Array, width: int) -> _core.MixedEquations:
+        """With the first so many columns. The nugget is the residual unless it is tiny, since the
+        other way has more fill, and this way would then lose the digits of its score."""
+        places: list[tuple[int, bool]] = []
+        column = len(self.gaps)
+        for site, rows in zip(self.sites, self.spans, strict=True):
+            own = [(rows.start, True)]
+            if len(site.parts) > 1:
+                nugget = theta[self.blocks[len(places) + 1][1][0]]
+                own.insert(
+                    int(nugget * noises[len(places)].precisions().mean() < 1e-3), (column, False)
+                )
+                column += site.size
+            places += own
+        places += [(span.start, False) for span in self.random]
+        if (key := (width, *places)) not in self._compiled:
+            terms = [(noise, *place) for noise, place in zip(noises, places, strict=True)]
+            design = self.design if width == self.width else self.design[:, :width]
+            self._compiled[key] = _core.MixedSystem(design, terms, self.first)
+        return _core.MixedEquations(self._compiled[key], noises, self.y)
 
 
 class Equations:
@@ -65,121 +93,93 @@ class Equations:
 
     def __init__(self, system: System, theta: Array, reml: bool) -> None:
         self.system, self.theta, self.reml = system, theta, reml
-        self.blocks = [
-            x.at(theta[own]) for x, own in zip(system.blocks, system.parameters, strict=True)
-        ]
-        self.variances = theta[system.parameters[-1].stop :]
-        self._terms = list(zip(system.effects, system.random, self.variances, strict=True))
-        matrix, log_det = np.zeros((system.width,) * 2), sum(x.log_det for x in self.blocks)
-        for block in self.blocks:
-            block.add_gram(matrix)
-        for effect, span, variance in self._terms:
-            if effect.kinship is None:
-                np.einsum("ii->i", matrix)[span] += 1 / variance
-            else:
-                matrix[span, span] += effect.inverse / variance
-            log_det += effect.log_det + len(effect.levels) * math.log(variance)
-        self.factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        if failed or not np.isfinite(pivots := 2 * np.log(self.factor.diagonal())).all():
-            raise ModelError("The mixed-model equations are singular at these parameters.")
-        half = self._halved(system.transposed @ self.solve(system.y[:, None]))
-        self.solution = self._halved(half, "T")[:, 0]
-        self.residuals = system.y - system.design @ self.solution
-        #: Py.
-        self.weights = self.solve(self.residuals[:, None])
-        self.squares = float(self.residuals @ self.weights[:, 0])
-        for effect, span, variance in self._terms:
-            own = self.solution[span]
-            self.squares += (
-                own @ (own if effect.kinship is None else effect.inverse @ own) / variance
-            )
-        log_det += pivots[: system.lead].sum() + system.count * math.log(2 * math.pi)
-        self.llf = -(log_det + self.squares) / 2
-        self.height = self.llf - reml * (pivots[system.lead :] - math.log(2 * math.pi)).sum() / 2
+        #: For each parameter, its number in the core.
+        self._order = np.argsort(np.concatenate([own for _, own in system.blocks]))
+        try:
+            self._noises = [block.noise(theta[own]) for block, own in system.blocks]
+            self._whole = system.solved(self._noises, theta, system.width)
+            fitted = self._whole if reml else self._without_mean
+        except _core.Singular:
+            raise ModelError(
+                "The mixed-model equations are singular at these parameters."
+            ) from None
+        self.solution, self.weights = self._whole.solution, self._whole.weights
+        self.height = self._height(fitted, reml * (system.width - system.lead))
 
-    @cached_property
-    def inverse(self) -> Inverse:
-        return Inverse(self.factor, self.system.width)
+    @property
+    def llf(self) -> float:
+        return self._height(self._without_mean, 0)
 
-    def solve(self, right: Array) -> Array:
-        """Σ⁻¹ times columns."""
-        parts = [x.solve(right[own]) for x, own in zip(self.blocks, self.system.spans, strict=True)]
-        return parts[0] if len(parts) == 1 else np.vstack(parts)
-
-    def moved(self, direction: Array, right: Array) -> Array:
-        """The derivative of the values' covariance in that direction, times columns."""
-        system, total = self.system, np.zeros(right.shape)
-        for block, rows, own in zip(self.blocks, system.spans, system.parameters, strict=True):
-            if direction[own].any():
-                total[rows] = block.moved(direction[own], right[rows])
-        steps = direction[system.parameters[-1].stop :]
-        for effect, incidence, step in zip(system.effects, system.incidence, steps, strict=True):
-            if step:
-                total += incidence @ effect.times(step * (incidence.T @ right))
+    @property
+    def residuals(self) -> Array:
+        """The field and the nugget."""
+        system, total = self.system, self._whole.residuals.copy()
+        total[system.latent] += self.solution[len(system.gaps) : system.first]
         return total
-
-    def projected(self, columns: Array) -> Array:
-        """A′PA."""
-        solved = self.solve(columns)
-        taken = self._halved(self.system.transposed @ solved)
-        return columns.T @ solved - taken.T @ taken
-
-    @cached_property
-    def _variates(self) -> Array:
-        return np.hstack([self.moved(step, self.weights) for step in np.eye(len(self.theta))])
-
-    @cached_property
-    def information(self) -> Array:
-        return self.projected(self._variates) / 2
-
-    @cached_property
-    def expected(self) -> Array:
-        """The expected information of the restricted likelihood, from dense matrices."""
-        projection = self.solve(np.eye(len(self.system.y)))
-        taken = self._halved(self.system.transposed @ projection)
-        projection -= taken.T @ taken
-        turns = np.array([self.moved(step, projection) for step in np.eye(len(self.theta))])
-        return np.tensordot(turns, turns, ((1, 2), (2, 1))) / 2
 
     @cached_property
     def score(self) -> Array:
-        inverse = self.inverse if self.reml else Inverse(self.factor, self.system.lead)
-        traces = [block.traces(inverse) for block in self.blocks]
-        for effect, span, variance in self._terms:
-            if effect.kinship is None:
-                left = inverse.upper.diagonal()[span].sum()
-            else:
-                left = np.vdot(inverse.whole(span), effect.inverse)
-            traces.append(np.array([(len(effect.levels) - left / variance) / variance]))
-        return (self.weights[:, 0] @ self._variates - np.concatenate(traces)) / 2
+        traces = (self._whole if self.reml else self._without_mean).traces(self._slopes)
+        return (self._average[0] - traces)[self._order] / 2
 
-    def errors(self) -> Array:
-        """The covariance of the errors of the random effects, and of the mean."""
-        return self.inverse.whole(slice(len(self.system.gaps), None))
+    @property
+    def information(self) -> Array:
+        return self._average[1][np.ix_(self._order, self._order)]
+
+    @cached_property
+    def expected(self) -> Array:
+        """The expected information of the restricted likelihood."""
+        return self._whole.expected_information(self._slopes)[np.ix_(self._order, self._order)]
+
+    def errors(self, random: Sequence[int] = ()) -> Array:
+        """The covariance of the errors of those random terms, and of the mean."""
+        return self._whole.errors(self.columns(random))
+
+    def columns(self, random: Sequence[int]) -> Array:
+        system = self.system
+        return np.r_[*(system.random[i] for i in random), system.lead : system.width]
+
+    def variances(self) -> Array:
+        return self._whole.variances()
 
     def inflation(self, directions: Array) -> Array:
-        """What Kenward and Roger (1997) add to the covariance of the mean, without their second
-        derivatives, where θ has uncorrelated errors of these sizes."""
-        system = self.system
-        gains = self.solve(system.design @ self.inverse.whole(slice(None))[:, system.lead :])
-        total = np.zeros((gains.shape[1],) * 2)
-        return sum((2 * self.projected(self.moved(step, gains)) for step in directions), total)
+        """What Kenward and Roger (1997) add to the covariance of the mean, where θ has uncorrelated
+        errors of these sizes."""
+        fixed = self.system.width - self.system.lead
+        return self._whole.inflation(self._slopes, directions[:, self._order.argsort()], fixed)
 
     def studentised(self) -> Array:
         """(Py)ᵢ / √Pᵢᵢ; NaN for a value that the mean fits exactly."""
-        parts = []
-        for block in self.blocks:
-            whole = block.precisions()
-            left = whole - sum(
-                (block.solve(x) ** 2).sum(axis=1) for x in block.spread(self.inverse)
-            )
-            parts.append(np.where(left > 1e-8 * whole, left, np.nan))
-        return self.weights[:, 0] / np.sqrt(np.concatenate(parts))
+        return self.weights / np.sqrt(self._whole.projection_diagonal())
 
-    def _halved(self, right: Array, trans: str = "N") -> Array:
-        if not right.size:
-            return right
-        return solve_triangular(self.factor, right, trans, lower=True, check_finite=False)
+    def draw(self, rng: np.random.Generator) -> Array:
+        """New fields, nuggets and random effects, summed in each row."""
+        system = self.system
+        draws = (
+            noise.coloured(rng.standard_normal(block.size))
+            for noise, (block, _) in zip(self._noises, system.blocks, strict=True)
+        )
+        total = np.concatenate([sum(next(draws) for _ in site.parts) for site in system.sites])
+        effects = np.zeros(system.width)
+        for span, own in zip(system.random, draws, strict=True):
+            effects[span] = own
+        return total + system.design @ effects
+
+    @cached_property
+    def _without_mean(self) -> _core.MixedEquations:
+        return self.system.solved(self._noises, self.theta, self.system.lead)
+
+    @cached_property
+    def _slopes(self) -> list[Array]:
+        return [block.slopes(self.theta[own]) for block, own in self.system.blocks]
+
+    @cached_property
+    def _average(self) -> tuple[Array, Array]:
+        return self._whole.average_information(self._slopes)
+
+    def _height(self, fitted: _core.MixedEquations, spent: int) -> float:
+        constant = (self.system.count - spent) * math.log(2 * math.pi)
+        return -(fitted.log_det + self._whole.squares + constant) / 2
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:

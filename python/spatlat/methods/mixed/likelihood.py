@@ -15,7 +15,7 @@ from spatlat.engine.sensitivity import directions, slopes
 from spatlat.errors import ModelError, listing
 from spatlat.methods.mixed.equations import Equations, System
 from spatlat.methods.mixed.law import MixedLaw
-from spatlat.methods.mixed.sites import Site, variance_domain
+from spatlat.methods.mixed.sites import variance_domain
 from spatlat.models.law import Domain
 
 _FEW = 1000  # degrees of freedom; with more, the error in θ adds little to a variance
@@ -34,14 +34,14 @@ class MixedLikelihood(Likelihood[MixedLaw]):
         self,
         model: MixedLaw,
         system: System,
-        sites: Sequence[Site],
         mean: tuple[Array, Any],
         reml: bool,
     ) -> None:
         self.model, self.system, self.nobs, self.reml = model, system, system.count, reml
         self.offset, self.basis = mean
-        self._sites, self._tolerance = sites, 1e-6
+        sites, self._tolerance = system.sites, 1e-6
         self._last: Equations | None = None
+        self._mean_errors: tuple[Any, Array] = None, np.zeros(0)
         self._variance = float(
             np.mean([x.domains[-1].unit for x in sites if x.domains[-1].log] or 1)
         )
@@ -76,7 +76,7 @@ class MixedLikelihood(Likelihood[MixedLaw]):
         starts = [request.impose(start) for start in self._starts()]
         starts = list({start.tobytes(): start for start in starts}.values())
         spare = self.nobs - self.basis.shape[1]
-        if self._sites[0].ladder:
+        if self.system.sites[0].ladder:
             starts = [max(starts, key=self.loglike)]
         elif spare > 200 and (self.nobs > _FEW or len(starts) < 3):
             starts = starts[:1]
@@ -123,28 +123,32 @@ class MixedLikelihood(Likelihood[MixedLaw]):
     def widest_errors(self, theta: Array) -> Array:
         return np.where(self._logged, 1e3, 10) * np.maximum(np.abs(theta), self._units)
 
-    def errors(self, theta: Array, request: Request) -> Array:
-        """The covariance of the random effects' errors and of the equations' mean, where the latter
-        allows for the error in θ."""
+    def errors(self, theta: Array, request: Request, random: Sequence[int] = ()) -> Array:
+        """The covariance of the errors of those random terms and of the equations' mean, where the
+        latter allows for the error in θ."""
         equations, size = self.equations(theta), self.basis.shape[1]
-        cov, spare = equations.errors(), self.nobs - size
-        if self.reml and size and (spare < _FEW or self.nobs * size**2 < _CHEAP):
-            steps = directions(self._steady_cov(theta, request))
-            cov[-size:, -size:] += equations.inflation(steps)
+        if self._mean_errors[0] != (key := (theta.tobytes(), request.fixed)):
+            cov, spare = equations.errors(), self.nobs - size
+            if self.reml and size and (spare < _FEW or self.nobs * size**2 < _CHEAP):
+                cov += equations.inflation(directions(self._steady_cov(theta, request)))
+            self._mean_errors = key, cov
+        if not random:
+            return self._mean_errors[1]
+        cov = equations.errors(random)
+        cov[len(cov) - size :, len(cov) - size :] = self._mean_errors[1]
         return cov
 
-    def error_slopes(self, theta: Array, request: Request) -> Array:
+    def error_slopes(self, theta: Array, request: Request, random: Sequence[int] = ()) -> Array:
         """The plain `errors`, then their `slopes`."""
         steady = self._steady_cov(theta, request)
-        cov, moves = slopes(lambda x: self.equations(x).errors(), theta, steady)
+        cov, moves = slopes(lambda x: self.equations(x).errors(random), theta, steady)
         return np.concatenate([cov[None], moves])
 
     def mean_slopes(self, theta: Array, cov: Array, request: Request) -> Array:
         return np.array([self._in_terms(x) for x in self.error_slopes(theta, request)])
 
     def _in_terms(self, errors: Array) -> Array:
-        first = len(errors) - self.basis.shape[1]
-        return self.basis @ (self.basis @ errors[first:, first:]).T
+        return self.basis @ (self.basis @ errors).T
 
     def _resting(self, theta: Array) -> Array:
         return (theta <= self._low) | (theta >= self._high)
@@ -161,7 +165,7 @@ class MixedLikelihood(Likelihood[MixedLaw]):
     def _starts(self) -> list[Array]:
         effects = self.system.effects
         random = [self._variance / (1 + len(effects)) / x.size for x in effects]
-        rungs = zip(*(site.starts for site in self._sites), strict=False)
+        rungs = zip(*(site.starts for site in self.system.sites), strict=False)
         return [np.concatenate([*parts, random]) for parts in rungs]
 
     def _nested(self, start: Array, request: Request) -> Array:

@@ -121,8 +121,7 @@ class MixedProblem(Problem[MixedLaw, Any]):
         check_options(MixedLikelihood, self.spec.options)
         reml = self.spec.reml is not False and bool(np.isnan(self.held).any())
         searched = not set(self.model.own) <= {*self.spec.start, *self.spec.fixed}
-        system, sites = self.arranged(searched=searched)
-        return MixedLikelihood(self.model, system, sites, self._mean[:2], reml)
+        return MixedLikelihood(self.model, self.arranged(searched=searched), self._mean[:2], reml)
 
     def estimator(self) -> MixedLikelihood:
         return self.method()
@@ -135,9 +134,7 @@ class MixedProblem(Problem[MixedLaw, Any]):
             )
         return estimator, estimate
 
-    def arranged(
-        self, extra: Array | None = None, searched: bool = False
-    ) -> tuple[System, list[Site]]:
+    def arranged(self, extra: Array | None = None, searched: bool = False) -> System:
         """With `extra` cells after the observed ones, to be predicted."""
         _, basis, values, residuals = self._mean
         cells, frame = self.cells, self.design.frame
@@ -166,7 +163,7 @@ class MixedProblem(Problem[MixedLaw, Any]):
             sites.append(site_of(self.model.field, self.data, places[own], left))
             if searched and len(members) > 1 and len(sites[-1].starts) > 2:
                 sites[-1] = _tried_alone(self.model.field, sites[-1], left)
-        return System(sites, members, self.effects, terms.tocsr(), values), sites
+        return System(sites, members, self.effects, terms.tocsr(), values)
 
     @cached_property
     def _mean(self) -> tuple[Array, Any, Array, Array]:
@@ -205,15 +202,7 @@ class MixedProblem(Problem[MixedLaw, Any]):
 
     def sampler(self, theta: Array, beta: Array) -> Sampler:
         equations, trend = self.equations(theta), self.design.matrix @ beta
-
-        def draw(rng: np.random.Generator) -> Array:
-            values = np.concatenate([block.draw(rng) for block in equations.blocks])
-            values = trend + values[equations.system.rows]
-            for effect, variance in zip(self.effects, equations.variances, strict=True):
-                values += np.sqrt(variance) * (effect.matrix @ effect.draw(rng))
-            return self.placed(values)
-
-        return draw
+        return lambda rng: self.placed(trend + equations.draw(rng)[equations.system.rows])
 
     def has_data_of(self, other: Self) -> bool:
         if self.spec.by == other.spec.by:
@@ -265,7 +254,7 @@ def _tried_alone(law: Any, site: Site, residuals: Array) -> Site:
     system = System(
         [site], [np.arange(count)], [], sparse.csr_array(np.ones((count, 1))), residuals
     )
-    alone = MixedLikelihood(MixedLaw(law, None, ()), system, [site], (np.zeros(1), one), True)
+    alone = MixedLikelihood(MixedLaw(law, None, ()), system, (np.zeros(1), one), True)
     return site._replace(starts=[alone.coarse(0.01).maximise(Request()).theta, *site.starts[:2]])
 
 

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ from spatlat.data.places import positions
 from spatlat.data.points import Points
 from spatlat.engine.spec import Spec
 from spatlat.errors import ModelError
-from spatlat.methods.mixed.blocks import Block, Dense, Filtered, White
-from spatlat.methods.mixed.separable import Markov, Separable
+from spatlat.methods.grids.base import is_autoregression
+from spatlat.methods.mixed.blocks import Block, Dense, Scaled, filtered
+from spatlat.methods.mixed.markov import Window, rim_size, separable
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.points.starts import plain_starts
 from spatlat.models.grids.law import GridLaw
@@ -25,7 +25,7 @@ from spatlat.models.law import Domain
 from spatlat.models.points.law import PointLaw
 from spatlat.models.regions.law import WeightsLaw
 
-_MOST_DENSE = 5000  # values at a site, or plots along an axis
+_MOST_DENSE = 5000  # values at a site, or cells on its rim
 #: Starts: the correlations, and the nugget's share of the variance.
 _PLAIN = [((0.4, 0.4), 0.0), ((0.85, 0.85), 0.0)]
 _WITH_NUGGET = [((0.6, 0.6), 0.25), ((0.9, 0.9), 0.6), ((0.2, 0.2), 0.0)]
@@ -34,14 +34,23 @@ FLOOR = 1e-8  # of the data's variance: a variance this small stands for zero
 
 
 class Site(NamedTuple):
-    block: Block
-    #: The row of the block for each of the site's places.
+    #: The field, and then a nugget if that is apart; each with the positions of its parameters.
+    parts: list[tuple[Block, Array]]
+    #: The row of the blocks for each of the site's places.
     rows: Array
     domains: list[Domain]
     #: Each is followed to its maximum, where that is cheap; else the first is.
     starts: list[Array]
     #: Whether the starts are rather a ladder, of which the best is followed.
     ladder: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.parts[0][0].size
+
+
+def _single(block: Block, domains: list[Domain], starts: list[Array], ladder: bool = False) -> Site:
+    return Site([(block, np.arange(len(domains)))], np.arange(block.size), domains, starts, ladder)
 
 
 def site_of(law: Any, data: Any, places: Array, residuals: Array) -> Site:
@@ -53,34 +62,48 @@ def site_of(law: Any, data: Any, places: Array, residuals: Array) -> Site:
     if isinstance(law, PointLaw):
         return _points(law, data, places, residuals)
     if isinstance(law, NuggetLaw):
-        rows = np.arange(len(places))
-        return Site(White(len(rows)), rows, [variance_domain(variance)], [np.array([variance])])
-    places = places - places.min(axis=0)
-    shape = tuple((places.max(axis=0) + 1).tolist())
-    parts = getattr(law, "components", [law])
-    fields = [part for part in parts if not isinstance(part, NuggetLaw)]
-    axes = _axes(fields[0]) if len(fields) == 1 else None
+        return _single(Scaled(len(places)), [variance_domain(variance)], [np.array([variance])])
+    return _on_grid(law, places - places.min(axis=0), residuals)
+
+
+def _on_grid(law: GridLaw, cells: Array, residuals: Array) -> Site:
+    shape, variance = tuple((cells.max(axis=0) + 1).tolist()), float(np.mean(residuals**2))
+    field, *others = (x for x in getattr(law, "components", [law]) if not isinstance(x, NuggetLaw))
+    nugget = np.array([label.endswith("nugget") for label in law.labels])
+    axes = None if others else _axes(field)
     if axes is None:
-        return _on_grid(law, places, residuals, None)
-    first = int(parts[0] is not fields[0])
-    nugget = None if len(parts) == 1 else 0 if first else len(law.labels) - 1
-    rho = first + np.arange(len(axes))
-    natural = partial(_natural, rho, axes, law.ndim, nugget, isinstance(fields[0], RationalLaw))
-    domains = [variance_domain(variance)] * len(law.labels)
-    domains[first : first + len(axes)] = [Domain(-MOST_RHO, MOST_RHO)] * len(axes)
-    starts = []
-    # Zero is a stationary point where no two informative plots touch.
-    for value, share in _PLAIN if nugget is None else _WITH_NUGGET:
-        start = np.full(len(law.labels), share * variance)
-        start[rho], start[rho[-1] + 1] = np.resize(value, len(rho)), 1
-        start[rho[-1] + 1] = (1 - share) * variance / natural(start)[0][-2]
+        domains, starts = _grid_search(law, cells, residuals)
+    else:
+        domains, starts = _separable_search(nugget, isinstance(field, RationalLaw), variance)
+    scattered = len(cells) <= _MOST_DENSE and math.prod(shape) > 2 * len(cells)
+    if axes is not None and not scattered:
+        block = separable(shape, axes, isinstance(field, RationalLaw))
+    elif is_autoregression(field) and not (others or scattered):
+        _check_size(law, rim_size(field, shape), "cells on the rim of")
+        block = Window(field, shape)
+    else:
+        _check_size(law, len(cells))
+        return _dense(_at_cells(law, cells), len(cells), domains, starts, axes is None)
+    parts = [(block, np.flatnonzero(~nugget))]
+    if nugget.any():
+        parts.append((Scaled(block.size), np.flatnonzero(nugget)))
+    return Site(parts, np.ravel_multi_index(tuple(cells.T), shape), domains, starts, axes is None)
+
+
+def _separable_search(
+    nugget: Array, innovation: bool, variance: float
+) -> tuple[list[Domain], list[Array]]:
+    """Zero is a stationary point where no two informative plots touch."""
+    *rho, scale = np.flatnonzero(~nugget).tolist()
+    correlation, starts = Domain(-MOST_RHO, MOST_RHO), []
+    for value, share in _WITH_NUGGET if nugget.any() else _PLAIN:
+        start = np.full(len(nugget), share * variance)
+        start[rho] = np.resize(value, len(rho))
+        start[scale] = (1 - share) * variance * np.prod(1 - innovation * start[rho] ** 2)
         starts.append(start)
-    if (len(places) <= _MOST_DENSE and math.prod(shape) > 2 * len(places)) or max(
-        shape
-    ) > _MOST_DENSE:
-        return _on_grid(law, places, residuals, domains)._replace(starts=starts, ladder=False)
-    block = (Markov if nugget is None else Separable)(shape, natural)
-    return Site(block, np.ravel_multi_index(tuple(places.T), shape), domains, starts)
+    return [
+        correlation if i in rho else variance_domain(variance) for i in range(len(nugget))
+    ], starts
 
 
 def variance_domain(variance: float) -> Domain:
@@ -99,40 +122,27 @@ def _axes(law: GridLaw) -> list[int] | None:
     return axes if len(set(axes)) == len(axes) else None
 
 
-def _natural(
-    rho: Array, axes: list[int], ndim: int, nugget: int | None, innovation: bool, theta: Array
-) -> tuple[Array, Array]:
-    """`rho` and `nugget` are positions in θ. A SAR's sigma2 is that of its innovations."""
-    if not (np.abs(theta[rho]) < 1).all():
-        raise ModelError("A correlation must lie within ±1.")
-    chain, rest = np.zeros((ndim + 2, len(theta))), 1 - theta[rho] ** 2
-    chain[axes, rho] = 1
-    chain[-2, rho[-1] + 1] = 1 / rest.prod() if innovation else 1
-    if nugget is not None:
-        chain[-1, nugget] = 1
-    values = chain @ theta
-    chain[-2, rho] = innovation * 2 * theta[rho] / rest * values[-2]
-    return values, chain
-
-
 def _dense(
-    law: Any, size: int, covariance: Callable[[Array], Array], domains: list[Domain], starts: Any
+    covariance: Callable[[Array], Array],
+    size: int,
+    domains: list[Domain],
+    starts: Any,
+    ladder: bool,
 ) -> Site:
     units = [x.unit if x.low <= FLOOR * x.unit else 0 for x in domains]
-    return Site(Dense(size, covariance, np.array(units)), np.arange(size), domains, starts, True)
+    return _single(Dense(size, covariance, np.array(units)), domains, starts, ladder)
 
 
-def _check_size(law: Any, size: int) -> None:
+def _check_size(law: Any, size: int, what: str = "values at") -> None:
     if size > _MOST_DENSE:
         raise ModelError(
-            f"As a mixed model, {law} takes at most {_MOST_DENSE:,} values at a site, not "
-            f"{size:,}; use sl.AR1xAR1() on a full field, or make the random terms fixed."
+            f"As a mixed model, {law} takes at most {_MOST_DENSE:,} {what} a site, not {size:,}; "
+            "use sl.AR1xAR1() on a grid, or make the random terms fixed."
         )
 
 
-def _on_grid(law: GridLaw, cells: Array, residuals: Array, domains: list[Domain] | None) -> Site:
-    _check_size(law, len(cells))
-    reach, variance = cells.max(axis=0), float(np.mean(residuals**2))
+def _at_cells(law: GridLaw, cells: Array) -> Callable[[Array], Array]:
+    reach = cells.max(axis=0)
     flat = np.ravel_multi_index(tuple(cells.T), tuple(2 * reach + 1))
     index = np.subtract.outer(flat, flat) + np.prod(2 * reach + 1) // 2
 
@@ -141,13 +151,17 @@ def _on_grid(law: GridLaw, cells: Array, residuals: Array, domains: list[Domain]
             raise ModelError(f"These parameters do not make {law} stationary.")
         return law.lag_table(theta, tuple(reach.tolist()))[0].ravel()[index]
 
-    values = np.full(reach + 1, np.nan)
+    return covariance
+
+
+def _grid_search(law: GridLaw, cells: Array, residuals: Array) -> tuple[list[Domain], list[Array]]:
+    values, variance = np.full(cells.max(axis=0) + 1, np.nan), float(np.mean(residuals**2))
     values[tuple(cells[: len(residuals)].T)] = residuals
     starts = [law.unit(phi) for phi in law.starts(values, variance)]
     for start in starts if law.scaled else ():
         start[-1] = variance / law.lag_table(start, (0,) * law.ndim).item()
-    found = domains or law.domains(variance) or [Domain()] * len(law.labels)
-    return _dense(law, len(cells), covariance, _with_variances(law, found, variance), starts)
+    domains = law.domains(variance) or [Domain()] * len(law.labels)
+    return _with_variances(law, domains, variance), starts
 
 
 def _with_variances(law: Any, domains: list[Domain], variance: float) -> list[Domain]:
@@ -186,11 +200,10 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
         for label, unit in zip(law.labels, units, strict=True)
     ]
     domains = _with_variances(law, domains, float(np.mean(residuals**2)))
-    return _dense(law, len(rows), covariance, domains, starts)
+    return _dense(covariance, len(rows), domains, starts, True)
 
 
 def _regions(law: WeightsLaw, variance: float) -> Site:
     low, high = 0.999 * np.array(law.filter.interval)
     domains = [Domain(low, high, unit=high), variance_domain(variance)]
-    block = Filtered(law.filter.W)
-    return Site(block, np.arange(block.size), domains, [np.array([0.3 * high, variance])])
+    return _single(filtered(law.filter.W), domains, [np.array([0.3 * high, variance])])
