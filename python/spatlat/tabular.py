@@ -188,7 +188,9 @@ def _with_response(data: Any, name: str) -> Any:
         table = table.assign(
             **{k: x.array for k, x in origin(data).table.items() if k not in table}
         )
-        points = Points.from_table(table, name, data.axes, data.lonlat)
+        known = {"error": data.error, "below": data.below} if name in data.columns else {}
+        known = {k: x[:, data.columns.index(name)] for k, x in known.items() if x is not None}
+        points = Points.from_table(table, name, data.axes, data.lonlat, **known)
         origin(points).source, origin(points).crs = origin(data).source, origin(data).crs
         return points
     own, others = getattr(data, "name", None), None

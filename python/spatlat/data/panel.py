@@ -171,6 +171,8 @@ def site_coords(coords: Any, sites: Sequence[Hashable], lonlat: bool) -> Array |
     if isinstance(coords, pd.DataFrame):
         coords = _by_site(coords, names, all(isinstance(site, str) for site in sites))
     array = checked_coords(coords, lonlat)[0]
+    if lonlat and array.shape[1] > 2:
+        raise DataError("In degrees, a panel's sites need two columns, longitude and latitude.")
     if len(array) != len(sites):
         raise DataError(
             f"There are {len(sites)} sites but {len(array)} rows of coordinates; a panel has a row "

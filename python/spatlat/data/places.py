@@ -74,12 +74,12 @@ def as_matrix(data: Any, what: str) -> Array:
 def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
     """[n, d] and the names of the axes. Degrees come back as longitude, then latitude."""
     array = as_matrix(coords, "coordinates")
-    if not 1 <= array.shape[1] <= 3 or (lonlat and array.shape[1] != 2):
-        wanted = "two columns, longitude and latitude" if lonlat else "one to three columns"
+    if not 1 <= array.shape[1] <= 3 or (lonlat and array.shape[1] < 2):
+        wanted = "longitude, latitude and at most one more" if lonlat else "one to three columns"
         raise DataError(
             f"The coordinates need a row for each point and {wanted}, not the shape {array.shape}."
         )
-    axes = ("lon", "lat") if lonlat else ("x", "y", "z")[: array.shape[1]]
+    axes = (("lon", "lat", "z") if lonlat else ("x", "y", "z"))[: array.shape[1]]
     if isinstance(coords, pd.DataFrame) and all(isinstance(name, str) for name in coords):
         axes = tuple(coords)
     if len(set(axes)) < len(axes):
@@ -93,8 +93,11 @@ def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
     if np.abs(array).max(initial=0) > 1e30:
         raise DataError("Some coordinates exceed 1e30; if that is a missing-value code, drop them.")
     if lonlat:
-        if _meaning(axes[0], True) == 1 or _meaning(axes[1], True) == 0:
-            array, axes = array[:, ::-1], axes[::-1]
+        meanings = [_meaning(name, True) for name in axes]
+        rest = (i for i, meaning in enumerate(meanings) if meaning not in (0, 1))
+        order = [meanings.index(k) if k in meanings else next(rest, k) for k in (0, 1, 2)]
+        if sorted(order := order[: len(axes)]) == list(range(len(axes))):
+            array, axes = array[:, order], tuple(axes[i] for i in order)
         for name, column, limit in (("latitude", 1, 90), ("longitude", 0, 360)):
             if (beyond := np.abs(array[:, column]) > limit).any():
                 raise DataError(
@@ -119,14 +122,18 @@ def _meaning(name: Hashable, lonlat: bool) -> int | str:
 
 
 def positions(coords: Array, lonlat: bool) -> Array:
-    """[n, 3]: points whose straight-line distances are the model's; on the globe, chords in km."""
+    """[n, 3]: points whose straight-line distances are the model's; on the globe, chords in km.
+
+    There a third coordinate is kept as it is, in a fourth column.
+    """
     if not lonlat:
         return np.pad(coords, ((0, 0), (0, 3 - coords.shape[1])))
     # One place must have one position, however its longitude is written.
     lon = np.where(np.abs(coords[:, 1]) == 90, 0, np.round(coords[:, 0] % 360, 10) % 360)
     lon, lat = np.radians(lon), np.radians(coords[:, 1])
     ring = EARTH_RADIUS * np.cos(lat)
-    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)])
+    globe = ring * np.cos(lon), ring * np.sin(lon), EARTH_RADIUS * np.sin(lat)
+    return np.column_stack([*globe, coords[:, 2:]])
 
 
 def flattened(coords: Array, lonlat: bool, around: Array | None = None) -> Array:

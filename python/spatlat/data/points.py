@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array, Shape
-from spatlat.data.matching import matched
+from spatlat.data.matching import is_counter, matched
 from spatlat.data.origin import Origin, origin
 from spatlat.data.places import as_matrix, as_table, check_table, checked_coords
-from spatlat.errors import DataError
+from spatlat.errors import DataError, listing
 
 
 class Points:
@@ -23,10 +23,23 @@ class Points:
     values
         A vector, or a table with a column for each variable and NaN where it was not measured.
     lonlat
-        The coordinates are longitude and latitude in degrees, and distances are in kilometres.
+        The coordinates are longitude and latitude in degrees, and distances are in kilometres. A
+        third, such as depth or time, has units and a range of its own.
+    error
+        The known standard deviation of each value's measurement, on the data's scale.
+    below
+        True where the value is a detection limit, which the truth lies under.
     """
 
-    def __init__(self, coords: Any, values: Any, lonlat: bool = False) -> None:
+    def __init__(
+        self,
+        coords: Any,
+        values: Any,
+        lonlat: bool = False,
+        *,
+        error: Any = None,
+        below: Any = None,
+    ) -> None:
         self.lonlat = bool(lonlat)
         coords, values = as_table(coords, "coordinates"), as_table(values, "values")
         indexes = [x.index for x in (coords, values) if isinstance(x, pd.DataFrame | pd.Series)]
@@ -50,6 +63,31 @@ class Points:
                 raise DataError(f"Every value of {name!r} is missing.")
             if (np.abs(column) > 1e100).any():
                 raise DataError(f"{name!r} holds an infinite or huge value; mark it as NaN.")
+        #: Shaped like `values`, and zero or False where those are missing; None if not given.
+        self.error, self.below = self._beside(error, "error"), self._beside(below, "below")
+        if self.error is not None and not ((self.error >= 0) & (self.error < 1e100)).all():
+            raise DataError("error= holds standard deviations, which are finite and not negative.")
+        if self.below is not None:
+            if not np.isin(self.below, (0, 1)).all():
+                raise DataError("below= must be True or False; the limits go among the values.")
+            self.below = self.below > 0
+
+    def _beside(self, given: Any, name: str) -> Array | None:
+        """A number for each value, from one for all, for each row, or for each entry."""
+        if given is None:
+            return None
+        given = matched(self._origin.index, as_table(given, name), f"entries of {name}=", "values")
+        if isinstance(given, pd.DataFrame) and set(given) <= set(self.columns):
+            given = given.reindex(columns=list(self.columns), fill_value=0)
+        table = as_matrix(
+            [given] * len(self) if np.isscalar(given) else given, f"entries of {name}="
+        )
+        if table.shape not in (self.values.shape, (len(self), 1)):
+            raise DataError(f"{name}= needs an entry for each of the {len(self):,} rows or values.")
+        table = np.where(np.isnan(self.values), 0.0, table)
+        if (blank := np.isnan(table).any(axis=1)).any():
+            raise DataError(f"{name}= is blank beside a value, in {named_rows(self, blank)}.")
+        return table
 
     @classmethod
     def from_table(
@@ -58,11 +96,18 @@ class Points:
         values: str | Sequence[str],
         coords: str | Sequence[str],
         lonlat: bool = False,
+        *,
+        error: Any = None,
+        below: Any = None,
     ) -> "Points":
-        """Take the named columns. The others can be used in a formula."""
+        """Take the named columns. The others can be used in a formula.
+
+        `error` and `below` may be names of columns too.
+        """
         measured, axes = ([n] if isinstance(n, str) else list(n) for n in (values, coords))
-        check_table(table, [*measured, *axes])
-        points = cls(table[axes], table[measured], lonlat)
+        check_table(table, [*measured, *axes, *(x for x in (error, below) if isinstance(x, str))])
+        error, below = (table[x] if isinstance(x, str) else x for x in (error, below))
+        points = cls(table[axes], table[measured], lonlat, error=error, below=below)
         origin(points).table = table.drop(columns=measured).reset_index(drop=True)
         return points
 
@@ -104,6 +149,14 @@ class Points:
 
 def frame(points: Points, values: Array) -> pd.DataFrame:
     return pd.DataFrame(values, origin(points).index, list(points.columns))
+
+
+def named_rows(points: Points, rows: Any) -> str:
+    """For a message: by their labels, or else counting from 0. `rows` may be a mask."""
+    index = origin(points).index
+    labels = (np.arange(len(points)) if index is None else index)[rows]
+    counted = " (counting from 0)" * (index is None or is_counter(index))
+    return f"row{'s' * (len(labels) > 1)} {listing(labels, 10)}{counted}"
 
 
 def observed(points: Points) -> Array:
