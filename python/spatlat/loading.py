@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
+from spatlat.data.geography.systems import as_crs
+from spatlat.data.points import Points, in_system
 from spatlat.engine.fit import Fit
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing, warn
@@ -90,6 +92,8 @@ def load(
         raise ModelError("The saved fit is not a mixed model; leave out random= and by=.")
     named = exog, formula, call["transform"], axes, coords, spec.by
     data, exog, formula, scale = given(model, data, *named)
+    if isinstance(data, Points) and layout.get("crs") and data.ndim > 1:
+        data = in_system(data, as_crs(layout["crs"]), layout.get("axes", data.axes))
     if scale != call["transform"]:
         raise ModelError(f"The saved fit has no transform; leave {scale} out of the formula.")
     if isinstance(exog, Mapping | pd.DataFrame):

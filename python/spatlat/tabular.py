@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from spatlat.data.geography.geometry import geometry_of
 from spatlat.data.grid import Grid
 from spatlat.data.matching import is_counter, matched, matched_exog, rows_of
 from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
 from spatlat.data.panel_design import by_time
 from spatlat.data.parsing.formula import named_in, sides
-from spatlat.data.places import geometry_coords
+from spatlat.data.places import degree_names
 from spatlat.data.points import Points
 from spatlat.errors import DataError, ModelError, listing, warn
 from spatlat.files.tabular.columns import oriented
@@ -108,18 +109,13 @@ def _from_table(
         return grid, _on_cells(grid, matched_exog(table.index, exog))
     if isinstance(model, WeightsModel) and not coords:
         return _regions(table, response, model), matched_exog(table.index, exog)
-    if coords:
-        points = Points.from_table(pd.DataFrame(table), response, *oriented(coords, None))
-        return points, exog
-    if (places := geometry_coords(table)) is None:
+    if not coords and geometry_of(table) is None:
         raise DataError(
             "Say where the rows lie: axes=['row', 'col'] for a grid, or coords=['x', 'y'] for "
             f"points. The table has {listing(table)}."
         )
-    plain = pd.DataFrame(table.drop(columns=table.geometry.name)).assign(**places)
-    points = Points.from_table(plain, response, list(places), "lon" in places)
-    origin(points).crs = table.crs
-    return points, exog
+    lonlat = True if degree_names(coords) else None
+    return Points.from_table(table, response, coords or None, lonlat), exog
 
 
 def _stacked(table: pd.DataFrame, response: str, axes: list[str], by: str) -> Grid:
@@ -190,8 +186,9 @@ def _with_response(data: Any, name: str) -> Any:
         )
         known = {"error": data.error, "below": data.below} if name in data.columns else {}
         known = {k: x[:, data.columns.index(name)] for k, x in known.items() if x is not None}
-        points = Points.from_table(table, name, data.axes, data.lonlat, **known)
-        origin(points).source, origin(points).crs = origin(data).source, origin(data).crs
+        points = Points.from_table(table, name, data.axes, data.lonlat, crs=data.crs, **known)
+        origin(points).source = origin(data).source
+        origin(points).maybe_degrees = origin(data).maybe_degrees
         return points
     own, others = getattr(data, "name", None), None
     if isinstance(data, Grid | Panel):

@@ -23,8 +23,12 @@ class Origin:
     index: Any = None
     #: The name of a table's column of values.
     name: str | None = None
-    #: That of the geometry, if the places came from one.
+    #: That of points, as pyproj's.
     crs: Any = None
+    #: The axes of points that were given as dates, each with its time zone or None.
+    dated: dict[str, Any] = field(default_factory=dict)
+    #: Points are named as degrees and look like them, but nobody said whether they are.
+    maybe_degrees: bool = False
     #: A grid's positions, if it was given any.
     coords: dict[str, Array] | None = None
     #: A panel's `Times`, how its dates were read, and whether they had to be put in order.

@@ -1,5 +1,6 @@
 """Coordinates: checking them, and turning degrees into kilometres."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,12 @@ from spatlat.errors import DataError
 
 EARTH_RADIUS = 6371.0088  # km
 _PLANAR = {"x": 0, "east": 0, "easting": 0, "y": 1, "north": 1, "northing": 1}
-_DEGREES = _PLANAR | {"lon": 0, "long": 0, "lng": 0, "longitude": 0, "lat": 1, "latitude": 1}
+_DEGREES = re.compile(
+    r"(?:(?:decimal|dec|dd|gps|site|station|wgs84)[ _.]?)?"
+    r"(?:(lon|long|lng|longitude)|lat|latitude)s?"
+    r"(?:[ _.]?(?:dd|deg|degrees|dec|decimal|wgs84|[en]|[(\[].*[)\]]))?"
+)
+_EPOCH, _DAY = pd.Timestamp(0), pd.Timedelta(days=1)
 
 
 def as_table(data: Any, what: str) -> Any:
@@ -36,18 +42,31 @@ def check_table(table: Any, names: Sequence[Any] = ()) -> None:
         )
 
 
-def geometry_coords(table: Any, crs: Any = None) -> dict[str, Array] | None:
-    """Those of a GeoDataFrame's points, in `crs` if both have one; None for any other table."""
-    if not hasattr(table, "to_crs") or not hasattr(table, "geometry"):
-        return None
-    shapes = table.geometry.to_crs(crs) if crs and table.crs else table.geometry
-    if (odd := (shapes.geom_type != "Point") | shapes.is_empty).any():
-        raise DataError(
-            f"The geometry of row {odd.idxmax()} is no point; drop such rows, or take centroids."
-        )
-    degrees = (crs or table.crs) and (crs or table.crs).is_geographic
-    names = ("lon", "lat") if degrees else ("x", "y")
-    return dict(zip(names, (shapes.x.to_numpy(), shapes.y.to_numpy()), strict=True))
+def dated_axes(coords: Any) -> dict[int, Any]:
+    """The columns that hold dates, each with its time zone or None."""
+    if not isinstance(coords, pd.DataFrame | pd.Series):
+        return {}
+    kinds = ("datetime64", "datetime", "date")
+    return {
+        i: getattr(column.dtype, "tz", None)
+        for i, (_, column) in enumerate(pd.DataFrame(coords).items())
+        if pd.api.types.infer_dtype(column) in kinds
+    }
+
+
+def as_days(dates: Any, zone: Any = None) -> Array:
+    """Days since 1970 in UTC. Dates that have no time zone are in `zone`."""
+    try:
+        times = pd.DatetimeIndex(dates)
+        times = times.tz_localize(zone) if times.tz is None else times
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The dates cannot be read ({error}); use pandas.to_datetime.") from None
+    return ((times if times.tz is None else times.tz_convert(None)) - _EPOCH).to_numpy() / _DAY
+
+
+def as_dates(days: Array, zone: Any) -> pd.DatetimeIndex:
+    times = pd.to_datetime(np.round(days * 86_400_000).astype(np.int64), unit="ms")
+    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
 
 def as_matrix(data: Any, what: str) -> Array:
@@ -71,11 +90,21 @@ def as_matrix(data: Any, what: str) -> Array:
     return array[:, None] if array.ndim == 1 else array
 
 
-def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
-    """[n, d] and the names of the axes. Degrees come back as longitude, then latitude."""
+def checked_coords(
+    coords: Any, lonlat: bool, mapped: bool = False
+) -> tuple[Array, tuple[str, ...]]:
+    """[n, d] and the names of the axes. Dates become days.
+
+    Degrees, and coordinates that are `mapped` by a CRS, come back as east, then north.
+    """
+    if dated := dated_axes(coords):
+        coords = pd.DataFrame(coords).copy()
+        for i in dated:
+            coords.isetitem(i, as_days(coords.iloc[:, i]))
     array = as_matrix(coords, "coordinates")
-    if not 1 <= array.shape[1] <= 3 or (lonlat and array.shape[1] < 2):
-        wanted = "longitude, latitude and at most one more" if lonlat else "one to three columns"
+    if not 1 <= array.shape[1] <= 3 or ((lonlat or mapped) and array.shape[1] < 2):
+        pair = "longitude, latitude" if lonlat else "east, north"
+        wanted = f"{pair} and at most one more" if lonlat or mapped else "one to three columns"
         raise DataError(
             f"The coordinates need a row for each point and {wanted}, not the shape {array.shape}."
         )
@@ -92,12 +121,15 @@ def checked_coords(coords: Any, lonlat: bool) -> tuple[Array, tuple[str, ...]]:
         )
     if np.abs(array).max(initial=0) > 1e30:
         raise DataError("Some coordinates exceed 1e30; if that is a missing-value code, drop them.")
-    if lonlat:
+    if lonlat or mapped:
         meanings = [_meaning(name, True) for name in axes]
-        rest = (i for i, meaning in enumerate(meanings) if meaning not in (0, 1))
+        rest = iter(
+            sorted((i for i, x in enumerate(meanings) if x not in (0, 1)), key=dated.__contains__)
+        )
         order = [meanings.index(k) if k in meanings else next(rest, k) for k in (0, 1, 2)]
         if sorted(order := order[: len(axes)]) == list(range(len(axes))):
             array, axes = array[:, order], tuple(axes[i] for i in order)
+    if lonlat:
         for name, column, limit in (("latitude", 1, 90), ("longitude", 0, 360)):
             if (beyond := np.abs(array[:, column]) > limit).any():
                 raise DataError(
@@ -117,8 +149,33 @@ def find_axis(axis: str, names: Sequence[Hashable], lonlat: bool) -> int | None:
 
 def _meaning(name: Hashable, lonlat: bool) -> int | str:
     """0 for a name that means east, and 1 for north."""
-    plain = str(name).strip().lower()
-    return (_DEGREES if lonlat else _PLANAR).get(plain, plain)
+    plain = str(name).strip().lower().rstrip("_")
+    if lonlat and (match := _DEGREES.fullmatch(plain)):
+        return 0 if match[1] else 1
+    return _PLANAR.get(plain, plain)
+
+
+def degree_names(names: Sequence[Any]) -> list[Any]:
+    """The longitude and the latitude among them, in any usual spelling; or else none."""
+    found = {_meaning(x, True): x for x in names[::-1] if _meaning(x, False) not in (0, 1)}
+    return [found[0], found[1]] if 0 in found and 1 in found else []
+
+
+def could_be_degrees(east: Array, north: Array) -> bool:
+    return bool((np.abs(east) <= 360).all() and (np.abs(north) <= 90).all())
+
+
+def middle_longitude(longitudes: Array) -> float:
+    """That of the shortest arc that holds them all, as near as can be to how they are written."""
+    around = np.sort(longitudes % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    middle = around[gaps.argmax()] + gaps.max() / 2 + 180
+    return float(longitudes_near(middle, longitudes.max() / 2 + longitudes.min() / 2 + 45))
+
+
+def longitudes_near(longitudes: Array, middle: Any) -> Array:
+    """The same meridians, written within 180 degrees of `middle`."""
+    return longitudes - 360 * np.round((longitudes - middle) / 360)
 
 
 def positions(coords: Array, lonlat: bool) -> Array:

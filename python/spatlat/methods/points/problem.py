@@ -96,6 +96,7 @@ class PointProblem(PointSetting):
     def layout(self) -> dict[str, Any]:
         points = self.data
         layout = {"variables": [str(name) for name in points.columns], "axes": points.axes}
+        layout |= {} if points.crs is None else {"crs": points.crs.to_wkt()}
         checks = column_checks(points.values, points.coords)
         return layout | {"lonlat": points.lonlat, "checks": checks}
 

@@ -1,0 +1,1 @@
+"""Where places lie on the ground: reference systems, geometries and polygons."""
