@@ -114,8 +114,8 @@ def _from_table(
             "Say where the rows lie: axes=['row', 'col'] for a grid, or coords=['x', 'y'] for "
             f"points. The table has {listing(table)}."
         )
-    lonlat = True if degree_names(coords) else None
-    return Points.from_table(table, response, coords or None, lonlat), exog
+    degrees = True if degree_names(coords) else None
+    return Points.from_table(table, response, coords or None, degrees), exog
 
 
 def _stacked(table: pd.DataFrame, response: str, axes: list[str], by: str) -> Grid:

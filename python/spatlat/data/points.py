@@ -60,10 +60,9 @@ class Points:
         shapes = geometry_of(coords)
         crs, lonlat = settled(crs, getattr(shapes, "crs", None), lonlat)
         if shapes is not None:
-            labelled = isinstance(coords, pd.DataFrame | pd.Series)
-            beside = pd.DataFrame(values) if isinstance(values, pd.DataFrame | pd.Series) else None
-            coords = point_table(shapes, beside if np.shape(beside)[:1] == shapes.shape else None)
-            coords = coords if labelled else coords.to_numpy()
+            taken = dict.fromkeys(_names(values, 0), np.zeros(0, object))
+            table = point_table(shapes, taken)
+            coords = table if isinstance(coords, pd.DataFrame | pd.Series) else table.to_numpy()
         self.lonlat = bool(lonlat)
         indexes = [x.index for x in (coords, values) if isinstance(x, pd.DataFrame | pd.Series)]
         if len(indexes) == 2 and len(coords) == len(values):

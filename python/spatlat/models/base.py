@@ -67,7 +67,7 @@ class GridModel(Model):
 
         Matérn models and their sums also take a table of coordinates in place of `shape`.
         """
-        if len(getattr(shape, "shape", ())) == 2:
+        if len(getattr(shape, "shape", ())) == 2 or hasattr(shape, "to_crs"):
             values = PointLaw(self, [self._law]).simulate(params, shape, seed)
             return values[:, 0] if values.shape[1] == 1 else values
         shape = checked_shape(shape)

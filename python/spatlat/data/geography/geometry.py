@@ -8,6 +8,8 @@ import pandas as pd
 
 from spatlat._extras import require
 from spatlat._types import Array
+from spatlat.data.geography.systems import settled
+from spatlat.data.places import checked_coords
 from spatlat.errors import DataError
 
 
@@ -68,6 +70,13 @@ def point_table(shapes: Any, beside: Any = None, flat: bool = False) -> pd.DataF
             name += "_"
         table[name] = along
     return table
+
+
+def plain_coords(coords: Any, lonlat: bool) -> tuple[Array, bool]:
+    """[n, d] from coordinates or from geometry, and whether they are degrees."""
+    if (shapes := geometry_of(coords)) is not None:
+        coords, lonlat = point_table(shapes), bool(settled(None, shapes.crs, lonlat or None)[1])
+    return checked_coords(coords, lonlat)[0], lonlat
 
 
 def holds(column: Any, along: Array) -> bool:

@@ -44,7 +44,7 @@ def laid_out(shapes: Any, data: Array, lonlat: bool, crs: Any) -> tuple[Array, A
     step, here = (1e-4 if degrees else 1.0), positions(coords, lonlat)
     if lonlat or (own is not None and crs is not None):
         sides = [positions(moved(points + x), lonlat) - here for x in step * np.eye(2)]
-        areas = areas * np.linalg.norm(np.cross(*sides), axis=1)
+        areas = areas * np.linalg.norm(np.cross(sides[0], sides[1]), axis=1)
     weights = areas / np.bincount(owner, areas)[owner]
     matrix = sparse.csr_array((weights, (owner, np.arange(len(owner)))))
     centres = matrix @ points
@@ -55,7 +55,7 @@ def laid_out(shapes: Any, data: Array, lonlat: bool, crs: Any) -> tuple[Array, A
 
 
 def _mended(shapes: Any, longitudes: Array | None) -> Array:
-    """Valid and flat. If the data lie about the date line, an edge that jumps across it is short."""
+    """Valid and flat. With data about the date line, an edge that jumps across it is short."""
     shapely = require("shapely", "geo")
     polygons = shapely.force_2d(shapes.to_numpy())
     odd = shapely.get_dimensions(polygons) != 2
@@ -86,12 +86,12 @@ def _pieces(polygons: Array, counts: Array, degrees: bool) -> tuple[Array, Array
     island, which a lattice of points would not. A piece that fills its box needs no clipping.
     """
     shapely = require("shapely", "geo")
-    owner, shapes, boxes = np.arange(len(polygons)), polygons, shapely.bounds(polygons)
+    owner, shapes, boxes = np.arange(len(polygons)), polygons.copy(), shapely.bounds(polygons)
     areas, done = shapely.area(polygons), []
     unit = areas / counts
     for depth in range(60, -1, -1):
         sizes = boxes[:, 2:] - boxes[:, :2]
-        shapes = np.where(areas < (1 - 1e-9) * sizes.prod(axis=1), shapes, None)
+        shapes[areas >= (1 - 1e-9) * sizes.prod(axis=1)] = None
         shares = np.round(areas / unit[owner]) * bool(depth)
         small, clipped = shares < 2, ~shapely.is_missing(shapes)
         centres = boxes[:, :2] + sizes / 2

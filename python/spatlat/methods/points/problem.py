@@ -11,6 +11,7 @@ from spatlat.data.design import Design
 from spatlat.data.matching import matched_exog
 from spatlat.data.origin import origin
 from spatlat.data.places import column_checks, positions
+from spatlat.data.points import plane_doubts
 from spatlat.engine.estimator import Estimate, Estimator, check_options, estimated, options_of
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing
@@ -66,7 +67,9 @@ class PointProblem(PointSetting):
         estimator, request = self.estimator(), self.request
         if not isinstance(estimator, TwoStepWhittle):
             request = replace(request, start=dict(enumerate(self._start())))
-        return estimator, estimated(estimator, request)
+        estimate = estimated(estimator, request)
+        estimate.warnings[:0] = plane_doubts(self.data)
+        return estimator, estimate
 
     def noise(self, theta: Array, beta: Array) -> Array:
         if self.counts.sum() > _EXACT_VALUES * 20:  # a fit this large checks its own errors

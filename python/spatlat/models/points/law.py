@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
-from spatlat.data.places import checked_coords, positions
+from spatlat.data.geography.geometry import plain_coords
+from spatlat.data.places import positions
 from spatlat.errors import ModelError
 from spatlat.models.grids.matern import MaternLaw
 from spatlat.models.grids.sums import NuggetLaw, SumLaw, refuse_two_nuggets
@@ -47,7 +48,7 @@ class PointLaw(Law):
         sheet: str = "gaussian",
         intensity: float | None = None,
     ) -> Array:
-        places = checked_coords(coords, lonlat)[0]
+        places, lonlat = plain_coords(coords, lonlat)
         law = self.for_params(params, places.shape[1], lonlat)
         field, theta, rng = law.field, law.theta(params), np.random.default_rng(seed)
         if sheet == "poisson":
