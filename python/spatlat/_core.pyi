@@ -48,6 +48,13 @@ def stencil_coverage(
 def pair_coverage(lags: _Offsets, shape: Shape, pairs: Array, /) -> float: ...
 def lay_across(block: Array, target: Array, /) -> None: ...
 
+class PairClasses:
+    def __init__(
+        self, places: Array, measured: int, band: float, edges: Array, units: Array, globe: bool, /
+    ) -> None: ...
+
+def pair_sums(classes: PairClasses, values: Array, partners: Array, step: int, /) -> Array: ...
+
 class FrequencyAxis:
     nodes: Array
     weights: Array

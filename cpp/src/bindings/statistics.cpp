@@ -1,6 +1,7 @@
-// Passes over a grid.
+// Passes over the data.
 #include <spatlat/detail/reduction.hpp>
 #include <spatlat/detail/transposing.hpp>
+#include <spatlat/detail/variogram.hpp>
 #include <spatlat/gram.hpp>
 #include <spatlat/lag_products.hpp>
 #include <spatlat/periodogram.hpp>
@@ -83,6 +84,10 @@ void bind_statistics(py::module_& module) {
                                  const Eigen::ArrayXd& pairs) {
     return detail::pair_coverage(to_offsets(lags), to_index(shape), pairs);
   });
+  using detail::PairClasses;
+  py::class_<PairClasses>(module, "PairClasses")
+      .def(py::init<PairClasses::Table, Size, double, Eigen::ArrayXd, PairClasses::Table, bool>());
+  module.def("pair_sums", detail::pair_sums, py::call_guard<py::gil_scoped_release>());
   module.def("lay_across", [](const py::array& from, py::array& to) {
     if (py::isinstance<py::array_t<double>>(to))
       lay_across<double>(from, to);
