@@ -20,7 +20,7 @@ from spatlat.inference.comparison import ranking
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.base import law_of
 from spatlat.models.covariances import Matern, Nugget
-from spatlat.prediction.base import Prediction
+from spatlat.prediction.base import Prediction, extended
 from spatlat.prediction.grids import Out, predict_grid
 from spatlat.results.grid import GridResults
 
@@ -65,15 +65,7 @@ def fill(
     if not best.solution.converged:
         doubts.append("The search for the model did not converge, so a better map may exist.")
     warn(doubts)
-    return Filled(
-        found.mean,
-        found.std,
-        found.coords,
-        doubts,
-        GridResults(best),
-        table,
-        _at_score=found._at_score,
-    )
+    return extended(found, Filled, warnings=doubts, results=GridResults(best), candidates=table)
 
 
 def _candidates(data: Grid, progress: bool) -> list[Fit[GridProblem]]:

@@ -62,6 +62,7 @@ def fit(
     reml: bool | None = None,
     random: str | Sequence[str] | Mapping[str, Any] | None = None,
     by: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
     **method_options: Any,
 ) -> Results:
     """Estimate a model's parameters, with standard errors.
@@ -105,10 +106,14 @@ def fit(
         model, whose results have `means`, `differences` and `anova`.
     by
         A column of sites, each with a field and spatial parameters of its own.
+    bounds
+        `(low, high)` on the data's scale, with None for an open end. Predictions, their intervals
+        and simulations stay inside: a value beyond a bound counts as the bound. The estimates are
+        not changed.
     """
     named = {"method": method, "mean": mean, "exog": exog, "formula": formula, "start": start}
     named |= {"fixed": fixed, "cov_type": cov_type, "transform": transform, "reml": reml}
-    named |= {"random": random, "by": by}
+    named |= {"random": random, "by": by, "bounds": bounds}
     with one_blas_thread():
         problem = posed(
             model, *specified(model, data, axes=axes, coords=coords, **named, **method_options)

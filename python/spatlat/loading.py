@@ -62,6 +62,7 @@ def load(
         kind = {kind.kind: kind for kind in KINDS}[layout["kind"]]
         solution = solution_of(document, own := kind.bound(rebuilt(document["model"]), layout))
         choices = {k: call[k] for k in ("mean", "formula", "fixed", "cov_type", "transform")}
+        choices["bounds"] = call.get("bounds")
         spec = Spec.of(method=solution.method, reml=solution.reml, **choices, **call["options"])
         intervals, kept = Intervals(solution, None), document["intervals"]
         if kept is not None:

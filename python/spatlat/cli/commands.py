@@ -192,7 +192,8 @@ def _simulate_model(args: Namespace) -> None:
         call, layout = (document := read_document(args.load))["call"], document["data"]
         if layout["kind"] != "grid" or call["formula"] or call["exog"] or args.at:
             raise ModelError("This saved fit needs its data; give them as FILE.")
-        model, params, scale = saved.model, saved.params, named_transform(call["transform"])
+        model, params = saved.model, saved.params
+        scale = named_transform(call["transform"], call.get("bounds"))
     else:
         params = as_numbers(choices.pairs(args.params, "--params"), "--params")
         model = choices.one_model(args, "matern" if args.at else "sar", len(args.shape or "xy"))

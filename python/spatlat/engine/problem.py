@@ -35,6 +35,7 @@ class Problem(ABC, Generic[L, D]):
     design: Design | None = None  # None if the mean is a constant
 
     def __post_init__(self) -> None:
+        self.spec.transform.check(self.data)
         if len(set(self.labels)) < len(self.labels):
             twice = next(label for label in self.mean_labels if self.labels.count(label) > 1)
             raise ModelError(

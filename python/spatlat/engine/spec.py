@@ -32,7 +32,7 @@ class Spec:
 
     @classmethod
     def of(cls, **given: Any) -> "Spec":
-        """A name that is no field is an option of the method."""
+        """A name that is no field is an option of the method. `bounds` joins `transform`."""
         names = cls.__dataclass_fields__.keys() - {"options"}
         own = {name: given.pop(name) for name in names & given.keys()}
         if np.ndim(mean := own.get("mean", True)) or mean not in (True, False):
@@ -48,7 +48,8 @@ class Spec:
         if not isinstance(own.get("by"), str | None):
             raise ModelError(f"by must be the name of one column, not {own['by']!r}.")
         own["random"] = _random_terms(own.get("random"))
-        own |= {"mean": bool(mean), "transform": named_transform(own.get("transform"))}
+        transform = named_transform(own.get("transform"), given.pop("bounds", None))
+        own |= {"mean": bool(mean), "transform": transform}
         return cls(**own, options=given)
 
     @property

@@ -12,6 +12,7 @@ from spatlat.data.tiled import LOADABLE
 from spatlat.plots.charts import COLOURS, Chart
 from spatlat.plots.maps import grid_map, point_map
 from spatlat.plots.panel import time_axis
+from spatlat.prediction.frames import is_panel
 
 _SITES, _TIMES = 6, 500
 
@@ -21,7 +22,7 @@ def prediction_charts(
 ) -> list[Chart]:
     """The arguments are the parts of a `Prediction`; `limits` gives its 95% interval."""
     is_table = isinstance(mean, pd.DataFrame)
-    if is_table and list(coords) == ["time", "site"] and coords["site"].dtype == object:
+    if is_panel(mean, coords):
         low, high = limits()
         sites = [site for site in mean if (std[site] > 0).any()] or list(mean)
         return [_band(site, mean[site], low[site], high[site]) for site in sites[:_SITES]]

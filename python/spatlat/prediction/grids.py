@@ -21,7 +21,7 @@ from spatlat.errors import warn, whole_number
 from spatlat.files.tile_store import Store, checked_store, tile_store
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.grids.law import GridLaw
-from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.base import Gaussian, Prediction, brought_back, far_above
 from spatlat.prediction.kriging import Kriging, Pad
 from spatlat.prediction.widening import Widening
 
@@ -49,17 +49,24 @@ def predict_grid(
     widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog))
     grid = kriging.grid if np.any(pad) else data
     back = brought_back(
-        transform, found.mean, found.std, found.coords, found.warnings, np.asarray, widening
+        transform,
+        found.mean,
+        found.std,
+        found.coords,
+        found.warnings,
+        np.asarray,
+        widening,
+        data=data,
     )
-    if transform.name and not kriging.noise:  # its inverse would change the last bits
+    if not transform.is_identity and not kriging.noise:  # its inverse would change the last bits
         given = np.asarray(data.values)
         back.mean.flat[kriging.cells.flat] = given[~np.isnan(given)]
     if path:
         with tile_store(path, grid, balanced(grid.shape, WHOLE), float) as store:
             store.write((slice(None),) * grid.ndim, np.array([back.mean, back.std]))
     mean, std = wrapped(grid, back.mean), wrapped(grid, back.std, "std")
-    at_score = partial(_wrapped, grid, back._at_score)
-    return replace(back, mean=mean, std=std, coords=wrapped_coords(grid), _at_score=at_score)
+    law = Gaussian(transform, found.mean, found.std, partial(wrapped, grid), widening)
+    return replace(back, mean=mean, std=std, coords=wrapped_coords(grid), _distribution=law)
 
 
 def _kriged_at(
@@ -67,10 +74,6 @@ def _kriged_at(
 ) -> tuple[Array, Array]:
     found = Kriging(problem, theta, beta, signal, pad, exog).predict(progress=False)
     return found.mean, found.std
-
-
-def _wrapped(grid: Grid, at_score: Any, score: float) -> Any:
-    return wrapped(grid, at_score(score))
 
 
 def _by_tiles(
@@ -90,7 +93,10 @@ def _by_tiles(
     tiling = Tiling.regular(data.shape, tile, (depth,) * data.ndim)
     design, dtype = fit.problem.design, float_type(values.dtype)
     level = design.surface(fit.beta) if isinstance(design, Trend) else float(fit.beta.sum())
-    work = _TileKriging(model, theta, level, transform, signal, tiling.halo, dtype)
+    largest = np.inf
+    if transform.name == "log":
+        largest = max(values.total(values.each(_largest, values.tiling())))
+    work = _TileKriging(model, theta, level, transform, signal, tiling.halo, dtype, largest)
     doubts: list[str] = []
     if path is None:
         mean, std = values.mapped(work.layers, tiling, 2, dtype)
@@ -101,14 +107,32 @@ def _by_tiles(
             shown = progress_bar("kriging tiles", count, progress, written)
             doubts = sorted(values.total(shown, frozenset.union))
         mean, std = store.read(path)
-    at_score = partial(_tiled_quantile, data, work, tiling) if transform.name else None
+    law = None if transform.is_identity else _ByTiles(data, work, tiling)
     mean, std = wrapped(data, mean), wrapped(data, std, "std")
-    return Prediction(mean, std, wrapped_coords(data), doubts, _at_score=at_score)
+    return Prediction(mean, std, wrapped_coords(data), doubts, _distribution=law)
 
 
-def _tiled_quantile(data: Grid, work: "_TileKriging", tiling: Tiling, score: float) -> Any:
-    values: Any = data.values
-    return wrapped(data, values.mapped(replace(work, score=score).layers, tiling, 1, work.dtype)[0])
+def _largest(block: Array, *_: Box) -> list[float]:
+    return [float(np.fmax.reduce(block, axis=None, initial=-np.inf))]
+
+
+@dataclass(frozen=True)
+class _ByTiles:
+    """A `Distribution` that kriges each tile again."""
+
+    data: Grid
+    work: "_TileKriging"
+    tiling: Tiling
+
+    def quantile(self, score: float) -> Any:
+        return self._layer(replace(self.work, score=score))
+
+    def exceedance(self, threshold: Any) -> Any:
+        return self._layer(replace(self.work, threshold=threshold))
+
+    def _layer(self, work: "_TileKriging") -> Any:
+        layers = self.data.values.mapped(work.layers, self.tiling, 1, work.dtype)
+        return wrapped(self.data, layers[0])
 
 
 @dataclass(frozen=True)
@@ -122,8 +146,11 @@ class _TileKriging:
     signal: bool
     halo: Shape
     dtype: Any
-    #: If given, the one layer is the quantile with this Gaussian score.
+    largest: float  # of the data
+    #: If either is given, the one layer is the quantile with that Gaussian score, or the chance of
+    #: exceeding that threshold.
     score: float | None = None
+    threshold: float | None = None
 
     def layers(self, block: Array, window: Box, core: Box) -> Array:
         layers, doubts = self._layers(block, window, core)
@@ -144,14 +171,16 @@ class _TileKriging:
         wanted = np.zeros(block.shape, bool)
         wanted[inner] = np.isnan(block[inner]) | (noise > 0)
         mean, std, doubts = self._kriged(minus(self.transform.forward(block), level), wanted, noise)
-        mean, std = (mean + level)[inner], std[inner]
-        layers = np.array(
-            self.transform.moments(mean, std)
-            if self.score is None
-            else [self.transform.back(mean + self.score * std)],
-            self.dtype,
-        )
-        np.copyto(layers[0], block[inner], where=~wanted[inner])
+        law, known = Gaussian(self.transform, (mean + level)[inner], std[inner]), block[inner]
+        if self.threshold is not None:
+            found, known = [law.exceedance(self.threshold)], known.astype(float) > self.threshold
+        elif self.score is not None:
+            found = [law.quantile(self.score)]
+        else:
+            found = list(self.transform.moments(law.mean, law.std))
+            doubts = doubts + far_above(self.transform, found[0], self.largest)
+        layers = np.array(found, self.dtype)
+        np.copyto(layers[0], known, where=~wanted[inner])
         return layers, doubts
 
     def _kriged(self, mean: Array, wanted: Array, noise: float) -> tuple[Array, Array, list[str]]:

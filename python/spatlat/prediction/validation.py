@@ -11,7 +11,7 @@ from spatlat.data.points import frame
 from spatlat.engine.fit import Fit
 from spatlat.errors import warn
 from spatlat.methods.points.problem import PointProblem
-from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.base import Prediction, brought_back, extended
 from spatlat.prediction.cokriging import Cokriging
 
 
@@ -50,9 +50,7 @@ def leave_one_out(fit: Fit[PointProblem], whole_place: bool, neighbors: int | No
         / 2,
         "coverage": ((low <= truth) & (truth <= high)).sum() / truth.count(),
     }
-    return LeaveOneOut(
-        left.mean, left.std, coords, doubts, pd.DataFrame(scores), _at_score=left._at_score
-    )
+    return extended(left, LeaveOneOut, warnings=doubts, scores=pd.DataFrame(scores))
 
 
 def _alone(problem: PointProblem, whole_place: bool) -> Array:

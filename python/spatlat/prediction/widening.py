@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, stdtr, stdtrit
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array
@@ -44,6 +44,11 @@ class Widening:
         """What takes the place of a Gaussian score."""
         stretch, df = self._terms
         return stretch * stdtrit(df, ndtr(score))
+
+    def chance(self, factor: Array) -> Array:
+        """The level of the quantile with that factor."""
+        stretch, df = self._terms
+        return stdtr(df, factor / stretch)
 
     @cached_property
     @one_blas_thread()

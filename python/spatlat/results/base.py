@@ -264,6 +264,8 @@ class FitResults(Results, TermTables, Generic[P]):
         facts, spec = self._describe(), self._problem.spec
         if spec.transform.name:
             facts["Transform"] = spec.transform.name
+        if spec.transform.bounds:
+            facts["Bounds"] = str(spec.transform.bounds)
         if spec.cov_type != "gaussian":
             facts["Standard errors"] = spec.cov_type
         return facts

@@ -1,6 +1,6 @@
 """The results of a mixed model."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -76,9 +76,13 @@ class MixedResults(FitResults[MixedProblem]):
             mean.flat[cells] = rows @ self._likelihood.offset - equations.solution[own]
             std.flat[cells] = np.sqrt(equations.variances()[own])
         doubts = [f"{np.sum(~known):,} cells stay NaN, since their covariates are not known."]
-        warn(doubts := doubts * (not known.all()))
+        doubts *= not known.all()
         coords, transform = wrapped_coords(data), problem.spec.transform
-        return brought_back(transform, mean, std, coords, doubts, lambda x: wrapped(data, x))
+        found = brought_back(
+            transform, mean, std, coords, doubts, partial(wrapped, data), data=data
+        )
+        warn(found.warnings)
+        return found
 
     @one_blas_thread()
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:

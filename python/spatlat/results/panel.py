@@ -151,7 +151,7 @@ class PanelResults(FitResults[PanelProblem]):
         widening: Widening | None = None,
         gaps_expected: bool = False,
     ) -> Prediction:
-        warn(warnings := [] if gaps_expected else _unknown(mean))
+        warnings = [] if gaps_expected else _unknown(mean)
         coords = {"time": panel.times.to_numpy(), "site": np.array(panel.sites, dtype=object)}
         found = brought_back(
             self._problem.spec.transform,
@@ -161,7 +161,9 @@ class PanelResults(FitResults[PanelProblem]):
             warnings,
             partial(frame, panel),
             widening,
+            data=self._problem.data,
         )
+        warn(found.warnings)
         # A transform and its inverse would change the last bits of what was observed.
         return replace(found, mean=found.mean.mask(std == 0, panel.values))
 

@@ -106,11 +106,12 @@ class PointResults(FitResults[PointProblem]):
                     cokriged_at, self._fit, targets.coords, targets.terms, neighbors, signal
                 )
                 widening = Widening.of(self._fit, again)
-        warn(doubts)
-        coords = targets.labelled_coords
-        return brought_back(
-            self._problem.spec.transform, *found, coords, doubts, targets.wrap, widening
-        )
+        transform, coords = self._problem.spec.transform, targets.labelled_coords
+        parts = found[0], found[1], coords, doubts, targets.wrap, widening
+        geometry = getattr(targets, "geometry", None)
+        back = brought_back(transform, *parts, data=self._problem.data, geometry=geometry)
+        warn(back.warnings)
+        return back
 
     @one_blas_thread()
     def simulate(

@@ -129,6 +129,8 @@ def setup_of(problem: Problem[Any, Any]) -> dict[str, Any]:
     call = {name: getattr(problem.spec, name) for name in ("mean", "fixed", "cov_type", "options")}
     call |= {"transform": problem.spec.transform.name, "trend": isinstance(problem.design, Trend)}
     call |= {"formula": None, "exog": [], "learns": False, "sizes": []}
+    if bounds := problem.spec.transform.bounds:
+        call["bounds"] = bounds
     if design := problem.design:
         call |= {name: getattr(design, name) for name in ("formula", "learns", "sizes")}
         call["exog"] = list(design.exog)
