@@ -9,6 +9,7 @@ from spatlat.files.reading import read
 from spatlat.filling import Filled, fill
 from spatlat.fitting import compare, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.variograms import variogram
 from spatlat.loading import load
 from spatlat.many import fit_many
 from spatlat.models.carma import CARMA
@@ -59,4 +60,5 @@ __all__ = [
     "read",
     "sample",
     "trial",
+    "variogram",
 ]

@@ -157,9 +157,6 @@ def test_points_against_brute_force():
             assert fitted[k] == pytest.approx(
                 fitted[0] * np.exp(-distance[pairs] / p["range"]).mean()
             )
-            if not j:
-                semivariance = np.mean((u - v) ** 2) / 2 / np.mean(r[:, 0] ** 2)
-                assert xy(figure, "Variogram", 0)[1][k - 1] == pytest.approx(semivariance)
     assert fitted[0] == pytest.approx(
         p["sigma2[2,1]"] / np.sqrt(p["sigma2[1,1]"] * p["sigma2[2,2]"])
     )

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatlat._types import Array
-from spatlat.data.places import positions
 from spatlat.engine.fit import Fit
+from spatlat.inference.variograms import places_of
 from spatlat.methods.points.problem import PointProblem
 from spatlat.plots.charts import Chart, Curve, comparison, quantiles
 from spatlat.plots.curves import CORRELATION_ADVICE
 from spatlat.plots.maps import point_map
+from spatlat.plots.variograms import variogram_charts
 
 _VARIABLES = 4  # their six pairs fill a chart
 _ROWS, _BINS, _FEWEST_PAIRS = 1000, 20, 10
@@ -19,10 +20,6 @@ _ROWS, _BINS, _FEWEST_PAIRS = 1000, 20, 10
 _CROSS_ADVICE = (
     "How alike two different variables are, at one place and further apart. Where this is strong, "
     "one variable helps to predict the other."
-)
-_VARIOGRAM_ADVICE = (
-    "How much two values differ, by how far apart they lie, with short distances magnified. These "
-    "matter most for prediction. A level stretch on the left is measurement noise."
 )
 
 
@@ -43,8 +40,7 @@ def point_charts(fit: Fit[PointProblem], residuals: Array, innovations: Array) -
         f"{a} and {b}": pairs.correlation(i, j)
         for (i, a), (j, b) in itertools.combinations(enumerate(names), 2)
     }
-    variograms = {name: pairs.variogram(i) for i, name in enumerate(names)}
-    labels, unit = (distance, "correlation"), "semivariance / variance"
+    labels = distance, "correlation"
 
     crossed = "Cross-correlation" + f" of {next(iter(cross), None)}" * (len(cross) == 1)
 
@@ -56,9 +52,9 @@ def point_charts(fit: Fit[PointProblem], residuals: Array, innovations: Array) -
 
     return [
         *maps("Data", "data", points.values),
+        *variogram_charts(fit, residuals[:, :_VARIABLES], suffix),
         comparison(f"Correlation{some}", CORRELATION_ADVICE, own, labels),
         *[comparison(crossed + some, _CROSS_ADVICE, cross, labels)] * bool(cross),
-        comparison(f"Variogram{some}", _VARIOGRAM_ADVICE, variograms, (distance, unit), log=True),
         *maps("Innovations", "innovations", innovations),
         quantiles(dict(zip(names, innovations.T, strict=False)), some),
     ]
@@ -73,28 +69,19 @@ class _Pairs:
     def __init__(self, fit: Fit[PointProblem], residuals: Array) -> None:
         points, field = fit.problem.data, fit.problem.field
         self._residuals, self._fit = residuals, fit
-        self._variance = np.nanmean(residuals**2, axis=0)
-        self._variance[self._variance == 0] = np.nan
         self._sill = field.variance(fit.theta).diagonal()
-        self._places = positions(points.coords, points.lonlat)[
-            :, : 3 if points.lonlat else points.ndim
-        ]
+        self._whole = places_of(points)
+        self._places = self._whole[:, :3]  # a third axis beside degrees is in other units
 
     def correlation(self, i: int, j: int) -> Curve:
-        x, correlation, _, covariance = self._binned(i, j)
+        x, correlation, covariance = self._binned(i, j)
         return Curve(x, correlation, covariance / (np.sqrt(self._sill[[i, j]]).prod() or np.nan))
 
-    def variogram(self, i: int) -> Curve:
-        x, _, squares, covariance = (part[1:] for part in self._binned(i, i))
-        return Curve(
-            x, squares / self._variance[i], (self._sill[i] - covariance) / self._variance[i]
-        )
-
     def _binned(self, i: int, j: int) -> Array:
-        """Rows of: mean distance, correlation, semivariance, and the model's covariance."""
+        """Rows of: mean distance, correlation, and the model's covariance."""
         a, b = self._rows(i, j)
-        lags = self._places[a] - self._places[b]
-        distance = np.linalg.norm(lags, axis=1)
+        lags = self._whole[a] - self._whole[b]
+        distance = np.linalg.norm(lags[:, :3], axis=1)
         edges = np.median(distance) * np.linspace(0, 1, _BINS + 1) ** 2
         bins = np.where(a == b, 0, np.where(distance > 0, np.searchsorted(edges, distance), -1))
         u, v = self._residuals[a, i], self._residuals[b, j]
@@ -108,9 +95,9 @@ class _Pairs:
                 p, q = u[own], v[own]
                 left, right = np.mean(p**2), np.mean(q**2)
                 spread = (left + right) / 2 if i == j else np.sqrt(left) * np.sqrt(right)
-                terms = distance[own], p * q / (spread or np.nan), (p - q) ** 2 / 2, model
+                terms = distance[own], p * q / (spread or np.nan), model
                 found.append([term.mean() for term in terms])
-        return np.reshape(found, (-1, 4)).T
+        return np.reshape(found, (-1, 3)).T
 
     def _rows(self, i: int, j: int) -> tuple[Array, Array]:
         """Every pair; or those of a sample, and near neighbours, of which a sample has too few."""

@@ -27,6 +27,7 @@ from spatlat.inference.profiles import Profile
 from spatlat.inference.summary import Summary, summarise
 from spatlat.models.base import Model
 from spatlat.prediction.base import Prediction
+from spatlat.prediction.folds import CrossValidation, Predictor, cross_validated
 from spatlat.results.saving import NeedsData, document_of, write_document
 from spatlat.results.terms import TermTables
 
@@ -242,6 +243,25 @@ class FitResults(Results, TermTables, Generic[P]):
         )
 
     @one_blas_thread()
+    def cross_validate(
+        self, folds: int = 10, blocks: bool = False, seed: Seed = 0
+    ) -> CrossValidation:
+        """Hold out each of `folds` parts of the data, and score its prediction from the others.
+
+        All the parameters are fitted again for each fold, starting from these estimates. The values
+        at one place are held out together. With `blocks`, each fold is a compact area, which tests
+        predictions far from any data. Detection limits are not scored.
+        """
+        return cross_validated(self._fit, self._predictor(), folds, blocks, seed)
+
+    def _predictor(self) -> Predictor:
+        """How this kind of data predicts what was held out."""
+        raise ModelError(
+            "This kind of fit predicts no values, so it cannot be cross-validated; compare models "
+            "by their aic, or with lr_test."
+        )
+
+    @one_blas_thread()
     def _other_limits(
         self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
     ) -> Array:
@@ -288,7 +308,7 @@ class SavedResults(Results):
     def __getattr__(self, name: str) -> Any:
         tables = "anova", "means", "differences", "sed", "lsd", "heritability"
         others = "resid", "innovations", "predict", "simulate", "lr_test", "goodness_of_fit"
-        if name in tables + others:
+        if name in (*tables, *others, "cross_validate"):
             raise NeedsData.by(name)
         raise AttributeError(f"A fit that was loaded without its data has no {name!r}.")
 

@@ -15,7 +15,9 @@ from spatlat.methods.grids.problem import GridProblem
 from spatlat.methods.grids.whitening import innovations
 from spatlat.models.rational import RationalModel
 from spatlat.prediction.base import Prediction
+from spatlat.prediction.folds import Predictor
 from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.held_out import on_grid
 from spatlat.prediction.kriging import Kriging, Pad
 from spatlat.results.base import FitResults
 
@@ -129,6 +131,9 @@ class GridResults(FitResults[GridProblem]):
         return wrapped(
             grid, self._problem.spec.transform.back(fields[0] if draws is None else fields)
         )
+
+    def _predictor(self) -> Predictor:
+        return on_grid
 
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.grid import grid_charts

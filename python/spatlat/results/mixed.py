@@ -9,6 +9,7 @@ from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
 from spatlat.data.design import variables_at
 from spatlat.data.grid import Grid, describe, wrapped, wrapped_coords
+from spatlat.engine.fit import Fit
 from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest
@@ -16,7 +17,8 @@ from spatlat.methods.mixed.equations import Equations
 from spatlat.methods.mixed.likelihood import MixedLikelihood
 from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.models.regions.law import WeightsLaw
-from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.base import Gaussian, Prediction, brought_back
+from spatlat.prediction.folds import Predictor
 from spatlat.results.base import FitResults, Results
 
 if TYPE_CHECKING:
@@ -109,6 +111,12 @@ class MixedResults(FitResults[MixedProblem]):
         array = self._problem.placed(values[self._equations.system.rows])
         return array if isinstance(self._problem.data, Grid) else array[:, 0]
 
+    def _predictor(self) -> Predictor:
+        problem = self._problem
+        if not isinstance(problem.data, Grid) or isinstance(problem.model.field, WeightsLaw):
+            return super()._predictor()
+        return _held_out
+
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.trial import trial_charts
 
@@ -124,3 +132,8 @@ class MixedResults(FitResults[MixedProblem]):
             sizes = (f"{x.name} ({len(x.levels):,} levels)" for x in problem.effects)
             facts["Random terms"] = ", ".join(sizes)
         return facts
+
+
+def _held_out(fit: Fit[MixedProblem], hidden: Array) -> Gaussian:
+    law = cast(Gaussian, MixedResults(fit).predict()._distribution)
+    return Gaussian(law.transform, law.mean[hidden], law.std[hidden])

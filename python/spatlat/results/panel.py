@@ -18,7 +18,9 @@ from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.sites.problem import PanelProblem
 from spatlat.prediction.base import Prediction, brought_back
+from spatlat.prediction.folds import Predictor
 from spatlat.prediction.forecast import Forecaster
+from spatlat.prediction.held_out import in_panel
 from spatlat.prediction.widening import Widening
 from spatlat.results.base import FitResults
 
@@ -166,6 +168,9 @@ class PanelResults(FitResults[PanelProblem]):
         warn(found.warnings)
         # A transform and its inverse would change the last bits of what was observed.
         return replace(found, mean=found.mean.mask(std == 0, panel.values))
+
+    def _predictor(self) -> Predictor:
+        return in_panel
 
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.panel import panel_charts

@@ -18,7 +18,9 @@ from spatlat.methods.points.problem import PointProblem
 from spatlat.models.points.gaussian import gaussian_draws
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.cokriging import Cokriging, cokriged_at
+from spatlat.prediction.folds import Predictor
 from spatlat.prediction.gibbs import gibbs
+from spatlat.prediction.held_out import at_points
 from spatlat.prediction.targets import Targets
 from spatlat.prediction.validation import LeaveOneOut, leave_one_out
 from spatlat.prediction.widening import Widening
@@ -108,7 +110,7 @@ class PointResults(FitResults[PointProblem]):
                 widening = Widening.of(self._fit, again)
         transform, coords = self._problem.spec.transform, targets.labelled_coords
         parts = found[0], found[1], coords, doubts, targets.wrap, widening
-        geometry = getattr(targets, "geometry", None)
+        geometry = targets.geometry
         back = brought_back(transform, *parts, data=self._problem.data, geometry=geometry)
         warn(back.warnings)
         return back
@@ -166,6 +168,9 @@ class PointResults(FitResults[PointProblem]):
     def goodness_of_fit(self) -> HypothesisTest:
         """Test for correlation left among near `innovations`. A small p-value means a poor fit."""
         return inference.leftover_correlation(self._fit)
+
+    def _predictor(self) -> Predictor:
+        return partial(at_points, self._problem)
 
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.points import point_charts

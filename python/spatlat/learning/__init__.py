@@ -1,0 +1,1 @@
+"""Estimators for scikit-learn. Importing one needs that package."""
