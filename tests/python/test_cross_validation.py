@@ -21,7 +21,8 @@ def test_known_parameters_and_errors_by_hand():
     cov = np.exp(-cdist(XY, XY) / 3) + np.diag(0.05 + error**2)
     mean, std = np.empty((2, 120))
     for k in range(4):
-        assert (out := found.table["fold"].to_numpy() == k).sum() == 30
+        out = found.table["fold"].to_numpy() == k
+        assert out.sum() == 30
         weights = np.linalg.solve(cov[np.ix_(~out, ~out)], cross := cov[np.ix_(~out, out)])
         mean[out] = 2 + weights.T @ (Z[~out] - 2)
         std[out] = np.sqrt(cov.diagonal()[out] - np.sum(weights * cross, axis=0))

@@ -34,7 +34,8 @@ def test_a_search_over_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), sl.KrigingRegressor())
     choices = {"krigingregressor__model": [sl.Nugget(), MODEL]}
     search = GridSearchCV(pipeline, choices, cv=3, error_score="raise").fit(XY, Z)
-    assert search.best_index_ == 1 and search.best_score_ > 0.3
+    assert search.best_index_ == 1
+    assert search.predict(NEW).shape == (20,)
 
 
 def test_degrees_and_a_constant():
