@@ -175,6 +175,7 @@ def fit_each(
 
 class NeighbourTree:
     def __init__(self, points: Array, ranks: Array, /) -> None: ...
+    def spread_out(self, first: int, /) -> Array: ...
 
 class VecchiaSums:
     lags: list[int]
@@ -207,12 +208,15 @@ class PointKernel:
     ) -> None: ...
 
 class Sites:
-    def __init__(self, positions: Array, variables: Array, visits: Array, /) -> None: ...
+    def __init__(
+        self, positions: Array, variables: Array, visits: Array, errors: Array, /
+    ) -> None: ...
 
 class PointIndex:
-    def __init__(self, sites: Sites, /) -> None: ...
+    def __init__(self, sites: Sites, points: Array, ranks: Array, /) -> None: ...
+    def earlier(self, firsts: Array, count: int, /) -> Array: ...
 
-def earlier_neighbours(index: PointIndex, sites: Sites, firsts: Array, count: int, /) -> Array: ...
+def point_factor(kernel: PointKernel, sites: Sites, terms: Array, /) -> tuple[Array, Array]: ...
 def point_vecchia(
     kernel: PointKernel, sites: Sites, terms: Array, data: Array, with_scores: bool, /
 ) -> tuple[Array, Array, Array, Array]: ...
@@ -222,12 +226,25 @@ def cokrige(
     kernel: PointKernel,
     sites: Sites,
     index: PointIndex,
-    data: Array,
     targets: Sites,
+    centres: Array,
     skips: Array,
-    count: int,
+    reach: tuple[int, int, float],
+    data: Array,
     /,
 ) -> Array: ...
+def cokriging_weights(
+    kernel: PointKernel,
+    sites: Sites,
+    index: PointIndex,
+    targets: Sites,
+    centres: Array,
+    skips: Array,
+    reach: tuple[int, int, float],
+    shares: Array,
+    /,
+) -> Array: ...
+def sum_variance(kernel: PointKernel, sites: Sites, weights: Array, /) -> float: ...
 def simulate_in_order(
     kernel: PointKernel, sites: Sites, terms: Array, values: Array, /
 ) -> None: ...

@@ -136,7 +136,7 @@ def loglike(
         theta = problem.model.theta(params, problem.mean_labels)
         known = problem.model.numbers(params, "params")
         problem = problem.changed(fixed={k: known.get(k, 0.0) for k in problem.mean_labels})
-        estimator = problem.estimator()
+        estimator = (problem := problem.linearised(theta)).estimator()
         if not (value := estimator.loglike(theta)) > -np.inf:
             raise estimator.refusal(theta)
         return float(value + problem.log_jacobian(estimator.nobs))

@@ -46,7 +46,7 @@ Sites sites() {
     visit[i] = i < 60 ? i / 2 : i - 30;
     for (Size a = 0; a < 2; ++a) at(i, a) = i < 60 && i % 2 == 1 ? at(i - 1, a) : uniform(random);
   }
-  return {at, variable, visit};
+  return {at, variable, visit, Eigen::ArrayXd::LinSpaced(count, 0, 0.5)};
 }
 
 /// Each value's variance, and its error of prediction, given all those before it.
@@ -58,6 +58,7 @@ std::pair<Values, Values> eliminate(const Sites& at, double scale, Values errors
       const bool same = i % 2 == j % 2;
       k[i][j] = scale * (same ? 1.0 + at.variables[i] : 0.5) * profile(x * x + y * y);
       if (at.visits[i] == at.visits[j]) k[i][j] += same ? 1 : 0.3;
+      if (i == j) k[i][j] += at.errors[i];
     }
   Values variances;
   for (Size j = 0; j < count; ++j) {
@@ -73,10 +74,11 @@ std::pair<Values, Values> eliminate(const Sites& at, double scale, Values errors
 
 TEST_CASE("with every earlier value as a neighbour, the sums at points are exact") {
   const Sites at = sites();
-  const PointIndex index(at);
+  const Rows<float> points = at.positions.cast<float>();
+  const PointIndex index(at, points, at.visits);
   Ids firsts(visits);
   for (Id v = 0; v < visits; ++v) firsts[v] = v < 30 ? 2 * v : v + 30;
-  const Rows<Id> terms = earlier_neighbours(index, at, firsts, count);
+  const Rows<Id> terms = index.earlier(firsts, count);
   Rows<double> data(count, 1), scores = Rows<double>::Zero(visits, 3);
   Values y;
   for (Size i = 0; i < count; ++i) y.push_back(data(i, 0) = std::sin(static_cast<double>(i * i)));
@@ -94,17 +96,38 @@ TEST_CASE("with every earlier value as a neighbour, the sums at points are exact
   CHECK(-2 * scores.col(0).sum() == Approx(slope).epsilon(1e-6));
 
   const auto [variances, errors] = eliminate(at, 0.7, y);
-  const Sites last(at.positions.bottomRows(1), at.variables.tail(1), at.visits.tail(1));
+  const Sites last(at.positions.bottomRows(1), at.variables.tail(1), at.visits.tail(1),
+                   at.errors.tail(1));
   Rows<Id> skip(1, 2);
   skip << count - 1, count;
-  const Rows<double> kriged = cokrige(kernel(0.7), at, index, data, last, skip, count);
-  CHECK(2.4 - kriged(0, 0) == Approx(variances.back()).epsilon(1e-9));
+  const PointKernel fitted = kernel(0.7);
+  const LocalKriging local{fitted, at, index, last, points.bottomRows(1), skip, {count, 4, 4}};
+  const Rows<double> kriged = local.predict(data);
+  Eigen::ArrayXd weights = local.weights(Eigen::ArrayXd::Ones(1));
+  CHECK((weights * data.col(0)).sum() == Approx(kriged(0, 1)).epsilon(1e-9));
+  weights[count - 1] = -1;
+  CHECK(sum_variance(fitted, at, weights) + (weights.square() * at.errors).sum() ==
+        Approx(variances.back()).epsilon(1e-9));
+  CHECK(2.9 - kriged(0, 0) == Approx(variances.back()).epsilon(1e-9));
   CHECK(y.back() - kriged(0, 1) == Approx(errors.back()).epsilon(1e-9));
 
   Rows<double> drawn(count, 1);
   for (Size i = 0; i < count; ++i) drawn(i, 0) = errors[i] / std::sqrt(variances[i]);
   simulate_in_order(kernel(0.7), at, terms, drawn);
   CHECK((drawn - data).abs().maxCoeff() < 1e-9);
+}
+
+TEST_CASE("each point that is spread out is the farthest from those before it") {
+  const Rows<float> points = sites().positions.cast<float>();
+  const Ids order = NeighbourTree(points, Ids::Zero(count)).spread_out(5);
+  Eigen::ArrayXf apart = Eigen::ArrayXf::Constant(count, HUGE_VALF);
+  CHECK(order[0] == 5);
+  for (const Id next : order) {
+    CHECK(apart[next] >= apart.maxCoeff() * 0.99999F);
+    apart = apart.min((points.rowwise() - points.row(next)).square().rowwise().sum());
+    apart[next] = -1;
+  }
+  CHECK(apart.maxCoeff() == -1);
 }
 
 }  // namespace

@@ -13,7 +13,8 @@ void bind_conditioning(py::module_& module) {
   using Table = Eigen::Ref<const Rows<double>>;
 
   py::class_<NeighbourTree>(module, "NeighbourTree")
-      .def(py::init<const Positions&, const Eigen::Ref<const Ids>&>(), Unlocked());
+      .def(py::init<const Positions&, const Eigen::Ref<const Ids>&>(), Unlocked())
+      .def("spread_out", &NeighbourTree::spread_out, Unlocked());
   module.def("find_terms", find_terms, Unlocked());
   module.def(
       "vecchia_factor",

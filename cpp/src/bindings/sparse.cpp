@@ -56,7 +56,7 @@ void bind_noises(py::module_& module) {
   py::register_local_exception<std::domain_error>(module, "Singular", PyExc_ValueError);
   py::class_<Pattern, std::shared_ptr<Pattern>>(module, "Pattern").def(py::init([](int size) {
     borrow_routines();
-    if (size < 0 || size > 1 << 15) throw std::invalid_argument("the size is out of range");
+    if (size < 0 || size > 40'000) throw std::invalid_argument("the size is out of range");
     Pattern full;
     for (int i = 0; i < size; ++i) {
       for (int j = 0; j < size; ++j) full.indices.push_back(j);

@@ -1,4 +1,4 @@
-"""The values at points as one list, in the order in which Vecchia's approximation takes them.
+"""The values at points as one list.
 
 A *visit* is the values at one place that share their noise. If no variable was measured twice at a
 place, all its values are one visit; otherwise each row is a visit.
@@ -15,11 +15,19 @@ from spatlat._types import Array
 
 
 class Sites:
-    """For each value: its `row` of the table, its `variable`, `place`, `visit` and position."""
+    """For each value: its `row` of the table, its `variable`, `place`, `visit` and position, and
+    the known variance of its error."""
 
     def __init__(
-        self, positions: Array, row: Array, variable: Array, place: Array, visit: Array
+        self,
+        positions: Array,
+        row: Array,
+        variable: Array,
+        place: Array,
+        visit: Array,
+        errors: Array | None = None,
     ) -> None:
+        self.errors = np.zeros(len(row)) if errors is None else errors
         self.positions, self.row, self.place = positions, row, place
         self.variable, self.visit = variable.astype(np.int32), visit.astype(np.int32)
 
@@ -56,10 +64,13 @@ class Sites:
         return Sites, self._parts()
 
     def _parts(self) -> tuple[Array, ...]:
-        return self.positions, self.row, self.variable, self.place, self.visit
+        return self.positions, self.row, self.variable, self.place, self.visit, self.errors
 
     def take(self, chosen: Array | slice) -> "Sites":
         return Sites(*(part[chosen] for part in self._parts()))
+
+    def joined(self, other: "Sites") -> "Sites":
+        return Sites(*map(np.concatenate, zip(self._parts(), other._parts(), strict=True)))
 
     @cached_property
     def firsts(self) -> Array:
@@ -68,11 +79,7 @@ class Sites:
 
     @cached_property
     def compiled(self) -> _core.Sites:
-        return _core.Sites(self.positions, self.variable, self.visit)
-
-    @cached_property
-    def index(self) -> _core.PointIndex:
-        return _core.PointIndex(self.compiled)
+        return _core.Sites(self.positions, self.variable, self.visit, self.errors)
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -83,11 +90,6 @@ class Sites:
             return 1e-10 * longest, longest
         nearest = KDTree(places).query(places, [2])[0].min()
         return float(np.clip(nearest, 1e-10 * longest, longest)), longest
-
-    def terms(self, neighbours: int, firsts: Array | None = None) -> Array:
-        """For each visit, its first value and the nearest earlier ones of each variable."""
-        chosen = self.firsts if firsts is None else firsts
-        return _core.earlier_neighbours(self.index, self.compiled, chosen, neighbours)
 
 
 def z_order(positions: Array) -> Array:

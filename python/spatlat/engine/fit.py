@@ -94,7 +94,7 @@ class Fit(Generic[P]):
 
 
 def solve(problem: P) -> Fit[P]:
-    estimator, estimate = problem.solved()
+    estimator, estimate = (problem := problem.linearised()).solved()
     review(estimator, estimate, len(problem.model.labels) - len(problem.request.fixed))
     solution = Solution(
         problem.model,

@@ -119,6 +119,11 @@ class Problem(ABC, Generic[L, D]):
             )
         return estimator
 
+    def linearised(self, theta: Array | None = None) -> Self:
+        """Where some values are not Gaussian, the problem with Gaussian ones in their place: those
+        that match at θ, or by default at the maximum."""
+        return self
+
     def solved(self) -> tuple[Estimator[Any], Estimate]:
         estimator = self.estimator()
         return estimator, estimated(estimator, self.request)

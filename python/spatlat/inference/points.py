@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spatlat import _core
 from spatlat._types import Array
 from spatlat.engine.fit import Fit
 from spatlat.engine.linear import invert
@@ -29,13 +30,15 @@ def leftover_correlation(fit: Fit[PointProblem]) -> HypothesisTest:
     sites, (scores, errors) = fit.problem.sites, innovations(fit)
     if len(errors) < 50 + 2 * scores.shape[1]:
         raise DataError(f"{len(errors)} places are too few to test the fit.")
-    bands = 2 ** np.arange(5) - 1
+    near = fit.problem.nearness(fit.theta)
+    bands, ranks = 2 ** np.arange(5) - 1, np.argsort(near.order).astype(np.int32)
     products = np.zeros((len(errors), len(bands)))
     for q in range(errors.shape[1]):
-        own = sites.take(sites.variable == q)
-        terms, values = own.terms(31), np.append(errors[own.visit, q], 0)
-        near = np.pad(values[terms[:, 1:]], ((0, 0), (0, 32 - terms.shape[1])))
-        products[own.visit] += values[terms[:, :1]] * np.add.reduceat(near, bands, axis=1)
+        own = sites.visit[sites.variable == q]
+        tree = _core.NeighbourTree(near.points[own], ranks[own])
+        earlier = _core.find_terms(tree, own, near.points[own], ranks[own], 31)[:, 1:]
+        values = np.append(errors[own, q], 0)
+        products[own] += values[:-1, None] * np.add.reduceat(values[earlier], bands, axis=1)
     products -= scores @ (invert(scores.T @ scores) @ (scores.T @ products))
     total = products.sum(axis=0)
     return HypothesisTest(float(total @ invert(products.T @ products) @ total), len(bands))

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from spatlat._types import Array, Params, Seed
 from spatlat.data.grid import checked_spacing
+from spatlat.errors import ModelError
 from spatlat.models.base import GridModel
 from spatlat.models.grids.matern import MaternLaw
 from spatlat.models.grids.separable import SeparableLaw
@@ -26,11 +27,15 @@ class Matern(GridModel):
     anisotropic
         In the plane, `range` holds along the direction `angle`, in radians from axis 0 towards
         axis 1, and `range / ratio` across it. In more dimensions `range` holds along axis 0, and
-        `range / ratio[i]` along axis i.
+        `range / ratio[i]` along axis i. With `"axes"`, each axis has a range in its own units:
+        `range[0]`, `range[1]`, … Longitude and latitude share the first.
     """
 
-    def __init__(self, nu: float | None = None, anisotropic: bool = False) -> None:
-        self.nu, self.anisotropic = nu, bool(anisotropic)
+    def __init__(self, nu: float | None = None, anisotropic: bool | str = False) -> None:
+        if isinstance(anisotropic, str) and anisotropic != "axes":
+            raise ModelError(f"anisotropic must be True, False or 'axes', not {anisotropic!r}.")
+        self.nu = nu
+        self.anisotropic = anisotropic if isinstance(anisotropic, str) else bool(anisotropic)
         self._law = MaternLaw(self, nu, self.anisotropic)
 
     def simulate(
@@ -51,7 +56,9 @@ class Matern(GridModel):
         return GridModel.simulate(model, params, shape, seed)
 
     def __repr__(self) -> str:
-        words = [f"nu={self.nu}"] * (self.nu is not None) + ["anisotropic=True"] * self.anisotropic
+        words = [f"nu={self.nu}"] * (self.nu is not None) + [
+            f"anisotropic={self.anisotropic!r}"
+        ] * bool(self.anisotropic)
         return f"Matern({', '.join(words)})"
 
 

@@ -19,13 +19,15 @@ from spatlat._types import Array
 from spatlat.data.places import positions
 from spatlat.data.sites import Sites
 from spatlat.engine.fit import Fit
-from spatlat.errors import whole_number
+from spatlat.errors import DataError, whole_number
 from spatlat.methods.points.exact import cholesky
 from spatlat.methods.points.problem import PointProblem
 from spatlat.models.points.gaussian import gaussian_draws, root
+from spatlat.models.points.nearness import Nearness
 
 _ALL_VALUES = 2000  # up to this many, every value is a neighbour
 _BATCH = 1 << 15
+_MOST_IN_BLOCK = 100_000
 
 
 class Cokriging:
@@ -43,11 +45,19 @@ class Cokriging:
             signal,
             fit.problem.centred(fit.correction.shift),
         )
-        self.given = neighbors is not None
-        default = max(16, round(60 / self.nvars**0.6))
-        self.neighbours = whole_number("neighbors", neighbors if self.given else default, 1, 10**6)
+        self.given, self.reach = neighbors is not None, self.problem.reach()
+        if self.given:
+            self.reach = whole_number("neighbors", neighbors, 1, 10**6), 0, 0
         theta = self.problem.field.without_noise(fit.theta) if signal else fit.theta
-        self.variances = np.diag(self.problem.field.variance(theta))
+        self.variances = self.problem.field.sills(theta)
+
+    @property
+    def warnings(self) -> list[str]:
+        fell_back = not self.given and len(self.sites) <= _ALL_VALUES and self._root is None
+        return [
+            "The covariance of all the values is singular, so each place is predicted from those "
+            "around it. Some values lie all but at one place; add sl.Nugget()."
+        ] * fell_back
 
     def predict(self, coords: Array, terms: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation, [n, variables], on the model's scale."""
@@ -79,9 +89,11 @@ class Cokriging:
                 )
                 errors[start:stop], variances[start:stop] = cov @ pulls[start:stop], np.diag(cov)
             return errors, np.sqrt(np.abs(variances))
-        found = self._local(self._kernel(), self.data, sites, skips)
+        reach = self.reach if self.given else self.problem.reach(0.6)
+        where = sites.compiled, self._near.points[sites.visit], skips.astype(np.int32), reach
+        found = _core.cokrige(self.kernel(), sites.compiled, self._near.index, *where, self.data)
         variance, lever = self._left(found, sites, self.problem.terms)
-        variance = np.maximum(variance, 1e-14 * self.variances[sites.variable])
+        variance = np.maximum(variance + sites.errors, 1e-14 * self.variances[sites.variable])
         kept = np.maximum(1 - lever / variance, 1e-3)
         return (self.data[:, 0] - found[:, 1]) / kept, np.sqrt(variance / kept)
 
@@ -92,6 +104,8 @@ class Cokriging:
         smooth = gaussian_draws(field, field.without_noise(theta), at, draws, rng)
         noise = rng.standard_normal(smooth.shape) @ root(field.noise(theta)).T
         seen = (smooth + noise)[:, sites.visit, sites.variable].T
+        if sites.errors.any():
+            seen = seen + np.sqrt(sites.errors)[:, None] * rng.standard_normal(seen.shape)
         data = np.column_stack([self.data, seen])
         shifts = rng.standard_normal((draws, len(self.fit.correction.shift)))
         shifts = shifts @ root(self.fit.correction.cov).T if shifts.size else shifts
@@ -102,42 +116,87 @@ class Cokriging:
             own, fakes = np.split(found, [1 + self.data.shape[1]], axis=1)
             values = own[:, 1] - fakes.T + shifts @ self._lever(own, targets, terms[rows]).T
             if not self.signal:
-                fresh = len(sites.firsts) + rows.start + targets.row
+                fresh = len(sites.firsts) + rows[targets.row]
                 values += noise[
                     :, np.where(targets.visit < 0, fresh, targets.visit), targets.variable
                 ]
             out[:, rows] += values.reshape(draws, -1, self.nvars)
         return out
 
-    def _batches(self, coords: Array, data: Array) -> Iterator[tuple[slice, Sites, Array]]:
+    def summed(
+        self, kernel: _core.PointKernel, coords: Array, terms: Array, shares: Array
+    ) -> Array:
+        """For each variable, the variance of the error of Σ shares[:, variable] × signal."""
+        sites, variances = self.sites, np.empty(self.nvars)
+        order, centres = self._centres(coords)
+        for q, own in enumerate(shares[order].T):
+            targets = self._targets(coords[order]).take(slice(q, None, self.nvars))
+            if self._root is None:
+                weights = _core.cokriging_weights(kernel, *self._around(targets, centres), own)
+            else:
+                cross = _core.point_covariances(kernel, targets.compiled, sites.compiled, 0)
+                weights = lapack.dpotrs(self._root, own @ cross, lower=1)[0]
+            used = np.flatnonzero(weights)
+            if len(used) > _MOST_IN_BLOCK:
+                raise DataError(f"A polygon holds over {_MOST_IN_BLOCK:,} values; split it up.")
+            both, signed = sites.take(used).joined(targets), np.append(weights[used], -own)
+            lever = own @ self.problem.regression.columns(terms[order], targets.variable)
+            lever -= weights @ self.data[:, 1:]
+            variances[q] = _core.sum_variance(kernel, both.compiled, signed)
+            variances[q] += lever @ self.fit.correction.cov @ lever + weights**2 @ sites.errors
+        return np.maximum(variances, 0)
+
+    def _batches(self, coords: Array, data: Array) -> Iterator[tuple[Array, Sites, Array]]:
         kernel, step = (
-            self._kernel(coords),
+            self.kernel(coords),
             _BATCH // (self.nvars * (16 if self._root is not None else 1)),
         )
         data = data if self._root is None else self._whiten(data)
+        order, centres = self._centres(coords)
         with progress_bar("kriging", len(coords), self.progress) as bar:
             for start in range(0, len(coords), step):
-                targets = self._targets(coords[start : start + step])
+                targets = self._targets(coords[rows := order[start : start + step]])
                 if self._root is None:
-                    found = self._local(kernel, data, targets, np.zeros((len(targets), 2)))
+                    found = _core.cokrige(kernel, *self._around(targets, centres[start:]), data)
                 else:
                     cross = _core.point_covariances(
                         kernel, targets.compiled, self.sites.compiled, 0
                     )
                     cross = self._whiten(cross.T)
                     found = np.column_stack([np.einsum("ij,ij->j", cross, cross), cross.T @ data])
-                yield slice(start, start + step), targets, found
-                bar.update(len(targets) // self.nvars)
+                yield rows, targets, found
+                bar.update(len(rows))
+
+    @cached_property
+    def _near(self) -> Nearness:
+        return self.problem.nearness(self.fit.theta)
+
+    def _centres(self, coords: Array) -> tuple[Array, Array]:
+        """An order for the places, and in that order the centre of each one's neighbourhood."""
+        order, at = np.arange(len(coords)), positions(coords, self.problem.data.lonlat)
+        if self._root is not None or not len(coords):
+            return order, np.zeros(0)
+        if self.given:
+            return order, self._near.placed(at)
+        anchors = self._near.anchors(at, self.reach[0] * 5 // 8)
+        order = np.argsort(anchors, kind="stable")
+        return order, self._near.points[anchors[order]]
+
+    def _around(
+        self, targets: Sites, centres: Array
+    ) -> tuple[_core.Sites, _core.PointIndex, _core.Sites, Array, Array, tuple[int, int, float]]:
+        where = centres[targets.row], np.zeros((len(targets), 2), np.int32), self.reach
+        return self.sites.compiled, self._near.index, targets.compiled, *where
 
     def _span(self, coords: Array | None) -> tuple[float, float]:
-        both = self.sites.positions
-        if coords is not None and len(coords) and not self.problem.data.lonlat:
-            corners = positions(np.array([coords.min(axis=0), coords.max(axis=0)]), False)
+        both, lonlat = self.sites.positions, self.problem.data.lonlat
+        if coords is not None and len(coords):
+            corners = positions(np.array([coords.min(axis=0), coords.max(axis=0)]), lonlat)
             both = np.vstack([both.min(axis=0), both.max(axis=0), corners])
-        longest = 13_000 if self.problem.data.lonlat else math.hypot(*np.ptp(both, axis=0))
+        longest = math.hypot(*np.ptp(both, axis=0)) + 13_000 * lonlat
         return 1e-10 * self.sites.span[1], max(longest, self.sites.span[1])
 
-    def _kernel(self, coords: Array | None = None) -> _core.PointKernel:
+    def kernel(self, coords: Array | None = None) -> _core.PointKernel:
         return self.problem.field.kernel(self.fit.theta, self._span(coords))
 
     @cached_property
@@ -145,8 +204,7 @@ class Cokriging:
         """The Cholesky factor of the data's covariance, if they are few."""
         if self.given or len(self.sites) > _ALL_VALUES:
             return None
-        sites = self.sites.compiled
-        return cholesky(_core.point_covariances(self._kernel(), sites, sites, 0))
+        return cholesky(self.kernel(), self.sites)
 
     def _whiten(self, columns: Array) -> Array:
         return solve_triangular(self._root, columns, lower=True, check_finite=False)
@@ -173,13 +231,6 @@ class Cokriging:
         row, variable = np.divmod(np.arange(len(coords) * self.nvars), self.nvars)
         at = positions(coords, self.problem.data.lonlat)[row]
         return Sites(at, row, variable, row, self._visits(at, variable))
-
-    def _local(self, kernel: _core.PointKernel, data: Array, targets: Sites, skips: Array) -> Array:
-        """[targets, 1 + columns]: the variance that the data explain, and their kriged columns."""
-        known = self.sites.compiled, self.sites.index, data
-        return _core.cokrige(
-            kernel, *known, targets.compiled, skips.astype(np.int32), self.neighbours
-        )
 
     def _lever(self, found: Array, targets: Sites, terms: Array) -> Array:
         """The part of the trend that the kriging weights fail to carry over."""

@@ -70,6 +70,8 @@ def gibbs(
             f"method='gibbs' needs CARMA terms and at most a nugget, not {problem.model}; use "
             "method='cokriging'."
         )
+    if problem.sites.errors.any():
+        raise ModelError("method='gibbs' takes neither error= nor below=; use method='cokriging'.")
     trend = fit.problem.regression.trend(fit.correction.shift, terms)
     if len(coords) == 0:
         return trend, trend, []

@@ -30,6 +30,8 @@ def leave_one_out(fit: Fit[PointProblem], whole_place: bool, neighbors: int | No
     errors, std = np.full((2, *points.values.shape), np.nan)
     found = Cokriging(fit, neighbors).leave_out(whole_place)
     errors[sites.row, sites.variable], std[sites.row, sites.variable] = found
+    if problem.stand_ins:
+        std = np.sqrt(np.maximum(std**2 - problem.stand_ins.variances, 1e-12 * std**2))
     alone = _alone(problem, whole_place)
     errors[alone] = std[alone] = np.nan
     doubts = [
@@ -41,6 +43,8 @@ def leave_one_out(fit: Fit[PointProblem], whole_place: bool, neighbors: int | No
     left = brought_back(
         problem.spec.transform, problem.observed - errors, std, coords, [], partial(frame, points)
     )
+    if points.below is not None:  # a limit is no value to score against
+        errors[points.below] = np.nan
     slopes = np.column_stack([problem.spec.transform.log_slopes(x) for x in points.values.T])
     truth, (low, high) = frame(points, points.values + 0 * errors), left.conf_int()
     scores = {

@@ -7,37 +7,22 @@
 
 namespace spatlat::detail {
 
-/// A Cholesky factor, grown a row at a time. The last row is the value to be predicted.
+/// A Cholesky factor. The last row is the value to be predicted.
 class Conditional {
  public:
-  /// Factors the matrix whose entries, for j <= i < size, are covariance(i, j).
+  /// Factors the matrix whose entries, for j <= i < size, are covariance(i, j), asked by rows.
   template <class Covariance>
   void factor(Size size, Covariance&& covariance) {
     size_ = size;
-    lower_.resize(size * size);
+    pitch_ = (size + max_lanes - 1) / max_lanes * max_lanes;
+    lower_.assign(size * pitch_, 0);
     inverse_.resize(size);
-    for (Size j = 0; j < size; ++j) {
-      double* own = column(j);
-      for (Size i = j; i < size; ++i) own[i] = covariance(i, j);
-      const double floor = 1e-14 * own[j];
-      Size k = 0;
-      for (; k + 4 <= j; k += 4) {
-        const double *a = column(k), *b = column(k + 1), *c = column(k + 2), *d = column(k + 3);
-        const double p = a[j], q = b[j], r = c[j], s = d[j];
-#pragma omp simd
-        for (Size i = j; i < size; ++i) own[i] -= (p * a[i] + q * b[i]) + (r * c[i] + s * d[i]);
-      }
-      for (; k < j; ++k) {
-        const double *a = column(k), p = a[j];
-#pragma omp simd
-        for (Size i = j; i < size; ++i) own[i] -= p * a[i];
-      }
-      // A neighbour that the earlier ones already determine is dropped.
-      resolved_ = own[j] > floor;
-      variance_ = resolved_ ? own[j] : floor;
-      inverse_[j] = resolved_ || j + 1 == size ? 1 / std::sqrt(variance_) : 0;
-      for (Size i = j; i < size; ++i) own[i] *= inverse_[j];
-    }
+    for (Size i = 0; i < size; ++i)
+      for (Size j = 0; j <= i; ++j) lower_[j * pitch_ + i] = covariance(i, j);
+    // A neighbour that the earlier ones already determine is dropped.
+    const double pivot = instruction_set().cholesky(lower_.data(), size, pitch_, inverse_.data());
+    resolved_ = pivot > 0;
+    variance_ = std::abs(pivot);
     weights_.assign(size, 0);
     weights_.back() = 1;
     solve_upper(weights_.data());
@@ -51,12 +36,12 @@ class Conditional {
   [[nodiscard]] const std::vector<double>& weights() const { return weights_; }
 
   /// L[i, j], for j <= i. The column of a dropped neighbour is zero.
-  [[nodiscard]] double lower(Size i, Size j) const { return lower_[j * size_ + i]; }
+  [[nodiscard]] double lower(Size i, Size j) const { return lower_[j * pitch_ + i]; }
 
   /// x ← L⁻¹ x
   void solve_lower(double* x) const {
     for (Size j = 0; j < size_; ++j) {
-      const double *own = &lower_[j * size_], value = x[j] *= inverse_[j];
+      const double *own = &lower_[j * pitch_], value = x[j] *= inverse_[j];
 #pragma omp simd
       for (Size i = j + 1; i < size_; ++i) x[i] -= value * own[i];
     }
@@ -68,7 +53,7 @@ class Conditional {
     for (Size i = 0; i < rows; ++i) {
       double* row = x + i * width;
       for (Size c = 0; c < width; ++c) row[c] = -row[c];
-      add_rows(row, &lower_[i], size_, x, i, width);
+      add_rows(row, &lower_[i], pitch_, x, i, width);
       for (Size c = 0; c < width; ++c) row[c] *= -inverse_[i];
     }
   }
@@ -76,7 +61,7 @@ class Conditional {
   /// x ← L'⁻¹ x
   void solve_upper(double* x) const {
     for (Size j = size_ - 1; j >= 0; --j) {
-      const double* own = &lower_[j * size_];
+      const double* own = &lower_[j * pitch_];
       double sum = 0;
 #pragma omp simd reduction(+ : sum)
       for (Size i = j + 1; i < size_; ++i) sum += own[i] * x[i];
@@ -85,9 +70,7 @@ class Conditional {
   }
 
  private:
-  double* column(Size j) { return &lower_[j * size_]; }
-
-  Size size_ = 0;
+  Size size_ = 0, pitch_ = 0;
   std::vector<double> lower_, inverse_, weights_;
   double variance_ = 0;
   bool resolved_ = false;

@@ -5,6 +5,7 @@
 #include <Eigen/SparseCore>
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <numeric>
 #include <spatlat/lattice.hpp>
 #include <tuple>
@@ -211,7 +212,7 @@ class Elimination {
       node.values = std::exchange(stored, stored + Size{node.height} * node.width);
       tallest = std::max(tallest, node.height);
     }
-    if (stored > Size{1} << 31)
+    if (stored > std::numeric_limits<int>::max())
       throw std::length_error("the matrix's factor would have over two billion entries");
     rows.resize(listed);
     std::vector<int> filled(nodes.size()), seen(nodes.size(), -1);

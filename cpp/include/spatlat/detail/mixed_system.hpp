@@ -173,7 +173,7 @@ class MixedSystem {
       std::vector<int> found = columns.take();
       std::sort(found.begin(), found.end());
       out.indices.insert(out.indices.end(), found.begin(), found.end());
-      if (out.entries() > Size{1} << 30)
+      if (out.entries() > 1'000'000'000)
         throw std::length_error("the mixed-model equations would have over a billion entries");
       out.starts.push_back(static_cast<int>(out.entries()));
     }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <numeric>
 #include <spatlat/lattice.hpp>
@@ -40,6 +41,21 @@ class NeighbourTree {
   void nearest(const float* at, Id before, Size count, std::vector<Found>& found) const {
     found.clear();
     if (count > 0) search(0, at, before, static_cast<std::size_t>(count), found);
+  }
+
+  /// The points from coarse to fine: after `first`, each is the farthest from all before it.
+  [[nodiscard]] Ids spread_out(Id first) const {
+    Ids order(size());
+    std::vector<float> apart(size(), HUGE_VALF);
+    std::vector<Id> farthest(nodes_.size());
+    for (std::size_t node = 0; node < nodes_.size(); ++node) farthest[node] = nodes_[node].begin;
+    auto next = static_cast<Id>(std::find(ids_.begin(), ids_.end(), first) - ids_.begin());
+    if (next == size()) throw std::out_of_range("the first point does not exist");
+    for (Size step = 0; step < size(); ++step, next = farthest[0]) {
+      order[step] = ids_[next];
+      take(0, next, apart, farthest);
+    }
+    return order;
   }
 
  private:
@@ -91,15 +107,44 @@ class NeighbourTree {
     return sum;
   }
 
+  [[nodiscard]] float squared(Id i, const float* at) const {
+    float sum = 0;
+    for (Size axis = 0; axis < ndim(); ++axis)
+      sum += (points_(i, axis) - at[axis]) * (points_(i, axis) - at[axis]);
+    return sum;
+  }
+
+  /// Updates each point's distance from those taken, which have −1, and each node's farthest point.
+  // NOLINTNEXTLINE(misc-no-recursion)
+  void take(Id index, Id taken, std::vector<float>& apart, std::vector<Id>& farthest) const {
+    const Node& node = nodes_[index];
+    const float* at = &points_(taken, 0);
+    if ((taken < node.begin || taken >= node.end) && gap(index, at) >= apart[farthest[index]])
+      return;
+    const auto farther = [&](Id a, Id b) {
+      return apart[a] > apart[b] || (apart[a] == apart[b] && ids_[a] < ids_[b]) ? a : b;
+    };
+    if (node.right == 0) {
+      Id best = node.begin;
+      for (Id i = node.begin; i < node.end; ++i) {
+        apart[i] = i == taken ? -1 : std::min(apart[i], squared(i, at));
+        best = farther(i, best);
+      }
+      farthest[index] = best;
+      return;
+    }
+    take(index + 1, taken, apart, farthest);
+    take(node.right, taken, apart, farthest);
+    farthest[index] = farther(farthest[index + 1], farthest[node.right]);
+  }
+
   // NOLINTNEXTLINE(misc-no-recursion)
   void search(Id index, const float* at, Id before, std::size_t count,
               std::vector<Found>& found) const {
     const Node& node = nodes_[index];
     if (node.right == 0) {
       for (Id i = node.begin; i < node.end && ranks_[i] < before; ++i) {
-        Found candidate{0, ids_[i]};
-        for (Size axis = 0; axis < ndim(); ++axis)
-          candidate.first += (points_(i, axis) - at[axis]) * (points_(i, axis) - at[axis]);
+        const Found candidate{squared(i, at), ids_[i]};
         if (found.size() < count)
           found.push_back(candidate);
         else if (!(candidate < found.back()))

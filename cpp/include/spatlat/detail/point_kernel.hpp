@@ -4,93 +4,87 @@
 // and the last of them is 1 within a visit and 0 otherwise. Each derivative is another such C.
 #pragma once
 
-#include <array>
-#include <cstring>
 #include <spatlat/detail/neighbours.hpp>
+#include <spatlat/detail/row_kernels.hpp>
 
 namespace spatlat::detail {
 
+/// The fourth coordinate is for depth or time on the globe.
+using Lag = Eigen::Array4d;
+
 /// Functions of the squared length s of a lag, as polynomials on eight pieces of each octave of s.
-/// The bits of s name its piece, so no root or logarithm is taken.
+/// The bits of s name its piece, so no root or logarithm is taken. Beyond its ends, the table holds
+/// its last values.
 class RadialTable {
  public:
-  static constexpr unsigned pieces_log2 = 3;
-  static constexpr int order = 6;
-
   /// `table` is [1 + order × pieces, functions]: the values at zero, then each piece's coefficients
   /// in a variable that runs from −1 to 1, the highest first. The first piece starts at 2^`octave`.
-  /// With a `metric` M, s is |u|² for u = M lag, and the last function is also given times each
-  /// u_a u_b / s, b ≤ a.
-  RadialTable(Rows<double> table, int octave, Rows<double> metric)
-      : table_(std::move(table)),
-        metric_(std::move(metric)),
-        first_((Size{octave} + 1023) * (1U << pieces_log2)),
-        pieces_((table_.rows() - 1) / order) {
-    if (pieces_ < 1 || table_.cols() < 1 || metric_.rows() != metric_.cols() || metric_.rows() > 3)
+  /// With a `metric` M, s is |u|² for u = M lag; and if there are several functions, the last is
+  /// also given times each u_a u_b / s, b ≤ a.
+  RadialTable(const Rows<double>& table, int octave, const Rows<double>& metric)
+      : rows_(table.data(), table.data() + table.size()),
+        functions_(table.cols()),
+        first_((Size{octave} + 1023) * (1U << Pieces::per_octave_log2)),
+        pieces_((table.rows() - 1) / Pieces::order),
+        ndim_(metric.rows()) {
+    if (pieces_ < 1 || functions_ < 1 || ndim_ != metric.cols() || ndim_ > Lag::SizeAtCompileTime)
       throw std::invalid_argument("expected a piece, a function, and a square metric");
+    rows_.resize(rows_.size() + 3);
+    metric_.setZero().topLeftCorner(ndim_, ndim_) = metric;
   }
 
   [[nodiscard]] Size size() const {
-    return table_.cols() + metric_.rows() * (metric_.rows() + 1) / 2;
+    return functions_ + (functions_ > 1 ? ndim_ * (ndim_ + 1) / 2 : 0);
   }
 
-  void evaluate(const std::array<double, 3>& lag, double* out) const {
-    const Size d = metric_.rows(), count = table_.cols();
-    if (d == 0) {
-      at(lag[0] * lag[0] + lag[1] * lag[1] + lag[2] * lag[2], out);
-      return;
+  /// The functions of each lag(i), i < count, at out + i stride.
+  template <class Lags>
+  void evaluate(Size count, Lags&& lag, double* out, Size stride) const {
+    thread_local std::vector<double> kept;
+    kept.resize(count);
+    double* squares = kept.data();
+    if (ndim_ == 0)
+      for (Size i = 0; i < count; ++i) squares[i] = lag(i).square().sum();
+    else
+      for (Size i = 0; i < count; ++i) squares[i] = (metric_ * lag(i).matrix()).squaredNorm();
+    instruction_set().radial({rows_.data(), functions_, first_, pieces_}, squares, count, out,
+                             stride);
+    for (Size i = 0; i < count && size() > functions_; ++i) {
+      double* next = out + i * stride + functions_;
+      const Lag u = metric_ * lag(i).matrix();
+      const double last = squares[i] > 0 ? next[-1] / squares[i] : 0;
+      for (Size a = 0; a < ndim_; ++a)
+        for (Size b = 0; b <= a; ++b) *next++ = last * u[a] * u[b];
     }
-    std::array<double, 3> u{};
-    for (Size a = 0; a < d; ++a)
-      for (Size b = 0; b < d; ++b) u[a] += metric_(a, b) * lag[b];
-    const double s = u[0] * u[0] + u[1] * u[1] + u[2] * u[2];
-    at(s, out);
-    const double last = s > 0 ? out[count - 1] / s : 0;
-    double* next = out + count;
-    for (Size a = 0; a < d; ++a)
-      for (Size b = 0; b <= a; ++b) *next++ = last * u[a] * u[b];
   }
 
  private:
-  /// Beyond its ends, the table holds its last values.
-  void at(double s, double* out) const {
-    constexpr unsigned shift = 52 - pieces_log2;
-    const Size count = table_.cols();
-    std::uint64_t bits = 0;
-    std::memcpy(&bits, &s, sizeof s);
-    Size piece = static_cast<Size>(bits >> shift) - first_;
-    if (piece < 0) {
-      std::copy_n(table_.data(), count, out);
-      return;
-    }
-    constexpr std::uint64_t span = std::uint64_t{1} << shift;
-    double x = static_cast<double>(bits & (span - 1)) * (2.0 / span) - 1;
-    if (piece >= pieces_) std::tie(piece, x) = std::pair(pieces_ - 1, 1.0);
-    const double* c = table_.data() + (1 + piece * order) * count;
-    const double xx = x * x;
-    for (Size b = 0; b < count; ++b, ++c)
-      out[b] = ((c[0] * x + c[count]) * xx + (c[2 * count] * x + c[3 * count])) * xx +
-               (c[4 * count] * x + c[5 * count]);
-  }
-
-  Rows<double> table_, metric_;
-  Size first_, pieces_;
+  std::vector<double> rows_;
+  Size functions_, first_, pieces_, ndim_;
+  Eigen::Matrix4d metric_;
 };
 
 /// Values at points. Those of one visit are adjacent, and share a position and their noise.
 struct Sites {
-  Rows<double> positions;  // [values, 3]
+  Rows<double> positions;  // [values, 4]
   Ids variables, visits;   // a negative visit shares its noise with no other
+  Eigen::ArrayXd errors;   // the known variance of each one's measurement, beside any nugget
 
-  Sites(Rows<double> at, Ids variable, Ids visit)
-      : positions(std::move(at)), variables(std::move(variable)), visits(std::move(visit)) {
-    if (positions.cols() != 3 || variables.size() != size() || visits.size() != size() ||
-        !positions.allFinite() || (variables < 0).any())
-      throw std::invalid_argument("each value needs three coordinates, a variable and a visit");
+  Sites(const Rows<double>& at, Ids variable, Ids visit, Eigen::ArrayXd known)
+      : positions(Rows<double>::Zero(at.rows(), Lag::SizeAtCompileTime)),
+        variables(std::move(variable)),
+        visits(std::move(visit)),
+        errors(std::move(known)) {
+    if (at.cols() > positions.cols() || variables.size() != size() || visits.size() != size() ||
+        errors.size() != size() || !at.allFinite() || (variables < 0).any())
+      throw std::invalid_argument("each value needs coordinates, a variable, a visit and an error");
+    positions.leftCols(at.cols()) = at;
   }
 
   [[nodiscard]] Size size() const { return positions.rows(); }
-  [[nodiscard]] const double* at(Size i) const { return positions.data() + 3 * i; }
+  [[nodiscard]] Eigen::Map<const Lag> at(Size i) const {
+    return Eigen::Map<const Lag>(&positions(i, 0));
+  }
 };
 
 class PointKernel {
@@ -116,15 +110,27 @@ class PointKernel {
       throw std::out_of_range("a value is of a variable that the kernel lacks");
   }
 
-  /// Every φ_b between value i of `a` and value j of `b`.
-  void basis(const Sites& a, Size i, const Sites& b, Size j, double* out) const {
-    const double *x = a.at(i), *y = b.at(j);
-    const std::array<double, 3> lag{x[0] - y[0], x[1] - y[1], x[2] - y[2]};
+  /// Every φ_b of each lag(i), i < count, in turn; the last as if no two shared a visit.
+  template <class Lags>
+  void basis(Size count, Lags&& lag, std::vector<double>& out) const {
+    const Size stride = functions();
+    out.resize(count * stride + 3);
+    double* next = out.data();
     for (const RadialTable& table : tables_) {
-      table.evaluate(lag, out);
-      out += table.size();
+      table.evaluate(count, lag, next, stride);
+      next += table.size();
     }
-    *out = a.visits[i] == b.visits[j] && a.visits[i] >= 0 ? 1 : 0;
+    for (Size i = 0; i < count; ++i) next[i * stride] = 0;
+  }
+
+  /// Between value i of `a` and the values which(j) of `b`, j < count.
+  template <class Which>
+  void basis(const Sites& a, Size i, const Sites& b, Size count, Which&& which,
+             std::vector<double>& out) const {
+    const Lag own = a.at(i);
+    basis(count, [&](Size j) -> Lag { return own - b.at(which(j)); }, out);
+    for (Size j = 0; j < count && a.visits[i] >= 0; ++j)
+      if (a.visits[i] == b.visits[which(j)]) out[(j + 1) * functions() - 1] = 1;
   }
 
   /// C[p, q, :] of the covariance if `layer` is 0, and else of a derivative; q + 1 follows q.
@@ -142,8 +148,10 @@ class PointKernel {
 
   [[nodiscard]] double combine(Size layer, Size p, Size q, const double* basis) const {
     const double* c = coefficients(layer, p, q);
-    double sum = 0;
-    for (Size b = 0; b < functions(); ++b) sum += c[b] * basis[b];
+    double sum = c[0] * basis[0];
+    if (functions() == 2) return sum + c[1] * basis[1];
+    if (functions() == 4) return (sum + c[1] * basis[1]) + (c[2] * basis[2] + c[3] * basis[3]);
+    for (Size b = 1; b < functions(); ++b) sum += c[b] * basis[b];
     return sum;
   }
 

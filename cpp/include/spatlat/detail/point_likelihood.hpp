@@ -20,7 +20,7 @@ struct PointSums {
   }
 };
 
-/// `terms` come from `earlier_neighbours`. Row t of `scores`, unless it is empty, receives the
+/// `terms` come from `PointIndex::earlier`. Row t of `scores`, unless it is empty, receives the
 /// gradient of term t's log-density for column 0 of the data, then its whitened value by variable.
 inline PointSums point_vecchia(const PointKernel& kernel, const Sites& sites,
                                const Eigen::Ref<const Rows<Id>>& terms,
@@ -51,9 +51,7 @@ inline PointSums point_vecchia(const PointKernel& kernel, const Sites& sites,
         for (Size i = 0; i <= own; ++i)
           std::copy_n(data.row(near.values[i]).data(), columns, &x[i * width + p]);
         if (p > 0) {
-          w.assign(near.size(), 0);
-          w[own] = 1;
-          near.conditional.solve_upper(w.data());
+          near.inverse_row(own, w);
           near.add_slopes_times(w.data(), own, slopes, x.data());
         }
         near.conditional.solve_lower(x.data(), own + 1, width);
@@ -81,7 +79,32 @@ inline PointSums point_vecchia(const PointKernel& kernel, const Sites& sites,
   });
 }
 
+/// The sparse U with U'U near K⁻¹: for each of a term's own values in turn, a row of weights and
+/// one of the values that they go with, or −1.
+inline std::pair<Rows<double>, Rows<Id>> point_factor(const PointKernel& kernel, const Sites& sites,
+                                                      const Eigen::Ref<const Rows<Id>>& terms) {
+  kernel.check(sites);
+  if (terms.cols() < 1) throw std::invalid_argument("a term needs a value");
+  const Size m = kernel.variables(), width = terms.cols() - 1 + m;
+  Rows<double> weights = Rows<double>::Zero(terms.rows() * m, width);
+  Rows<Id> values = Rows<Id>::Constant(terms.rows() * m, width, -1);
+  parallel_ranges(terms.rows(), 128, [&](Size begin, Size end) {
+    Neighbourhood near(kernel, sites);
+    std::vector<double> w;
+    for (Size t = begin; t < end; ++t) {
+      near.load(terms.row(t).data(), terms.cols());
+      for (Size own = near.given; own < std::min(near.size(), near.given + m); ++own) {
+        near.inverse_row(own, w);
+        std::copy_n(w.data(), own + 1, &weights(t * m + own - near.given, 0));
+        std::copy_n(near.values.data(), own + 1, &values(t * m + own - near.given, 0));
+      }
+    }
+  });
+  return {std::move(weights), std::move(values)};
+}
+
 /// The covariances between two sets of values if `layer` is 0, and else a derivative of them.
+/// Known errors are left out.
 inline Rows<double> point_covariances(const PointKernel& kernel, const Sites& a, const Sites& b,
                                       Size layer) {
   kernel.check(a);
@@ -89,13 +112,14 @@ inline Rows<double> point_covariances(const PointKernel& kernel, const Sites& a,
   if (layer < 0 || layer > kernel.parameters()) throw std::out_of_range("no such parameter");
   Rows<double> out(a.size(), b.size());
   parallel_ranges(a.size(), 32, [&](Size begin, Size end) {
-    std::vector<double> basis(kernel.functions());
-    for (Size i = begin; i < end; ++i)
-      for (Size j = 0; j < b.size(); ++j) {
-        if (j == 0 || b.visits[j] != b.visits[j - 1] || b.visits[j] < 0)
-          kernel.basis(a, i, b, j, basis.data());
-        out(i, j) = kernel.combine(layer, a.variables[i], b.variables[j], basis.data());
-      }
+    std::vector<double> basis;
+    for (Size i = begin; i < end; ++i) {
+      if (i == begin || a.visits[i] != a.visits[i - 1] || (a.at(i) != a.at(i - 1)).any())
+        kernel.basis(a, i, b, b.size(), [](Size j) { return j; }, basis);
+      for (Size j = 0; j < b.size(); ++j)
+        out(i, j) =
+            kernel.combine(layer, a.variables[i], b.variables[j], &basis[j * kernel.functions()]);
+    }
   });
   return out;
 }
@@ -110,14 +134,15 @@ inline Eigen::ArrayXd point_traces(const PointKernel& kernel, const Sites& sites
   const Eigen::ArrayXd zero = Eigen::ArrayXd::Zero(m * m * functions);
   const Eigen::ArrayXd sums = parallel_sum(ceil_div(n, grain), zero, [&](Size block) {
     Eigen::ArrayXd part = zero;
-    std::vector<double> basis(functions);
-    for (Size i = block * grain; i < std::min(n, (block + 1) * grain); ++i)
+    std::vector<double> basis;
+    for (Size i = block * grain; i < std::min(n, (block + 1) * grain); ++i) {
+      kernel.basis(sites, i, sites, i + 1, [](Size j) { return j; }, basis);
       for (Size j = 0; j <= i; ++j) {
-        kernel.basis(sites, i, sites, j, basis.data());
         double* sum = &part[(sites.variables[i] * m + sites.variables[j]) * functions];
         const double weight = weights(i, j) * (i == j ? 1 : 2);
-        for (Size b = 0; b < functions; ++b) sum[b] += weight * basis[b];
+        for (Size b = 0; b < functions; ++b) sum[b] += weight * basis[j * functions + b];
       }
+    }
     return part;
   });
   Eigen::ArrayXd traces(kernel.parameters());

@@ -1,93 +1,12 @@
-// The nearest values of each variable, and the covariance matrix of such a neighbourhood.
+// The covariance matrix of a neighbourhood of points.
 #pragma once
 
 #include <spatlat/detail/conditioning.hpp>
 #include <spatlat/detail/parallel.hpp>
 #include <spatlat/detail/point_kernel.hpp>
+#include <utility>
 
 namespace spatlat::detail {
-
-/// A tree for each variable, in which a value's rank is its visit.
-class PointIndex {
- public:
-  explicit PointIndex(const Sites& sites) : size_(sites.size()) {
-    if (size_ == 0) throw std::invalid_argument("an index needs a value");
-    low_ = sites.positions.colwise().minCoeff();
-    const Eigen::Array<double, 1, 3> widths = sites.positions.colwise().maxCoeff() - low_;
-    extent_ = widths.maxCoeff() > 0 ? widths.maxCoeff() : 1;
-    const Size d = widths[2] > 0 ? 3 : 2;
-    members_.resize(sites.variables.maxCoeff() + 1);
-    for (Id i = 0; i < size_; ++i) members_[sites.variables[i]].push_back(i);
-    members_.erase(std::remove(members_.begin(), members_.end(), std::vector<Id>{}),
-                   members_.end());
-    for (const std::vector<Id>& own : members_) {
-      const auto count = static_cast<Size>(own.size());
-      Rows<float> points(count, d);
-      Ids ranks(count);
-      for (Size i = 0; i < count; ++i) {
-        std::copy_n(rounded(sites.at(own[i])).data(), d, &points(i, 0));
-        ranks[i] = sites.visits[own[i]];
-      }
-      trees_.emplace_back(points, ranks);
-    }
-  }
-
-  [[nodiscard]] Size size() const { return size_; }
-
-  /// The most values that `nearest` can give.
-  [[nodiscard]] Size width(Size count) const {
-    Size total = 0;
-    for (const NeighbourTree& tree : trees_) total += std::min(count, tree.size());
-    return total;
-  }
-
-  /// Up to `count` values of each variable, from visits below `before`, and not in skip[0 … 1).
-  void nearest(const double* at, Id before, Size count, std::array<Id, 2> skip,
-               std::vector<Id>& out) const {
-    thread_local std::vector<NeighbourTree::Found> found;
-    out.clear();
-    for (std::size_t q = 0; q < trees_.size(); ++q) {
-      trees_[q].nearest(rounded(at).data(), before, count + skip[1] - skip[0], found);
-      Size taken = 0;
-      for (const auto& [distance, member] : found)
-        if (const Id i = members_[q][member]; (i < skip[0] || i >= skip[1]) && taken++ < count)
-          out.push_back(i);
-    }
-  }
-
- private:
-  /// The data land in [1, 2], where floats are evenly spaced, so units and offsets break no ties.
-  [[nodiscard]] std::array<float, 3> rounded(const double* at) const {
-    std::array<float, 3> out{};
-    for (Size a = 0; a < 3; ++a)
-      out[a] = static_cast<float>(std::clamp(1 + (at[a] - low_[a]) / extent_, -1e15, 1e15));
-    return out;
-  }
-
-  Size size_;
-  Eigen::Array<double, 1, 3> low_;
-  double extent_;
-  std::vector<std::vector<Id>> members_;
-  std::vector<NeighbourTree> trees_;
-};
-
-/// [visits, 1 + width]: the first value of each visit, its earlier neighbours, then −1.
-inline Rows<Id> earlier_neighbours(const PointIndex& index, const Sites& sites,
-                                   const Eigen::Ref<const Ids>& firsts, Size count) {
-  if (index.size() != sites.size() || count < 0 || (firsts < 0).any() ||
-      (firsts >= static_cast<Id>(sites.size())).any())
-    throw std::out_of_range("a visit names a value that does not exist");
-  Rows<Id> terms = Rows<Id>::Constant(firsts.size(), 1 + index.width(count), -1);
-  parallel_ranges(firsts.size(), 256, [&](Size begin, Size end) {
-    std::vector<Id> found;
-    for (Size t = begin; t < end; ++t) {
-      index.nearest(sites.at(firsts[t]), sites.visits[firsts[t]], count, {0, 0}, found);
-      terms(t, 0) = firsts[t];
-      std::copy(found.begin(), found.end(), &terms(t, 0) + 1);
-    }
-  });
-  return terms;
-}
 
 /// A few values, with the kernel's functions evaluated once for each pair of their visits.
 class Neighbourhood {
@@ -100,7 +19,7 @@ class Neighbourhood {
 
   [[nodiscard]] Size size() const { return static_cast<Size>(values.size()); }
 
-  /// A row of `earlier_neighbours`.
+  /// A row of `PointIndex::earlier`.
   void load(const Id* term, Size width) {
     values.clear();
     for (Size i = 1; i < width && term[i] >= 0; ++i) values.push_back(term[i]);
@@ -117,27 +36,44 @@ class Neighbourhood {
   void factor(Size spare) {
     slots_.clear();
     kinds_.clear();
-    heads_.clear();
+    places_.clear();
     visits_.clear();
     for (const Id value : values) {
-      const auto found = std::find(visits_.begin(), visits_.end(), sites_.visits[value]);
+      const auto found = kernel_.variables() == 1
+                             ? visits_.end()
+                             : std::find(visits_.begin(), visits_.end(), sites_.visits[value]);
       slots_.push_back(found - visits_.begin());
       kinds_.push_back(sites_.variables[value]);
       if (found != visits_.end()) continue;
       visits_.push_back(sites_.visits[value]);
-      heads_.push_back(value);
+      places_.emplace_back(sites_.at(value));
     }
-    const auto count = static_cast<Size>(heads_.size());
+    const auto count = static_cast<Size>(places_.size());
     const Size functions = kernel_.functions(), n = size();
-    basis_.resize(count * (count + 1) / 2 * functions);
-    double* out = basis_.data();
+    lags_.resize(count * (count + 1) / 2);
+    Lag* lag = lags_.data();
     for (Size u = 0; u < count; ++u)
-      for (Size v = 0; v <= u; ++v, out += functions)
-        kernel_.basis(sites_, heads_[u], sites_, heads_[v], out);
+      for (Size v = 0; v <= u; ++v) *lag++ = places_[u] - places_[v];
+    kernel_.basis(
+        lag - lags_.data(), [at = lags_.data()](Size i) -> const Lag& { return at[i]; }, basis_);
+    for (Size u = 1; u <= count; ++u) basis_[u * (u + 1) / 2 * functions - 1] = 1;
+    const double* next = basis_.data();
     conditional.factor(n + spare, [&](Size i, Size j) {
       if (i >= n) return i == j ? 1.0 : 0.0;
-      return kernel_.combine(0, kinds_[i], kinds_[j], between(slots_[i], slots_[j]));
+      const double* basis =
+          count == n ? std::exchange(next, next + functions) : between(slots_[i], slots_[j]);
+      return kernel_.combine(0, kinds_[i], kinds_[j], basis) +
+             (i == j ? sites_.errors[values[i]] : 0);
     });
+  }
+
+  /// Row `own` of L⁻¹.
+  void inverse_row(Size own, std::vector<double>& w) const {
+    w = conditional.weights();
+    if (own + 1 == size()) return;
+    w.assign(size(), 0);
+    w[own] = 1;
+    conditional.solve_upper(w.data());
   }
 
   /// Adds (∂K/∂θ_g) w to column g of `out`, in rows 0 … last, beyond which w is zero. `slopes` is
@@ -145,18 +81,24 @@ class Neighbourhood {
   void add_slopes_times(const double* w, Size last, const Rows<double>& slopes, double* out) {
     const Size functions = kernel_.functions(), row = kernel_.variables() * functions;
     const Size count = *std::max_element(slots_.begin(), slots_.begin() + last + 1) + 1;
-    sums_.assign(count * row, 0);  // [visit, variable, function]
-    for (Size j = 0; j <= last; ++j)
-      for (Size u = 0; u < count; ++u) {
-        const double* basis = between(u, slots_[j]);
-        double* sum = &sums_[u * row + kinds_[j] * functions];
-#pragma omp simd
-        for (Size b = 0; b < functions; ++b) sum[b] += w[j] * basis[b];
-      }
-    const auto add_rows = instruction_set().add_rows;
+    const InstructionSet& kernels = instruction_set();
+    sums_.resize(count * row);  // [visit, variable, function]
+    shares_.assign(kernel_.variables() * count, 0);
+    for (Size j = 0; j <= last; ++j) shares_[kinds_[j] * count + slots_[j]] = w[j];
+    for (Size q = 0; q < kernel_.variables(); ++q)
+      kernels.packed_product(basis_.data(), count, functions, &shares_[q * count],
+                             &sums_[q * functions], row);
     for (Size i = 0; i <= last; ++i)
-      add_rows(out + i * slopes.cols(), &sums_[slots_[i] * row], 1, &slopes(kinds_[i] * row, 0),
-               row, slopes.cols());
+      kernels.add_rows(out + i * slopes.cols(), &sums_[slots_[i] * row], 1,
+                       &slopes(kinds_[i] * row, 0), row, slopes.cols());
+  }
+
+  /// The covariances of a target with these values, `stride` apart.
+  void cross(const Sites& targets, Size t, double* out, Size stride) {
+    kernel_.basis(targets, t, sites_, size(), [&](Size i) { return values[i]; }, sums_);
+    for (Size i = 0; i < size(); ++i)
+      out[i * stride] =
+          kernel_.combine(0, targets.variables[t], kinds_[i], &sums_[i * kernel_.functions()]);
   }
 
   /// [size, columns]: L⁻¹ times these values' rows of `data`. `stride` is the size of the factor.
@@ -185,8 +127,9 @@ class Neighbourhood {
   const PointKernel& kernel_;
   const Sites& sites_;
   std::vector<Size> slots_;  // for each value, the place of its visit in visits_
-  std::vector<Id> kinds_, visits_, heads_;
-  std::vector<double> basis_, sums_;
+  std::vector<Id> kinds_, visits_;
+  std::vector<Lag> places_, lags_;
+  std::vector<double> basis_, sums_, shares_;
 };
 
 }  // namespace spatlat::detail

@@ -40,6 +40,14 @@ struct RowKernels {
   void (*pairs)(const Row<T>& row, std::ptrdiff_t step, double* sums, bool& gappy);
 };
 
+/// A radial table: see point_kernel.hpp. Three doubles past the last may be read.
+struct Pieces {
+  static constexpr unsigned per_octave_log2 = 3;
+  static constexpr int order = 6;
+  const double* rows;
+  std::ptrdiff_t functions, first, count;
+};
+
 struct InstructionSet {
   const char* name;
   RowKernels<float> float32;
@@ -48,6 +56,17 @@ struct InstructionSet {
   /// adjacent, and `width` is a multiple of max_lanes.
   void (*add_rows)(double* sum, const double* factors, std::ptrdiff_t stride, const double* rows,
                    std::ptrdiff_t count, std::ptrdiff_t width);
+  /// Cholesky's factor in place, with the reciprocals of its diagonal. Columns are `pitch` apart, a
+  /// multiple of max_lanes, and finite throughout. One that the earlier ones determine becomes
+  /// zero, unless it is the last. Returns the last pivot, or minus its floor if it fell below that.
+  double (*cholesky)(double* lower, std::ptrdiff_t size, std::ptrdiff_t pitch, double* inverse);
+  /// out[i stride + f] is function f of squares[i].
+  void (*radial)(const Pieces& table, const double* squares, std::ptrdiff_t count, double* out,
+                 std::ptrdiff_t stride);
+  /// sums[u][0 … width) = Σ_v B[u, v][0 … width) w[v], for u, v < count. The lower triangle of B
+  /// is packed by rows, and three doubles past it may be read. Sums are `pitch` apart.
+  void (*packed_product)(const double* packed, std::ptrdiff_t count, std::ptrdiff_t width,
+                         const double* w, double* sums, std::ptrdiff_t pitch);
 };
 
 /// The widest set this processor runs, or a narrower one named by the SPATLAT_SIMD variable.

@@ -286,7 +286,7 @@ class SparseCholesky {
     if (right.rows() != size())
       throw std::invalid_argument("the right-hand side needs a row for each row of the matrix");
     // Narrow batches keep a large matrix's columns in the cache.
-    const Size step = size() > 1 << 14 ? 16 : batch;
+    const Size step = size() > 16'000 ? 16 : batch;
     parallel_ranges(right.cols(), step, [&](Size begin, Size end) {
       auto given = right.middleCols(begin, end - begin);
       RowMatrix x(size(), end - begin);

@@ -49,6 +49,8 @@ class MixedProblem(Problem[MixedLaw, Any]):
         if isinstance(data, Points):
             if data.nvars > 1:
                 raise ModelError("A mixed model takes one variable; name it in the formula.")
+            if data.error is not None and spec.transform.name:
+                raise ModelError("A mixed model takes error= only with no transform.")
             plain = PointProblem.posed(model, data, Spec())
             law, setting, exog = (
                 plain.model,

@@ -17,6 +17,7 @@ from spatlat.methods.mixed.blocks import Block, Dense, Scaled, filtered
 from spatlat.methods.mixed.markov import Window, rim_size, separable
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.points.starts import plain_starts
+from spatlat.methods.points.vecchia import PointVecchia
 from spatlat.models.grids.law import GridLaw
 from spatlat.models.grids.rational import RationalLaw
 from spatlat.models.grids.separable import MOST_RHO, SeparableLaw
@@ -173,6 +174,9 @@ def _with_variances(law: Any, domains: list[Domain], variance: float) -> list[Do
 
 def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
     _check_size(law, len(rows))
+    if data.below is not None and data.below.any():
+        raise ModelError("A mixed model takes no detection limits; make the random terms fixed.")
+    known_errors = np.zeros(len(rows)) if data.error is None else data.error[rows, 0] ** 2
     plain = Points(data.coords[rows[: len(residuals)]], residuals, lonlat=data.lonlat)
     problem = PointProblem.posed(law.model, plain, Spec())
     at, (i, j) = positions(data.coords[rows], data.lonlat), np.triu_indices(len(rows), 1)
@@ -185,7 +189,7 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
     def covariance(theta: Array) -> Array:
         law.field.check(theta)
         values = law.field.covariance(law.field.without_noise(theta), lags)[:, 0, 0]
-        matrix = np.eye(len(rows)) * (values[-1] + law.field.noise(theta).item())
+        matrix = np.diag(known_errors + values[-1] + law.field.noise(theta).item())
         matrix[i, j] = matrix[j, i] = values[:-1]
         return matrix
 
@@ -194,9 +198,12 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
         "nu": Domain(0.05, 10, True),
         "ratio": Domain(0.01, 100, True),
     }
+    for label, domain in zip(law.labels, PointVecchia(problem).domains(), strict=True):
+        if re.search(r"range\[|ratio\[", label):
+            known[label] = domain
     units = np.median(np.abs(starts), axis=0)
     domains = [
-        known.get(re.sub(r"^\d+\.|\[.*", "", label), Domain(unit=unit or 1))
+        known.get(label) or known.get(re.sub(r"^\d+\.", "", label), Domain(unit=unit or 1))
         for label, unit in zip(law.labels, units, strict=True)
     ]
     domains = _with_variances(law, domains, float(np.mean(residuals**2)))

@@ -1,15 +1,23 @@
 """Data at points that cannot be fitted, and fits that should be doubted."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from spatlat._types import Array
 from spatlat.data.points import observed
 from spatlat.engine.estimator import Estimate, Estimator
 from spatlat.errors import DataError, ModelError
+from spatlat.methods.points import checks
 from spatlat.methods.points.setting import PointSetting
 from spatlat.models.law import Domain
 from spatlat.models.points.law import PointLaw
 from spatlat.models.points.simple import Noise
+
+_WHITE = (
+    "The values show no spatial dependence: white noise fits them about as well. The range then "
+    "means nothing, and a map is little more than the mean."
+)
 
 
 def check_data(problem: PointSetting) -> None:
@@ -26,12 +34,14 @@ def check_data(problem: PointSetting) -> None:
         )
     if not problem.coordinates.domains:
         return
-    columns = zip(points.columns, problem.observed.T, problem.regression.residuals.T, strict=True)
+    columns = zip(points.columns, problem.given.T, problem.regression.residuals.T, strict=True)
     for name, values, residuals in columns:
         if np.nanmax(np.abs(residuals)) <= 1e-13 * np.nanmax(np.abs(values)) or (
             np.nanmin(values) == np.nanmax(values)
         ):
-            raise DataError(f"{name!r} is constant, or its mean explains it exactly; drop it.")
+            raise DataError(
+                f"{name!r} is constant, or its mean explains it exactly; drop it, or use sl.fill."
+            )
     smooth = any(not isinstance(part, Noise) for part in problem.field.parts)
     if smooth and _fewer_places_than(3, problem):
         raise DataError(f"The points lie at fewer than three places, too few for {problem.model}.")
@@ -65,7 +75,24 @@ class PointEstimator(Estimator[PointLaw]):
             "determined by others close by. Add a positive nugget, or use a rougher model."
         )
 
+    @abstractmethod
+    def precision(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
+        """Σ⁻¹ times the residuals, and its diagonal."""
+
     def doubts(self, estimate: Estimate) -> list[str]:
+        problem, theta = self.problem, estimate.theta
+        assert estimate.correction
+        doubts = checks.floor_doubts(problem) + checks.unit_doubts(problem, theta)
+        left_out = self.precision(theta, problem.centred(estimate.correction.shift)[:, 0])
+        doubts += checks.left_out_doubts(problem, theta, *left_out)
+        if problem.stand_ins and not problem.stand_ins.converged:
+            doubts.append("The values under the detection limits did not settle; the fit is rough.")
+        searched = self.name != "whittle" and problem.coordinates.domains
+        if searched and checks.is_white(problem, estimate.llf):
+            return [*doubts, _WHITE]
+        return doubts + self._on_edge(estimate)
+
+    def _on_edge(self, estimate: Estimate) -> list[str]:
         problem, field = self.problem, self.problem.field
         edges = [
             edge

@@ -5,6 +5,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from spatlat import _core
 from spatlat._types import Array
+from spatlat.data.sites import Sites
 from spatlat.engine.gram import Forms
 from spatlat.engine.linear import invert
 from spatlat.errors import ModelError
@@ -85,9 +86,14 @@ class PointExact(PointVecchia):
         size = len(layers), self.nobs**2
         return turned.reshape(size) @ turned.swapaxes(1, 2).reshape(size).T / 2
 
+    def precision(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
+        root = self._root(self.problem.field.kernel(theta, self.problem.sites.span))
+        return lapack.dpotrs(root, residuals, lower=1)[0], lapack.dpotri(root, lower=1)[
+            0
+        ].diagonal()
+
     def _root(self, kernel: _core.PointKernel) -> Array | None:
-        sites = self.problem.sites.compiled
-        return cholesky(_core.point_covariances(kernel, sites, sites, 0))
+        return cholesky(kernel, self.problem.sites)
 
 
 def _precision(root: Array, white: Array) -> tuple[Array, Array]:
@@ -97,8 +103,9 @@ def _precision(root: Array, white: Array) -> tuple[Array, Array]:
     return lower.T + np.tril(lower, -1), pulls
 
 
-def cholesky(covariance: Array) -> Array | None:
-    """The lower factor, in place; None if some value has no variance left beside the others."""
-    diagonal = np.diag(covariance).copy()
+def cholesky(kernel: _core.PointKernel, sites: Sites) -> Array | None:
+    """The lower factor of their covariance; None if some value has no variance left."""
+    covariance = _core.point_covariances(kernel, sites.compiled, sites.compiled, 0)
+    np.fill_diagonal(covariance, diagonal := covariance.diagonal() + sites.errors)
     root, failed = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)
     return root if not failed and (np.diag(root) ** 2 > 1e-14 * diagonal).all() else None

@@ -15,6 +15,7 @@ from spatlat.data.points import plane_doubts
 from spatlat.engine.estimator import Estimate, Estimator, check_options, estimated, options_of
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing
+from spatlat.methods.points.censoring import check_limits, with_stand_ins
 from spatlat.methods.points.doubts import check_data
 from spatlat.methods.points.exact import FEW_VALUES, PointExact
 from spatlat.methods.points.setting import PointSetting
@@ -52,7 +53,9 @@ class PointProblem(PointSetting):
                 f"method={method!r} does not suit scattered points; use auto, {listing(METHODS)}."
             )
         names = ["exact"] * int(count <= _EXACT_VALUES) + ["vecchia", "whittle"]
-        huge = count > _VECCHIA_VALUES and not self.spec.reml
+        huge = count > _VECCHIA_VALUES and not (
+            self.spec.reml or self.has_limits or self.known_errors.any()
+        )
         if huge and self.field.is_isotropic(plain_starts(self)[0]):
             names.reverse()
         willing = (name for name in names if options <= set(options_of(METHODS[name])))
@@ -61,6 +64,16 @@ class PointProblem(PointSetting):
     def method(self) -> Estimator[Any]:
         check_options(method := METHODS[self.method_name], self.spec.options)
         return method(self, **self.spec.options)
+
+    def linearised(self, theta: Array | None = None) -> Self:
+        if not self.has_limits:
+            return self
+        if theta is not None:
+            return with_stand_ins(self, theta, False)
+        check_data(self)
+        check_limits(self)
+        rough = self if self.stand_ins else with_stand_ins(self, plain_starts(self)[2], False)
+        return with_stand_ins(rough, rough._start(True), True)
 
     def solved(self) -> tuple[Estimator[Any], Estimate]:
         check_data(self)
@@ -85,22 +98,55 @@ class PointProblem(PointSetting):
     def sampler(self, theta: Array, beta: Array) -> Sampler:
         at = positions(self.data.coords, self.data.lonlat)
         trend = self.trend(beta) + 0 * self.observed
-        return lambda rng: gaussian_draws(self.field, theta, at, 1, rng)[0] + trend
+
+        def draw(rng: np.random.Generator) -> Array:
+            values = gaussian_draws(self.field, theta, at, 1, rng)[0] + trend
+            if self.data.error is not None:
+                values += np.sqrt(self.known_errors) * rng.standard_normal(values.shape)
+            return values
+
+        return draw
+
+    def with_values(self, values: Array) -> Self:
+        """A value that was measured is taken to have had the highest limit that lies under it."""
+        other = replace(super().with_values(values), stand_ins=None)
+        if self.data.error is not None:
+            other.data.error = np.sqrt(self.known_errors)
+        if (below := self.data.below) is not None:
+            limits = np.empty(values.shape)
+            for q, given in enumerate(self.given.T):
+                known = np.append(-np.inf, np.sort(given[below[:, q]]))
+                limits[:, q] = known[np.searchsorted(known, given, "right") - 1]
+            other.data.values, other.data.below = np.maximum(values, limits), values < limits
+        return other
 
     def has_data_of(self, other: Self) -> bool:
-        return super().has_data_of(other) and np.array_equal(self.data.coords, other.data.coords)
+        same = (
+            np.array_equal(*(getattr(x.data, name) for x in (self, other)))
+            for name in ("coords", "error", "below")
+        )
+        return super().has_data_of(other) and all(same)
 
     @classmethod
     def alike(cls, problems: Sequence[Self]) -> list[Self]:
         if (method := problems[0].method_name) == "whittle":
             raise ModelError("Whittle's likelihood cannot rank models; use method='vecchia'.")
-        return [problem.changed(method=method) for problem in problems]
+        problems = [problem.changed(method=method) for problem in problems]
+        skewed = [x for x in problems if not x.field.is_isotropic(plain_starts(x)[0])]
+        if method == "exact" or not skewed:
+            return problems
+        # Other neighbours would move a likelihood by as much as a test looks for.
+        free = max(skewed, key=lambda x: len(x.labels) - len(x.spec.fixed))
+        metric = free.field.metric(free._start(), free.sites.positions[free.sites.firsts])
+        return [replace(problem, metric=metric) for problem in problems]
 
     def layout(self) -> dict[str, Any]:
         points = self.data
         layout = {"variables": [str(name) for name in points.columns], "axes": points.axes}
         layout |= {} if points.crs is None else {"crs": points.crs.to_wkt()}
         checks = column_checks(points.values, points.coords)
+        for extra in (x for x in (points.error, points.below) if x is not None):
+            checks = np.append(checks, column_checks(extra * 1.0, points.coords))
         return layout | {"lonlat": points.lonlat, "checks": checks}
 
     @classmethod
@@ -115,13 +161,17 @@ class PointProblem(PointSetting):
             raise DataError(
                 f"The saved fit is to {listing(wanted)}, in that order, with lonlat={lonlat}."
             )
-        return cls.posed(model, data, spec)
+        problem = cls.posed(model, data, spec)
+        theta = [document["params"].get(label) for label in problem.model.labels]
+        return problem if None in theta else problem.linearised(np.array(theta))
 
-    def _start(self) -> Array:
+    def _start(self, anew: bool = False) -> Array:
         """The best of Whittle's estimate and some plain guesses, improved on a sample of the terms.
 
         Where the guesses come in two families, each leads to a mode, and the higher one is taken.
         """
+        if self.stand_ins and not anew:
+            return self.stand_ins.theta
         few = len(self.sites) <= FEW_VALUES
         pilot = PointExact(self) if few else PointVecchia(self, visits=_PILOT_VISITS)
         families = [plain_starts(self, True)]
@@ -132,8 +182,14 @@ class PointProblem(PointSetting):
             self.field.check(others[0])
         elif (estimate := whittle_start(self)) is not None:
             families[0].append(with_choices(self, estimate))
-        starts = [max(family, key=pilot.loglike) for family in families]
-        modes = [pilot.descend(x, free, 1).x for x in starts if pilot.loglike(x) > -np.inf]
+
+        def height(theta: Array) -> float:
+            if not few:
+                pilot.follow(theta)
+            return pilot.loglike(theta)
+
+        starts = [max(family, key=height) for family in families]
+        modes = [pilot.followed(x, free, 1 if few else 6) for x in starts if height(x) > -np.inf]
         if not modes:
             raise pilot.refusal(others[0])
-        return max(modes, key=pilot.loglike)
+        return max(modes, key=height) if len(modes) > 1 else modes[0]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,10 +19,26 @@ from spatlat.methods.points.coordinates import Coordinates
 from spatlat.models.points.component import Scales
 from spatlat.models.points.field import Field
 from spatlat.models.points.law import PointLaw
+from spatlat.models.points.nearness import Frame, Nearness
+
+
+class StandIns(NamedTuple):
+    """For the values that are under a detection limit. The tables are shaped like the data."""
+
+    values: Array
+    variances: Array
+    expected: Array  # each value, given all the data
+    height: float  # what the limits add to the Gaussian llf of the stand-ins
+    theta: Array  # at which they were matched
+    converged: bool
 
 
 @dataclass(frozen=True, eq=False)
 class PointSetting(Problem[PointLaw, Points]):
+    stand_ins: StandIns | None = None
+    #: In which neighbours are sought, if it is not to follow the parameters.
+    metric: Array | None = None
+
     @property
     def field(self) -> Field:
         return self.model.field
@@ -31,8 +48,35 @@ class PointSetting(Problem[PointLaw, Points]):
         return tuple(self.model.mean_labels(self.term_names))
 
     @cached_property
-    def observed(self) -> Array:
+    def given(self) -> Array:
+        """The values and any limits, on the model's scale."""
         return self.spec.transform.forward(self.data.values)
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.stand_ins.values if self.stand_ins else self.given
+
+    @cached_property
+    def known_errors(self) -> Array:
+        """Their variances on the model's scale, to first order."""
+        if self.data.error is None:
+            return np.broadcast_to(0.0, self.data.values.shape)
+        return np.nan_to_num(self.data.error * np.exp(self._log_slopes)) ** 2
+
+    @property
+    def has_limits(self) -> bool:
+        return self.data.below is not None and bool(self.data.below.any())
+
+    @cached_property
+    def censored(self) -> Array:
+        """Those of the sites that are limits."""
+        below = self.data.below
+        return np.zeros(0, int) if below is None else np.flatnonzero(self.at(self.sites, below))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether two values at one place may differ."""
+        return self.field.has_noise or self.has_limits or bool(self.known_errors.any())
 
     @cached_property
     def counts(self) -> Array:
@@ -64,7 +108,10 @@ class PointSetting(Problem[PointLaw, Points]):
         near = np.median(KDTree(few).query(few, [2])[0])
         near *= 3 * (1 + len(places) // 4000) ** (-1 / self.data.ndim)
         spacing /= 4 ** math.floor(math.log(max(spacing / near, 1), 4) + 0.1)
-        return Scales(spacing, diameter, np.where(spread > 0, spread, 1))
+        scatter = np.atleast_2d(np.cov((places - places[0]).T, bias=True))
+        if self.data.lonlat:
+            scatter = np.diag([*[scatter[:3, :3].trace() / 2] * 2, *scatter.diagonal()[3:]])
+        return Scales(spacing, diameter, np.where(spread > 0, spread, 1), scatter)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -73,8 +120,11 @@ class PointSetting(Problem[PointLaw, Points]):
     @cached_property
     def sites(self) -> Sites:
         """Without a nugget, a value that is given twice counts once."""
-        sites = Sites.of(positions(self.data.coords, self.data.lonlat), self.observed)
-        if self.field.has_noise or sites.visit[-1] == sites.place[-1]:
+        sites = Sites.of(positions(self.data.coords, self.data.lonlat), self.given)
+        sites.errors = self.at(sites, self.known_errors)
+        if self.stand_ins:
+            sites.errors = sites.errors + self.at(sites, self.stand_ins.variances)
+        if self.is_noisy or sites.visit[-1] == sites.place[-1]:
             return sites
         keys, values = sites.place * self.data.nvars + sites.variable, self.at(sites, self.observed)
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
@@ -87,6 +137,33 @@ class PointSetting(Problem[PointLaw, Points]):
             )
         kept = sites.take(first)
         return Sites(kept.positions, kept.row, kept.variable, kept.place, kept.place)
+
+    @cached_property
+    def known_nearness(self) -> dict[bytes, Nearness]:
+        return {}
+
+    def nearness(self, theta: Array) -> Nearness:
+        """The same object, for as long as the rounded metric is the same."""
+        sites, known = self.sites, self.known_nearness
+        if known and self.metric is None and self.field.is_isotropic(theta):
+            return next(iter(known.values()))
+        places, values = sites.positions[sites.firsts], self.at(sites, self.given)[sites.firsts]
+        metric = self.field.metric(theta, places) if self.metric is None else self.metric
+        frame = Frame(places, metric, marks := np.abs(values - np.median(values)))
+        if (key := frame.shape.tobytes()) not in known:
+            known.clear()
+            known[key] = Nearness(sites, frame, marks)
+        return known[key]
+
+    def reach(self, effort: float = 1) -> tuple[int, int, float]:
+        """For local kriging: the nearest values of each variable, those from each sparser subset,
+        and the growth of a squared radius between subsets that marks a gap."""
+        share = effort / self.data.nvars**0.6
+        return (
+            max(16, round(64 * share)),
+            max(8, round(32 * share)),
+            1.6 * 9 ** (1 / self.data.ndim),
+        )
 
     @cached_property
     def columns(self) -> Array:
@@ -105,8 +182,15 @@ class PointSetting(Problem[PointLaw, Points]):
     def at(sites: Sites, table: Array) -> Array:
         return table[sites.row, sites.variable]
 
+    @property
+    def _log_slopes(self) -> Array:
+        return np.column_stack([self.spec.transform.log_slopes(x) for x in self.data.values.T])
+
     def log_jacobian(self, nobs: int) -> float:
-        if (transform := self.spec.transform).name is None:
-            return 0.0
-        slopes = np.column_stack([transform.log_slopes(x) for x in self.data.values.T])
-        return float(np.nansum(slopes if self.field.has_noise else self.at(self.sites, slopes)))
+        height = self.stand_ins.height if self.stand_ins else 0.0
+        if self.spec.transform.name is None:
+            return height
+        slopes = (
+            self._log_slopes if self.data.below is None else self._log_slopes * ~self.data.below
+        )
+        return height + float(np.nansum(slopes if self.is_noisy else self.at(self.sites, slopes)))

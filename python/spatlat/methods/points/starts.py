@@ -25,7 +25,9 @@ def plain_starts(problem: PointSetting, peaked: bool = False) -> list[Array]:
                 )
                 for part in field.parts
             ]
-            starts.append(with_choices(problem, np.concatenate(pieces)))
+            shapes = [part.shaped(x, scales) for part, x in zip(field.parts, pieces, strict=True)]
+            for i in range(max(map(len, shapes))):
+                starts.append(with_choices(problem, np.concatenate([x[-i] for x in shapes])))
     return starts
 
 

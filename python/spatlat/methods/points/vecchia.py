@@ -1,7 +1,8 @@
 """Vecchia's (1988) likelihood at points, with the gradient and information of Guinness (2021)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from spatlat.methods.points.doubts import PointEstimator
 from spatlat.methods.points.setting import PointSetting
 from spatlat.models.points.field import Slopes
 from spatlat.models.points.law import PointLaw
+from spatlat.models.points.nearness import Nearness
 
 
 class Sums(NamedTuple):
@@ -31,7 +33,8 @@ class Sums(NamedTuple):
 
 
 class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
-    """Each value is conditioned on the `neighbors` nearest earlier values of each variable.
+    """Each value is conditioned on the `neighbors` earlier values of each variable that the
+    model correlates most with it.
 
     With `visits`, only about that many of them enter the product; the rest are still neighbours.
     """
@@ -39,18 +42,41 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
     name = "vecchia"
     cov_types = ("gaussian", "robust")
     tolerance = 1e-5
+    _near: Nearness | None
+    _scored: tuple[bytes, Any]
 
     def __init__(
         self, problem: PointSetting, neighbors: int | None = None, *, visits: int | None = None
     ) -> None:
         self.problem, self.model, self.columns = problem, problem.model, problem.columns
         sites, default = problem.sites, max(8, round(30 / problem.data.nvars**0.75))
-        count = whole_number("neighbors", default if neighbors is None else neighbors, 1, 10**6)
-        chosen = np.arange(len(sites.firsts))
-        if visits is not None and visits < len(chosen):
-            chosen = np.linspace(0, len(chosen) - 1, visits).astype(int)
-        self.terms = sites.terms(count, sites.firsts[chosen])
-        self.nobs = int(np.diff(sites.firsts, append=len(sites))[chosen].sum())
+        self._count = whole_number(
+            "neighbors", default if neighbors is None else neighbors, 1, 10**6
+        )
+        self._visits = None if visits is None or visits >= len(sites.firsts) else visits
+        self.nobs, self._near, self._scored = len(sites), None, (b"", None)
+
+    def follow(self, theta: Array) -> bool:
+        """Choose the neighbours that suit θ, and say whether they are others. Until this is called,
+        they are those of the first θ that is tried."""
+        if (near := self.problem.nearness(theta)) is self._near:
+            return False
+        firsts, chosen = near.sites.firsts, np.arange(len(near.order))
+        if self._visits:
+            chosen = np.sort(near.order[np.linspace(0, len(chosen) - 1, self._visits).astype(int)])
+        self._near, self.terms = near, near.terms(self._count, chosen)
+        self.nobs = int(np.diff(firsts, append=len(near.sites))[chosen].sum())
+        self._last, self._scored = (b"-", None), (b"", None)
+        self.forget()
+        return True
+
+    def followed(self, theta: Array, free: Array, turns: int) -> Array:
+        """The maximum from there, sought again each time that its neighbours change."""
+        for turn in range(turns):
+            if not self.follow(theta) and turn:
+                break
+            theta = self.descend(theta, free, 1).x
+        return theta
 
     def sums(self, theta: Array, slopes: Slopes | None) -> Sums | None:
         """None if the covariance is singular to working precision."""
@@ -103,9 +129,28 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
         return self.problem.field.canonical(phi)
 
     def fisher(self, theta: Array, slopes: Slopes) -> Array:
-        if (sums := PointVecchia.sums(self, theta, slopes)) is None:
-            raise self.refusal(theta)
-        return sums.information
+        return self._scores(theta)[0]
+
+    def precision(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
+        """Σ⁻¹ times the residuals, and its diagonal."""
+        sites, total = self.problem.sites, np.zeros((2, len(residuals) + 1))
+        kernel = self.problem.field.kernel(theta, sites.span)
+        for some in np.array_split(self.terms, 1 + len(self.terms) // 100_000):
+            weights, values = _core.point_factor(kernel, sites.compiled, some)
+            white = np.einsum("ij,ij->i", weights, residuals[values])
+            for row, terms in zip(total, (weights * white[:, None], weights**2), strict=True):
+                row += np.bincount(values.ravel() + 1, terms.ravel(), len(row))
+        return total[0, 1:], total[1, 1:]
+
+    def _scores(self, theta: Array) -> tuple[Array, Array]:
+        """The information, and each visit's score."""
+        if self._scored[0] != theta.tobytes():
+            chart, shift = self.problem.coordinates, self.correction(theta).shift
+            found = self.by_visit(
+                theta, chart.slopes(chart.of(theta)), self.problem.centred(shift)[:, 0]
+            )
+            self._scored = theta.tobytes(), found[:2]
+        return self._scored[1]
 
     def implied_cov(self, theta: Array, request: Request, meat: Array | None = None) -> Array:
         chart = self.problem.coordinates
@@ -114,10 +159,12 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
 
     def estimate(self, request: Request) -> Estimate:
         found, chart = super().estimate(request), self.problem.coordinates
+        for _ in range(2 * (self.name == "vecchia")):
+            if self.follow(found.theta):
+                found = super().estimate(replace(request, start=dict(enumerate(found.theta))))
         if not chart.domains or not found.correction:
             return found
-        u, residuals = chart.of(found.theta), self.problem.centred(found.correction.shift)[:, 0]
-        information, scores, _ = self.by_visit(found.theta, chart.slopes(u), residuals)
+        u, (information, scores) = chart.of(found.theta), self._scores(found.theta)
         influence = self.by_region(scores) @ invert(information) @ chart.jacobian(u).T
         robust = influence.T @ influence * len(influence) / max(len(influence) - 1, 1)
         free = np.diag(found.cov) > 0
@@ -140,13 +187,17 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
 
     def by_region(self, scores: Array) -> Array:
         """Sums over compact groups of visits: without Gaussianity, near scores are correlated."""
-        order = np.argsort(z_order(self.problem.sites.positions[self.terms[:, 0]]), kind="stable")
+        assert self._near
+        points = self._near.points[self._near.sites.visit[self.terms[:, 0]]]
+        order = np.argsort(z_order(np.pad(points, ((0, 0), (0, 2)))), kind="stable")
         groups = min(len(order), round(3 * len(order) ** 0.5))
         return np.add.reduceat(scores[order], np.arange(groups) * len(order) // groups)
 
     def _run(
         self, theta: Array, slopes: Slopes | None, data: Array, by_visit: bool
     ) -> tuple[Array, Array, Array, Array]:
+        if self._near is None:
+            self.follow(theta)
         sites = self.problem.sites
         kernel = self.problem.field.kernel(theta, sites.span, slopes)
         *sums, lower, rows = _core.point_vecchia(kernel, sites.compiled, self.terms, data, by_visit)

@@ -10,15 +10,17 @@ from scipy.interpolate import CubicSpline
 from spatlat._types import Array
 
 
-def correlation(nu: float, x: Array, slope: bool = False, in_nu: bool = False) -> list[Array]:
-    """ρ(x); then, if asked for, −dρ/d log x and ∂ρ/∂nu."""
+def correlation(
+    nu: float, x: Array, slope: bool = False, in_nu: bool = False, many: int = 3000
+) -> list[Array]:
+    """ρ(x); then, if asked for, −dρ/d log x and ∂ρ/∂nu. So `many` values are interpolated."""
     if nu in (0.5, 1.5, 2.5) and not in_nu:
         decay = np.exp(-x)
         if nu == 0.5:
             return [decay, x * decay] if slope else [decay]
         rho = (1 + x if nu == 1.5 else 1 + x + x * x / 3) * decay
         return [rho, x * x * decay * (1 if nu == 1.5 else (1 + x) / 3)] if slope else [rho]
-    if x.size < 3000:
+    if x.size < many:
         return list(_bessel_forms(nu, x, slope, in_nu))
     logs = np.log(np.clip(x, 1e-300, 700))
     low = math.floor(max(logs.min(where=x > 0, initial=0), -40))

@@ -24,19 +24,26 @@ class MaternLaw(GridLaw):
     scaled = False
     continuous = True
 
-    def __init__(self, model: Any, nu: float | None, anisotropic: bool) -> None:
+    def __init__(self, model: Any, nu: float | None, anisotropic: bool | str) -> None:
         if nu is not None:
             self.check_value("nu", float(nu) if isinstance(nu, Real) else math.nan)
         self.model, self.nu, self.anisotropic = model, nu, anisotropic
+        self._globe = False
         self._bind((1.0, 1.0), 1e3)
 
     def _bind(self, spacing: tuple[float, ...], diameter: float) -> None:
         self.ndim, self._spacing, self._diameter = len(spacing), np.array(spacing), diameter
         self.reach = (0,) * self.ndim
-        self._rotates = self.anisotropic and self.ndim == 2
-        stretches = [f"ratio[{i}]" for i in range(1, self.ndim)] * self.anisotropic
+        #: With a range for each axis, the number of each axis's range; and else empty.
+        self.groups = [max(i - self._globe, 0) for i in range(self.ndim)] * (
+            self.anisotropic == "axes"
+        )
+        skewed = bool(self.anisotropic) and not self.groups
+        self._rotates = skewed and self.ndim == 2
+        stretches = [f"ratio[{i}]" for i in range(1, self.ndim)] * skewed
+        ranges = [f"range[{i}]" for i in sorted(set(self.groups))] or ["range"]
         shape = ["ratio", "angle"] if self._rotates else stretches
-        self.labels = ("range", *["nu"] * (self.nu is None), *shape, "sigma2")
+        self.labels = (*ranges, *["nu"] * (self.nu is None), *shape, "sigma2")
 
     def in_ndim(self, ndim: int) -> Self:
         return self if ndim == self.ndim else self.on((1000,) * ndim, (1.0,) * ndim)
@@ -44,6 +51,12 @@ class MaternLaw(GridLaw):
     def on(self, shape: Shape, spacing: tuple[float, ...]) -> Self:
         law = self._copy()
         law._bind(spacing, math.hypot(*np.multiply(shape, spacing)))
+        return law
+
+    def on_globe(self, ndim: int) -> Self:
+        """Longitude and latitude share a range, and a third axis always has its own."""
+        law = self._copy()
+        law._globe, law.anisotropic = True, "axes" if ndim == 3 else self.anisotropic
         return law
 
     def check_value(self, label: str, value: float) -> None:
@@ -63,6 +76,8 @@ class MaternLaw(GridLaw):
             "angle": Domain(),
             "sigma2": Domain(1e-9 * variance, 1e9 * variance, True, variance),
         }
+        for i, step in zip(self.groups, self._spacing, strict=False):
+            known[f"range[{i}]"] = known["range"]._replace(low=0.05 * step)
         return [known.get(label, Domain(1 / skew, skew, True)) for label in self.labels]
 
     def starts(self, values: Array, variance: float) -> list[Array]:
@@ -85,6 +100,8 @@ class MaternLaw(GridLaw):
             start["ratio"] = max(math.sqrt((1 + skew) / (1 - skew)), 1.1)
             start["angle"] = math.atan2(-2 * cross, gap) / 2
             start["range"] *= math.sqrt(start["ratio"])
+        elif self.groups:
+            start |= {f"range[{i}]": min(r, 3 * self._diameter) for i, r in enumerate(ranges)}
         elif self.anisotropic:
             start |= {"range": ranges[0]} | {
                 f"ratio[{i}]": ranges[0] / r for i, r in enumerate(ranges)
@@ -104,11 +121,13 @@ class MaternLaw(GridLaw):
 
     def geometry(self, theta: Array) -> tuple[float, Array]:
         """nu, and the matrix that turns a lag in cells into the correlation's argument."""
-        nu = float(self.nu or theta[1])
+        nu = float(self.nu or theta[self.labels.index("nu")])
         matrix = np.eye(self.ndim)
         if self._rotates:
             cos, sin = math.cos(theta[-2]), math.sin(theta[-2])
             matrix = np.array([[cos, sin], [-sin * theta[-3], cos * theta[-3]]])
+        elif self.groups:
+            matrix = np.diag(theta[0] / theta[self.groups])
         elif self.anisotropic:
             matrix = np.diag([1, *theta[len(theta) - self.ndim : -1]])
         return nu, math.sqrt(2 * nu) / theta[0] * matrix * self._spacing
@@ -131,8 +150,10 @@ class MaternLaw(GridLaw):
         out, fall = np.empty((len(theta) + 1, *rho.shape)), sigma2 * slopes[0]  # −dγ / d log x
         out[0], out[1], out[-1] = sigma2 * rho, fall / theta[0], rho
         if self.nu is None:
-            out[2] = sigma2 * slopes[1] - fall / (2 * nu)
-        if self.anisotropic:
+            out[1 + self.labels.index("nu")] = sigma2 * slopes[1] - fall / (2 * nu)
+        for i in self.groups:
+            out[1 + i] = fall * axes[i] ** 2 / np.maximum(squared, 1e-300) / theta[i]
+        if self.anisotropic and not self.groups:
             pull, first = fall / np.maximum(squared, 1e-300), 2 + (self.nu is None)
             for i, u in enumerate(axes[1:], first):
                 out[i] = -pull * u * u / theta[i - 1]

@@ -18,6 +18,11 @@ class Scales(NamedTuple):
     spacing: float  # a typical distance between neighbouring places
     diameter: float
     spread: Array  # each variable's standard deviation
+    scatter: Array  # the covariance of the coordinates; on the globe, in km
+
+    @property
+    def extents(self) -> Array:
+        return np.sqrt(12 * self.scatter.diagonal())
 
     def lengths(self) -> Domain:
         return Domain(1e-3 * self.spacing, 10 * self.diameter, True, self.diameter)
@@ -67,6 +72,10 @@ class Component(ABC):
     @abstractmethod
     def start(self, length: float, covariance: Array) -> Array:
         """Parameters with that covariance at lag zero, which fades over about that length."""
+
+    def shaped(self, theta: Array, scales: Scales) -> list[Array]:
+        """Starts like that one; an anisotropic term takes the shape of the survey too."""
+        return [theta]
 
     @abstractmethod
     def label_domains(self, scales: Scales) -> list[Domain]:

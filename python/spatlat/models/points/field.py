@@ -9,12 +9,15 @@ import numpy as np
 from spatlat import _core
 from spatlat._types import Array
 from spatlat.models.law import numbered_labels, spans
-from spatlat.models.points.component import Component
+from spatlat.models.points.component import NO_METRIC, Component
 from spatlat.models.points.simple import Noise
 
 #: For each component, the derivatives of its shape [g, l] and its matrices [g, k, m, m].
 Slopes = Sequence[tuple[Array, Array]]
 
+#: Of the field's variance, added at lag zero. Without it, a smooth field's covariance would be
+#: singular to the accuracy of its table.
+_ROUGHNESS = 1e-10
 _PIECES = 8  # in each octave of the squared distance, as in the compiled table
 _NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6)
 _POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
@@ -40,6 +43,36 @@ class Field:
     def is_isotropic(self, theta: Array) -> bool:
         return not any(part.metric(part.split(own)[0]).size for part, own in self.each(theta))
 
+    def metric(self, theta: Array, places: Array) -> Array:
+        """One for the whole sum, in which to seek neighbours; empty if it is isotropic. A term
+        weighs by how much its covariance falls over the distances between neighbours."""
+        smooth = [
+            (part, *part.split(own))
+            for part, own in self.each(theta)
+            if not isinstance(part, Noise)
+        ]
+        metrics = [part.metric(shape) for part, shape, _ in smooth]
+        if len(smooth) < 2 or not (size := max(map(len, metrics))):
+            return metrics[0] if metrics else NO_METRIC
+        total, sills = np.zeros((size, size)), self.sills(theta)
+        for (part, shape, matrices), metric in zip(smooth, metrics, strict=True):
+            metric = metric if metric.size else np.eye(size)
+            sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(np.cov(metric @ places[:, :size].T))))[
+                ::-1
+            ]
+            spacing = np.max((sides.cumprod() / len(places)) ** (1 / np.arange(1, size + 1))) or 1.0
+            functions, mixing = part.basis(shape, spacing * np.array([1, 4]), False)
+            fall = (
+                mixing[0] @ functions @ [1, -1] @ (matrices.diagonal(0, 1, 2) / sills).sum(axis=1)
+            )
+            total += (fall**2 + 1e-12) * metric.T @ metric / spacing**2
+        return np.linalg.cholesky(total).T
+
+    def sills(self, theta: Array) -> Array:
+        """The variance of each variable, as `kernel` has it."""
+        total = self.variance(theta).diagonal()
+        return total + _ROUGHNESS * (total - self.noise(theta).diagonal())
+
     def noise(self, theta: Array) -> Array:
         """[m, m]: the nugget."""
         total = np.zeros((self.nvars, self.nvars))
@@ -60,7 +93,9 @@ class Field:
         for part, own in self.each(theta):
             shape, matrices = part.split(own)
             metric = part.metric(shape)
-            lengths = np.linalg.norm(lags @ metric.T if metric.size else lags, axis=1)
+            lengths = np.linalg.norm(
+                _widened(lags, len(metric)) @ metric.T if metric.size else lags, axis=1
+            )
             for i in range(0, len(lags), 8192):
                 functions, mixing = part.basis(shape, lengths[i : i + 8192], False)
                 profiles = mixing[0, :, : len(functions)] @ functions
@@ -78,7 +113,7 @@ class Field:
     def kernel(
         self, theta: Array, span: tuple[float, float], slopes: Slopes | None = None
     ) -> _core.PointKernel:
-        """The covariance, tabulated to about 1e-10 at zero and over that span of distances."""
+        """The covariance, tabulated to about 1e-12 at zero and over that span of distances."""
         m, counts = self.nvars, [len(s[0]) for s in slopes] if slopes else [0] * len(self.parts)
         tables, blocks, noise = [], [], np.zeros((1 + sum(counts), m, m, 1))
         for i, (part, own) in enumerate(self.each(theta)):
@@ -99,11 +134,18 @@ class Field:
                 noise = block
                 continue
             pieces = _POLYNOMIAL @ functions.T[1:].reshape(-1, len(_NODES), len(functions))
-            table = np.vstack([functions[:, 0], pieces.reshape(-1, len(functions))])
+            table = np.vstack(
+                [functions[:, 0] * (1 + _ROUGHNESS), pieces.reshape(-1, len(functions))]
+            )
             tables.append(_core.RadialTable(table, first, metric))
             blocks.append(block)
         coefficients = np.concatenate([*blocks, noise], axis=-1)
         return _core.PointKernel(tables, coefficients.reshape(-1, coefficients.shape[-1]), m)
+
+
+def _widened(lags: Array, size: int) -> Array:
+    """Differences of positions have three columns or four, and lags one for each coordinate."""
+    return np.insert(lags, 2, 0, axis=1) if lags.shape[1] < size else lags[:, :size]
 
 
 @lru_cache(maxsize=8)

@@ -7,6 +7,7 @@ from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.sites import Sites
 from spatlat.models.points.field import Field
+from spatlat.models.points.nearness import Frame, Nearness
 
 _DENSE_VALUES = 3000
 
@@ -14,7 +15,7 @@ _DENSE_VALUES = 3000
 def gaussian_draws(
     field: Field, theta: Array, positions: Array, draws: int, rng: np.random.Generator
 ) -> Array:
-    """[draws, n, m] at `positions[n, 3]`, with mean zero. Each row has noise of its own."""
+    """[draws, n, m] at those positions, with mean zero. Each row has noise of its own."""
     out = np.zeros((draws, len(positions), field.nvars))
     if len(positions) == 0:
         return out
@@ -24,7 +25,11 @@ def gaussian_draws(
     if len(sites) <= _DENSE_VALUES:
         values = root(_core.point_covariances(kernel, sites.compiled, sites.compiled, 0)) @ values
     else:
-        terms = sites.terms(max(12, round(50 / field.nvars**0.75)))
+        near, marks = Nearness(sites), np.zeros(len(sites.firsts))
+        if not field.is_isotropic(theta):
+            places = sites.positions[sites.firsts]
+            near = Nearness(sites, Frame(places, field.metric(theta, places), marks), marks)
+        terms = near.terms(max(12, round(50 / field.nvars**0.75)), near.order)
         _core.simulate_in_order(kernel, sites.compiled, terms, values)
     out[:, sites.row, sites.variable] = values.T
     return out

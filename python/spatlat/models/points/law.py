@@ -29,6 +29,7 @@ class PointLaw(Law):
     """Its terms are the laws of CARMA and Matérn fields, and of a nugget."""
 
     scaled = False
+    _lonlat = False
 
     def __init__(self, model: Any, terms: Sequence[Any]) -> None:
         self.model, self.terms = model, [part for term in terms for part in _parts(term)]
@@ -73,7 +74,9 @@ class PointLaw(Law):
         self.nvars, self.ndim = nvars, ndim
         m, d = nvars or 1, ndim or 2
         self._indexed = m > 1 or any(isinstance(term, CarmaLaw) for term in self.terms)
-        self.field = Field([_component(term, m, d, self._indexed) for term in self.terms])
+        self.field = Field(
+            [_component(term, m, d, self._indexed, self._lonlat) for term in self.terms]
+        )
         self.labels = self.field.labels
 
     def on(self, nvars: int, ndim: int, lonlat: bool = False) -> Self:
@@ -83,9 +86,15 @@ class PointLaw(Law):
                 raise ModelError(f"{self} has {name}={stated}, but the data have {actual}.")
         if nvars > MAX_VARIABLES:
             raise ModelError(f"A model takes at most {MAX_VARIABLES} variables, not {nvars}.")
-        if lonlat and any(isinstance(t, MaternLaw) and t.anisotropic for t in self.terms):
+        if lonlat and ndim == 2 and any(getattr(t, "anisotropic", 0) is True for t in self.terms):
             raise ModelError("Anisotropy needs planar coordinates; project the degrees first.")
+        if lonlat and ndim == 3 and any(isinstance(term, CarmaLaw) for term in self.terms):
+            raise ModelError(
+                "CARMA has one range, but the third axis has other units than the degrees; use "
+                "sl.Matern(anisotropic='axes')."
+            )
         law = self._copy()
+        law._lonlat = lonlat
         law._bind(nvars, ndim)
         return law
 
@@ -122,7 +131,7 @@ class PointLaw(Law):
         array = as_points(at, name, self.ndim)
         if not 1 <= array.shape[-1] <= 3:
             raise ModelError(f"{name} must have an entry for each dimension on its last axis.")
-        law = self.for_params(params, array.shape[-1])
+        law = self.for_params(params, array.shape[-1], self._lonlat)
         return law.field, law.theta(params), array
 
 
@@ -147,9 +156,9 @@ def _parts(model: Any) -> list[Law]:
     )
 
 
-def _component(term: Law, nvars: int, ndim: int, indexed: bool) -> Component:
+def _component(term: Law, nvars: int, ndim: int, indexed: bool, lonlat: bool) -> Component:
     if isinstance(term, CarmaLaw):
         return CarmaTerm(*term.orders, nvars, ndim)
     if isinstance(term, MaternLaw):
-        return MaternTerm(term, nvars, ndim)
+        return MaternTerm(term, nvars, ndim, lonlat)
     return Noise(nvars, ndim, indexed)

@@ -18,6 +18,7 @@ from spatlat.methods.points.whittle.scale import local_problem, recover, singula
 from spatlat.models.points.simple import Noise
 
 _VISITS = 6000
+_CHECKED_VALUES = 20_000  # beyond these, leaving each out would cost more than the fit
 _FEWEST_FOR_A_START = 200
 
 
@@ -32,12 +33,22 @@ class TwoStepWhittle(PointEstimator):
     def __init__(
         self, problem: PointSetting, taper: float | None = None, cutoff: float | None = None
     ) -> None:
+        if problem.has_limits or problem.known_errors.any():
+            raise ModelError("method='whittle' takes neither error= nor below=; use 'vecchia'.")
         self.problem, self.model, self.nobs = problem, problem.model, int(problem.counts.sum())
         self.whittle = PointWhittle(problem, taper, cutoff)
 
     def loglike(self, theta: Array) -> float:
         """At the best scale and bias, so that neither the mean nor the nugget changes it."""
         return self.whittle.profile(theta).llf
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        few = self.nobs <= _CHECKED_VALUES
+        return super().doubts(estimate) if few else self._on_edge(estimate)
+
+    def precision(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
+        (vecchia := PointVecchia(self.problem)).follow(theta)
+        return vecchia.precision(theta, residuals)
 
     def estimate(self, request: Request) -> Estimate:
         problem, whittle, m = self.problem, self.whittle, self.problem.data.nvars
