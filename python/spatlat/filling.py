@@ -1,5 +1,6 @@
-"""Filling a grid's gaps in one call."""
+"""Filling a grid's gaps, or mapping points, in one call."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,28 +11,37 @@ import pandas as pd
 from spatlat._blas import one_blas_thread
 from spatlat._progress import progress_bar
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, as_grid, in_memory, trimmed
+from spatlat.data.grid import Grid, as_grid, in_memory, trimmed, wrapped, wrapped_coords
+from spatlat.data.points import Points
 from spatlat.data.tiled import WHOLE, Tiled
+from spatlat.data.transform import Transform, named_transform
 from spatlat.engine.fit import Fit, solve
 from spatlat.engine.spec import Spec
-from spatlat.errors import DataError, warn
-from spatlat.files.tile_store import checked_store
+from spatlat.errors import DataError, ModelError, quietly, warn
+from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.inference.comparison import ranking
 from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.points.choosing import chosen
+from spatlat.methods.points.problem import PointProblem
 from spatlat.models.base import law_of
 from spatlat.models.covariances import Matern, Nugget
-from spatlat.prediction.base import Prediction, extended
+from spatlat.prediction.base import Gaussian, Prediction, brought_back, extended
 from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.targets import Targets
 from spatlat.results.grid import GridResults
+from spatlat.results.points import PointResults
 
 # Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.
 _OPTIONS = {"terms": 8000, "neighbors": 20, "tolerance": 0.05}
+_CONSTANT = "Every value is the same, so that value is given everywhere, with a std of zero."
+#: How those doubts of a fit begin that bear on its standard errors, and not on its map.
+_OF_ERRORS = ("The fit is on the boundary", "The information is", "The data are far from Gaussian")
 
 
 @dataclass(frozen=True, repr=False)
 class Filled(Prediction):
-    #: The fit of the model that was chosen.
-    results: GridResults
+    #: The fit of the model that was chosen; None if the data are constant.
+    results: Any
     #: Every model that was tried, best first.
     candidates: pd.DataFrame
 
@@ -39,24 +49,44 @@ class Filled(Prediction):
 def fill(
     grid: Any,
     *,
+    at: Any = None,
+    bounds: Any = None,
     out: Out = None,
     overwrite: bool = False,
     overlap: int | None = None,
     progress: bool = True,
 ) -> Filled:
-    """Choose a model by AIC from the observed cells, fit it, and krige the gaps from all the data.
+    """Choose a model by AIC from what was observed, fit it, and krige from all the data.
 
-    The candidates are Matérn fields with one scale or two, each with a nugget; the best is then
-    tried with a linear trend. Observed cells come back unchanged, with a `std` of zero.
+    The candidates are Matérn fields with one scale or two, each with a nugget. On a grid the best
+    is then tried with a linear trend; at points, with anisotropy, and skewed amounts with a
+    transform. Observed values come back unchanged, with a `std` of zero.
 
     A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out`,
     `overwrite` and `overlap` are as in `predict`.
+
+    Parameters
+    ----------
+    grid
+        A grid in any form that `fit` takes, or `Points`.
+    at
+        For points, where to predict: coordinates, polygons or a `Grid`. By default, their own rows.
+    bounds
+        `(low, high)`, within which predictions stay; either may be None.
     """
-    grid = as_grid(grid)
+    if isinstance(grid, Points):
+        if out is not None or overlap is not None:
+            raise ModelError("out= and overlap= are for grids; write to_frame() of the result.")
+        return _of_points(grid, at, bounds, progress)
+    if at is not None:
+        raise ModelError("at= is for sl.Points(coords, values); a grid is filled at its own gaps.")
+    grid, transform = as_grid(grid), named_transform(None, bounds)
     if out is not None:
         checked_store(out, overwrite)
+    if grid.values.size <= WHOLE and (flat := _of_constant(in_memory(grid), transform, out)):
+        return flat
     with one_blas_thread():
-        fits = _candidates(grid, progress)
+        fits = _candidates(grid, transform, progress)
         best, table = min(fits, key=_aic), ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
         found = predict_grid(best, out=out, overwrite=True, overlap=overlap, progress=progress)
@@ -68,8 +98,58 @@ def fill(
     return extended(found, Filled, warnings=doubts, results=GridResults(best), candidates=table)
 
 
-def _candidates(data: Grid, progress: bool) -> list[Fit[GridProblem]]:
+def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
+    least, most = np.nanmin(points.values, axis=0), np.nanmax(points.values, axis=0)
+    if (least == most).all() and not np.any(points.below):
+        named_transform(None, bounds).check(points)
+        targets = Targets(PointProblem.posed(Nugget(), points, Spec()), at, None, None)
+        level = np.tile(least, (math.prod(targets.shape), 1))
+        parts = level, 0 * level, targets.labelled_coords, [_CONSTANT], targets.wrap
+        return _constant(brought_back(Transform(), *parts, geometry=targets.geometry))
+    with one_blas_thread(), quietly():
+        best, fits = chosen(points, bounds, progress)
+        results = PointResults(best)
+        found = results.predict(at, progress=progress)
+    if at is None:
+        found = _with_data(found, points)
+    doubts = [x for x in results.warnings if not x.startswith(_OF_ERRORS)] + found.warnings
+    warn(doubts)
+    return extended(found, Filled, warnings=doubts, results=results, candidates=ranking(fits))
+
+
+def _with_data(found: Prediction, points: Points) -> Prediction:
+    """With the measured values themselves in their rows."""
+    law, seen = found._distribution, ~np.isnan(points.values)
+    assert isinstance(law, Gaussian)
+    seen &= True if points.below is None else ~points.below
+    mean = np.where(seen, law.transform.forward(points.values), law.mean)
+    law = replace(law, mean=mean, std=law.std * ~seen)
+    layers = {"mean": found.mean.mask(seen, points.values), "std": found.std.mask(seen, 0.0)}
+    return replace(found, _distribution=law, **layers)
+
+
+def _of_constant(grid: Grid, transform: Transform, out: Out) -> Filled | None:
+    values = np.asarray(grid.values)
+    least = np.fmin.reduce(values, axis=None)
+    if not np.isfinite(least) or least != np.fmax.reduce(values, axis=None):
+        return None
+    transform.check(grid)
+    layers = np.array([np.full(grid.shape, float(least)), np.zeros(grid.shape)])
+    if out is not None:
+        with tile_store(checked_store(out, True), grid, grid.shape, float) as store:
+            store.write((slice(None),) * grid.ndim, layers)
+    mean, std = wrapped(grid, layers[0]), wrapped(grid, layers[1], "std")
+    return _constant(Prediction(mean, std, wrapped_coords(grid), [_CONSTANT]))
+
+
+def _constant(found: Prediction) -> Filled:
+    warn(found.warnings)
+    return extended(found, Filled, results=None, candidates=pd.DataFrame())
+
+
+def _candidates(data: Grid, transform: Transform, progress: bool) -> list[Fit[GridProblem]]:
     grid = data if data.values.size > WHOLE else in_memory(data)
+    grid = grid if transform.is_identity else transform.of(grid)
     values, tiled = trimmed(grid.values), isinstance(grid.values, Tiled)
     count = values.size if tiled else int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
@@ -79,11 +159,8 @@ def _candidates(data: Grid, progress: bool) -> list[Fit[GridProblem]]:
         for model in models:
             bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
             method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
-            fits.append(
-                solve(
-                    GridProblem(bound, data, Spec(method, reml=False, options=options), grid=grid)
-                )
-            )
+            spec = Spec(method, transform=transform, reml=False, options=options)
+            fits.append(solve(GridProblem(bound, data, spec, grid=grid)))
             bar.update()
         if tiled:
             return fits

@@ -40,11 +40,13 @@ def on_same_values(
 
 
 def ranking(fits: Sequence[Fit[Any]]) -> pd.DataFrame:
-    """Each row names its model; and the terms of its mean, if those of the others differ."""
+    """Each row names its model; and its transform or its mean, if those of the others differ."""
     first, differ = fits[0].solution, len({fit.problem.term_names for fit in fits}) > 1
     names = [
         f"{x.problem.model}" + f"; mean {' + '.join(x.problem.term_names)}" * differ for x in fits
     ]
+    if len(set(scales := [fit.problem.spec.transform.name for fit in fits])) > 1:
+        names = [name + f"; {x}" * bool(x) for name, x in zip(names, scales, strict=True)]
     count, llf = np.array([x.solution.estimated for x in fits]), np.array([x.height for x in fits])
     table = pd.DataFrame(
         {"aic": 2 * (count - llf), "bic": np.log(first.nobs) * count - 2 * llf, "llf": llf},

@@ -21,6 +21,7 @@ from spatlat.prediction.cokriging import Cokriging, cokriged_at
 from spatlat.prediction.folds import Predictor
 from spatlat.prediction.gibbs import gibbs
 from spatlat.prediction.held_out import at_points
+from spatlat.prediction.polygons import averaged, block_kriged
 from spatlat.prediction.targets import Targets
 from spatlat.prediction.validation import LeaveOneOut, leave_one_out
 from spatlat.prediction.widening import Widening
@@ -33,11 +34,13 @@ if TYPE_CHECKING:
 class PointResults(FitResults[PointProblem]):
     @cached_property
     def resid(self) -> pd.DataFrame:
-        """The data, after any transform, less the fitted mean. They are still correlated."""
-        return frame(
-            self._problem.data,
-            self._problem.observed - self._fit.problem.regression.trend(self._fit.correction.shift),
-        )
+        """The data, after any transform, less the fitted mean. They are still correlated.
+
+        A value under a detection limit counts as what the fit expects it to be.
+        """
+        problem = self._problem
+        values = problem.stand_ins.expected if problem.stand_ins else problem.observed
+        return frame(problem.data, values - problem.regression.trend(self._fit.correction.shift))
 
     @cached_property
     def innovations(self) -> pd.DataFrame:
@@ -70,7 +73,8 @@ class PointResults(FitResults[PointProblem]):
         ----------
         coords
             A row for each place; by default, those of the data. A DataFrame may hold covariates
-            too. `mean` and `std` are then DataFrames, with a column for each variable.
+            too. `mean` and `std` are then DataFrames, with a column for each variable. Polygons
+            give the mean over each, with its own `std`.
         grid
             In place of `coords`: a `Grid`, or a mapping from each axis to its positions. `mean` and
             `std` then map each variable to an array, with its axes in that order.
@@ -82,11 +86,13 @@ class PointResults(FitResults[PointProblem]):
         signal
             Predict the field without its nugget.
         neighbors
-            How many values of each variable to use at each place. By default, all of them up to
-            2,000 values, and the nearest few dozen beyond that.
+            Use only so many values of each variable at each place, those most correlated with it.
+            By default all are used up to 2,000 values, and a hundred or so, near and far, beyond.
         """
         targets, widening = Targets(self._problem, coords, grid, exog), None
         if method == "gibbs":
+            if targets.areas is not None:
+                raise ModelError("Polygons need method='cokriging'.")
             if signal or neighbors is not None:
                 raise ModelError("signal= and neighbors= apply only to method='cokriging'.")
             known = list(inspect.signature(gibbs).parameters)[5:]
@@ -100,9 +106,14 @@ class PointResults(FitResults[PointProblem]):
             raise ModelError(f"method must be 'cokriging' or 'gibbs', not {method!r}.")
         elif gibbs_options:
             raise ModelError(f"Cokriging has no option {min(gibbs_options)!r}.")
+        elif targets.areas is not None:
+            back = block_kriged(self._fit, targets, neighbors, progress)
+            warn(back.warnings)
+            return back
         else:
             kriging = Cokriging(self._fit, neighbors, signal, progress)
-            found, doubts = kriging.predict(targets.coords, targets.terms), targets.warnings
+            found = kriging.predict(targets.coords, targets.terms)
+            doubts = targets.warnings + kriging.warnings
             if self.method != "whittle":
                 again = partial(
                     cokriged_at, self._fit, targets.coords, targets.terms, neighbors, signal
@@ -112,6 +123,7 @@ class PointResults(FitResults[PointProblem]):
         parts = found[0], found[1], coords, doubts, targets.wrap, widening
         geometry = targets.geometry
         back = brought_back(transform, *parts, data=self._problem.data, geometry=geometry)
+        back = brought_back(transform, *parts, data=self._problem.data, geometry=targets.geometry)
         warn(back.warnings)
         return back
 
@@ -137,9 +149,11 @@ class PointResults(FitResults[PointProblem]):
         count = 1 if draws is None else whole_number("draws", draws, 1, 10**6)
         problem, rng = self._problem, np.random.default_rng(seed)
         targets = Targets(problem, coords, grid, exog)
+        signal, doubts = signal or targets.areas is not None, targets.warnings
         if conditional:
             kriging = Cokriging(self._fit, neighbors, signal, progress)
             values = kriging.simulate(targets.coords, targets.terms, count, rng)
+            doubts += kriging.warnings
         elif neighbors is not None:
             raise ModelError("neighbors= applies only with conditional=True.")
         else:
@@ -147,8 +161,11 @@ class PointResults(FitResults[PointProblem]):
             at = positions(targets.coords, problem.data.lonlat)
             values = gaussian_draws(problem.field, theta, at, count, rng)
             values += self._fit.problem.regression.trend(self._fit.correction.shift, targets.terms)
-        warn(targets.warnings)
-        values = problem.spec.transform.back(values)
+        warn(doubts)
+        if targets.areas is None:
+            values = problem.spec.transform.back(values)
+        else:
+            values = averaged(self._fit, targets, values)
         if draws is None:
             return targets.wrap(values[0])
         return values.reshape(count, *targets.shape, problem.data.nvars)

@@ -29,10 +29,10 @@ def left_out_doubts(
             worst = odd[0]
             value = problem.data.values[sites.row[worst], q]
             others = problem.given[sites.row[worst], q] - pulls[worst] / precisions[worst]
+            kind, which = ("outliers", "worst") if len(odd) > 1 else ("an outlier", "value")
             doubts.append(
-                f"{name!r} has {'outliers' if len(odd) > 1 else 'an outlier'} in "
-                f"{named_rows(problem.data, sites.row[odd])}: the {'worst' if len(odd) > 1 else 'value'} is "
-                f"{value:.4g}, where the others give {problem.spec.transform.back(others):.4g}. "
+                f"{name!r} has {kind} in {named_rows(problem.data, sites.row[odd])}: the {which} "
+                f"is {value:.4g}, where the others give {problem.spec.transform.back(others):.4g}. "
                 "One such value can spoil the whole map. Mend it or mark it as NaN; if the data "
                 "are skewed, use transform=."
             )

@@ -21,7 +21,7 @@ class Frame:
         stretch = np.eye(places.shape[1])[:, : len(metric) or None]
         stretch = stretch @ metric.T if metric.size else stretch
         white, sizes, turn = np.linalg.svd((places - self.centre) @ stretch, full_matrices=False)
-        rank = max(np.count_nonzero(sizes > 1e-8 * sizes[0]), 1)
+        rank = int(np.count_nonzero(sizes > 1e-8 * sizes[0])) or 1
         white, sizes, axes = white[:, :rank], sizes[:rank] if sizes[0] else np.ones(1), []
         for _ in range(rank):
             lengths = np.einsum("ij,ij->i", white, white)
@@ -29,7 +29,7 @@ class Frame:
             axis = white[farthest[marks[farthest].argmax()]]
             axes.append(axis := axis / np.linalg.norm(axis))
             white = white - np.outer(white @ axis, axis)
-        root = np.linalg.qr(sizes[:, None] * np.transpose(axes), mode="r")
+        root: Any = np.linalg.qr(sizes[:, None] * np.transpose(axes), mode="r")
         root *= np.sign(root.diagonal())[:, None] / abs(root[0, 0])
         #: The metric, in a form that only the places decide. Equal ones give equal neighbours.
         self.shape = _rounded(root) if metric.size else root

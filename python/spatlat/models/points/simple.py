@@ -39,7 +39,7 @@ class MaternTerm(MatrixComponent):
         self._model = (model.on_globe(ndim) if lonlat else model).on((1,) * ndim, (1.0,) * ndim)
         super().__init__(nvars, ndim, list(self._model.labels[:-1]), "sigma2", nvars > 1)
         groups = self._model.groups
-        self._stretched = groups[-1] > 0 if groups else model.anisotropic and ndim > 1
+        self._stretched = groups[-1] > 0 if groups else bool(model.anisotropic) and ndim > 1
         #: The coordinate that each column of a position stands for.
         self._columns = [0, 1, 1, 2] if lonlat else list(range(ndim))
 

@@ -1,0 +1,106 @@
+"""Choosing a model and a transform for points, a step at a time, by AIC."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from spatlat._progress import progress_bar
+from spatlat._types import Array
+from spatlat.data.origin import like, origin
+from spatlat.data.points import Points
+from spatlat.engine.fit import Fit, solve
+from spatlat.engine.spec import Spec
+from spatlat.errors import ModelError
+from spatlat.methods.points.problem import PointProblem
+from spatlat.methods.points.starts import plain_starts
+from spatlat.models.base import GridModel
+from spatlat.models.covariances import Matern, Nugget
+
+_MOST_VALUES = 6000  # that the candidates are fitted to
+_EXACT_VALUES = 300
+
+
+def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProblem], list[Fit[Any]]]:
+    """The default fit of the best model to all the points; and the candidates, fitted by ML."""
+    Spec.of(bounds=bounds).transform.check(points)
+    sample = _sample(points)
+    count = int(np.count_nonzero(~np.isnan(sample.values)))
+    method = "exact" if count <= _EXACT_VALUES else "vecchia"
+    fits: list[Fit[PointProblem]] = []
+
+    def attempt(field: GridModel, transform: str | None) -> None:
+        spec = Spec.of(method=method, reml=False, transform=transform, bounds=bounds)
+        fits.append(solve(PointProblem.posed(field + Nugget(), sample, spec)))
+        bar.update()
+
+    def best() -> Fit[PointProblem]:
+        return min(fits, key=_criterion)
+
+    # A third axis is seldom in the units of the others.
+    plain: Any = "axes" if points.ndim == 3 else False
+    with progress_bar("choosing a model", 7, progress) as bar:
+        attempt(Matern(0.5, plain), None)
+        for name in _transforms(points) if count >= 20 else ():
+            with suppress(ModelError):
+                attempt(Matern(0.5, plain), name)
+        transform, skewed = best().problem.spec.transform.name, plain
+        with suppress(ModelError):
+            if count >= 30 and points.ndim == 2 and not points.lonlat:
+                attempt(Matern(0.5, True), transform)
+                skewed = best() is fits[-1]
+        for least, field in (
+            (20, Matern(None, skewed)),
+            (100, Matern(0.5, skewed) + Matern(1.5, skewed)),
+        ):
+            with suppress(ModelError):
+                if count >= least * points.nvars:
+                    attempt(field, transform)
+    winner = best().problem
+    spec = Spec.of(transform=transform, bounds=bounds, start=best().start)
+    model = sum((term.model for term in winner.model.terms[1:]), winner.model.terms[0].model)
+    return solve(PointProblem.posed(model, points, spec)), fits
+
+
+def _criterion(fit: Fit[PointProblem]) -> float:
+    """AIC, with Hurvich and Tsai's (1989) correction for few values."""
+    k, n = fit.solution.estimated, fit.solution.nobs
+    return 2 * k * n / max(n - k - 1, 1) - 2 * fit.solution.llf
+
+
+def _transforms(points: Points) -> Iterator[str]:
+    """Only for amounts that are skewed to the right. A likelihood cannot judge one where many
+    values are equal and least, as zeros are."""
+    for column in points.values.T:
+        values = column[~np.isnan(column)]
+        tied = points.below is None and np.mean(values == values.min()) > max(
+            0.02, 1.5 / len(values)
+        )
+        if values.min() < 0 or tied or np.mean((values - values.mean()) ** 3) <= 0:
+            return
+    yield "sqrt"
+    if np.nanmin(points.values) > 0:
+        yield "log"
+
+
+def _sample(points: Points) -> Points:
+    """Rows at random, half of them each with its nearest neighbour, to keep the short distances."""
+    seen = ~np.isnan(points.values)
+    if seen.sum() <= _MOST_VALUES:
+        return points
+    problem = PointProblem.posed(
+        Matern(0.5, "axes" if points.ndim == 3 else False) + Nugget(), points, Spec()
+    )
+    sites, near = problem.sites, problem.nearness(plain_starts(problem)[0])
+    ranks, kept = np.argsort(near.order), np.zeros(len(near.order), bool)
+    for q in range(points.nvars):
+        own = np.sort(ranks[sites.visit[sites.variable == q]])
+        own = np.random.default_rng(0).permutation(own)[: 2 * _MOST_VALUES // (3 * points.nvars)]
+        kept[own] = kept[near.closest(near.points[near.order[own[::2]]], 2)] = True
+    rows: Array = np.unique(sites.row[kept[ranks[sites.visit]]])
+    sample = like(points, points.values[rows])
+    for name in ("coords", "error", "below"):
+        setattr(sample, name, None if (whole := getattr(points, name)) is None else whole[rows])
+    origin(sample).table, origin(sample).index = origin(points).table.iloc[:0], None
+    return sample
