@@ -72,11 +72,11 @@ def _chart(title: str, table: pd.DataFrame, fit: Fit[PointProblem], view: View, 
             own = table[table["direction"] == angle] if several else table
             fitted = _model(fit, places_of(problem.data), view, angle + sector, lags)[:, i] + errors
             axes.plot(own["lag"], own["gamma"], "o", color=colour, markersize=4, fillstyle="none")
-            name = f"{angle:g}°" + f", along {problem.data.axes[int(angle > 0)]}" * (not angle % 90)
+            name = f"{angle:g}°" + f" ({problem.data.axes[int(angle > 0)]})" * (not angle % 90)
             entries.append((axes.plot(lags, fitted, color=colour)[0], name))
         axes.set(xlim=(0, None), ylim=(0, 1.05 * axes.get_ylim()[1]))
-        ink = "0.3" if several else COLOURS[0]
-        dot = Line2D([], [], color=ink, marker="o", markersize=4, fillstyle="none", linestyle="")
-        legend(axes, [(dot, "data"), (Line2D([], [], color=ink), "model"), *entries * several])
+        axes.locator_params(axis="x", nbins=5)
+        dot = Line2D([], [], color=COLOURS[0], marker="o", markersize=4, fillstyle="none", ls="")
+        legend(axes, entries if several else [(dot, "data"), (entries[0][0], "model")])
 
     return Chart(title, _ADVICE, draw)
