@@ -50,6 +50,7 @@ nav:
       - The command line: command-line.md
       - Tables: tables.md
       - Images and cubes: rasters.md
+      - Vector files: vectors.md
       - Plots and reports: plots.md
       - Saved fits: saving.md
   - Reference:

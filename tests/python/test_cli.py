@@ -227,7 +227,7 @@ def test_simulate_from_parameters_and_from_a_saved_fit(here):
         ("fill panel.csv -o panel.csv --force", "would lose the rest"),
         ("fill points.csv -o out.csv --at panel.csv", "must have the data's x, y"),
         ("fill panel.csv -o out.tif", "is a table"),
-        ("fill points.csv -o out.tif", "--cells"),
+        ("fill points.csv -o out.tif --at points.csv", "leave out --at"),
         ("compare grid.npy --models matern:rook", "Cannot read the model"),
         ("simulate -o out.npy", "Give a FILE"),
         ("simulate grid.npy -o out.npy --seed -1", "--seed must be"),

@@ -152,7 +152,7 @@ def test_a_code_among_coordinates(read):
         ("row,col,age,v\n1,1,1,3 kg\n1,2,2,4 kg\n", {}, "age, v to fit"),
         (POINTS + "Mean,2.4\n", {}, "Line 6 starts with 'Mean'"),
         (POINTS.replace("1.7", ""), {}, "'x' is missing on line 3"),
-        (POINTS.replace("3.5", "<0.1"), {}, "'<0.1' on line 3"),
+        (POINTS.replace("3.5", ">0.1"), {}, "'>0.1' on line 3"),
         (POINTS.replace("x,y", "a,b"), {"kind": "points"}, "id, a, b, zinc .* --coords"),
         (LONG.replace("station", "mast"), {}, "--site"),
         (LONG + "2020-01-30,A,50,8,7\n", {}, "given twice"),

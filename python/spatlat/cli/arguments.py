@@ -34,7 +34,8 @@ _COMMANDS = {
         "fill the gaps, map points or forecast sites, with standard deviations",
         [
             "cloudy.tif -o filled.tif --report filled.html",
-            "soil.csv --value Cd --coords x y --cells 200 -o map.tif",
+            "samples.csv -o map.tif",
+            "soil.gpkg --value Cd --at fields.gpkg --bounds 0 none -o means.gpkg",
             "wind.csv --steps 7 -o forecast.csv",
         ],
     ),
@@ -129,7 +130,7 @@ def _add_random(add: Callable[..., Any], meaning: str) -> None:
 def _add_decoding(add: Callable[..., Any]) -> None:
     add("--missing", metavar="CODE", nargs="+", help="codes for missing, such as -9999; or none")
     add("--encoding", metavar="NAME", help="the code page of a text file, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or layer of a GeoPackage")
 
 
 def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
@@ -138,7 +139,7 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
         metavar="FILE",
         type=Path,
         nargs="?" if optional else None,
-        help=".csv, .tsv, .txt, .xlsx, .npy, .npz, .tif, .nc or .zarr",
+        help=".csv, .tsv, .txt, .xlsx, .npy, .npz, .tif, .nc, .zarr, .gpkg, .shp or .geojson",
     )
     add = command.add_argument_group(
         "reading (needed only where the file leaves doubt)"
@@ -147,6 +148,9 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
     add("--axes", metavar="COL", nargs="+", help="the columns of a cell's position in a grid")
     add("--kind", choices=["grid", "points", "panel"], help="what a table holds")
     add("--coords", metavar="COL", nargs="+", help="columns of coordinates, or a file of sites")
+    add("--crs", help="of points, where the file has none, such as EPSG:32633")
+    add("--error", metavar="COL", help="for points: each value's known standard deviation")
+    add("--below", metavar="COL", help="for points: true where the value is a detection limit")
     add("--time", metavar="COL", help="the column of a panel's times")
     add("--site", metavar="COL", help="the column of a long panel's sites")
     for name, yes, no, meaning in (
@@ -171,19 +175,22 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
             help=f"from {', '.join(MODELS)}; by default, the usual ones for the data",
         )
     else:
-        usual = "chosen by AIC" if name == "fill" else "sar"
-        add(
-            "--model",
-            type=str.lower,
-            choices=MODELS,
-            help=f"default: {usual} for a grid, matern for points, sitear for a panel",
-        )
+        usual = "sar for a grid, matern for points"
+        usual = "chosen from the data for a grid or points" if name == "fill" else usual
+        add("--model", type=str.lower, choices=MODELS, help=f"default: {usual}, sitear for a panel")
         add("--stencil", help="rook (default), queen, quadrant, half_space or space_time")
         add("--order", type=int, help="the stencil's reach, or p of carma (2) or sitear (1)")
         add("--load", metavar="FIT.json", type=Path, help="use a saved fit in place of fitting")
     add("--tie", help="neighbours that share a coefficient: pairs, all or none")
     add("--nu", type=float, help="the smoothness of matern; by default it is estimated")
     add("--anisotropic", action="store_const", const=True, help="matern's range has a direction")
+    add(
+        "--anisotropic-axes",
+        dest="anisotropic",
+        action="store_const",
+        const="axes",
+        help="matern has a range for each coordinate, as depth or time needs",
+    )
     add(
         "--nugget",
         action=argparse.BooleanOptionalAction,
@@ -195,12 +202,26 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
     add("--formula", help="such as 'yield ~ C(gen)', or its right side; it is run as Python code")
     _add_random(add, "columns with random effects, or their interactions, such as rep rep:row")
     add("--transform", choices=["sqrt", "log"], help="model this function of skewed data")
+    add(
+        "--bounds",
+        metavar=("LOW", "HIGH"),
+        nargs=2,
+        type=_bound,
+        help="that predictions stay within; either may be none",
+    )
     add("--cov-type", help="of standard errors: gaussian (default), robust, hessian or cluster")
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
 
 
 def _add_targets(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("where").add_argument
-    add("--at", metavar="FILE", type=Path, help="for points: a table of places, or an image's grid")
+    add("--at", metavar="FILE", type=Path, help="for points: a table, a vector file or an image")
     add("--cells", type=int, metavar="N", help="for points: a grid over them, N cells long")
     add("--steps", type=int, metavar="N", help="for a panel: the next N times")
     if name == "simulate":

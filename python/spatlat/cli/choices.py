@@ -19,8 +19,23 @@ _FLAGS = dict.fromkeys(("sar", "car", "ma", "arma"), _STENCILS) | {
     "sitear": ("order", "tie", "neighbors", "lag_neighbors"),
 }
 MODEL_FLAGS = ("model", *dict.fromkeys(flag for flags in _FLAGS.values() for flag in flags))
-FIT_FLAGS = ("method", "formula", "random", "transform", "cov_type")
-READ_FLAGS = ("value", "axes", "kind", "coords", "time", "site", "lonlat", "dayfirst", "sheet")
+#: Any of these asks `fill` for one model, in place of its own choice.
+CHOOSING_FLAGS = ("load", *MODEL_FLAGS, "method", "formula", "random", "transform", "cov_type")
+FIT_FLAGS = ("method", "formula", "random", "transform", "cov_type", "bounds")
+READ_FLAGS = (
+    "value",
+    "axes",
+    "kind",
+    "coords",
+    "time",
+    "site",
+    "lonlat",
+    "dayfirst",
+    "sheet",
+    "crs",
+    "error",
+    "below",
+)
 
 
 def given(args: Namespace, names: Sequence[str]) -> dict[str, Any]:

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 import spatlat as sl
-from spatlat.cli import choices, outputs, places
-from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
+from spatlat.cli import choices, features, outputs, places
+from spatlat.cli.choices import CHOOSING_FLAGS, FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
 from spatlat.cli.plot_tables import read_plots
 from spatlat.data.grid import in_memory
 from spatlat.data.origin import origin
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
 from spatlat.errors import ModelError, quietly, whole_number
-from spatlat.files import tables
+from spatlat.files import tables, vectors
 from spatlat.files.table_output import unused, write_frame
-from spatlat.files.tabular.typed import Style
+from spatlat.files.tabular.typed import Style, TableForm
 from spatlat.models.base import GridModel
 from spatlat.models.carma import as_point_model
 from spatlat.models.law import as_numbers
@@ -66,7 +66,7 @@ def compare(args: Namespace) -> None:
 
 def fill(args: Namespace) -> None:
     outputs.check_outputs(args)
-    data = choices.read_data(args)
+    data = places.read_placed(args)
     at = _targets(args, data)
     if isinstance(data, sl.Grid):
         _fill_grid(args, data)
@@ -80,7 +80,9 @@ def fill(args: Namespace) -> None:
     mean, std = found.mean, found.std
     if isinstance(data, sl.Points) and at is None:
         gaps = np.isnan(data.values)
-        mean, std = mean.where(gaps, data.values), std.where(gaps, 0.0)
+        known = np.zeros(gaps.shape) if data.error is None else data.error
+        known = known if data.below is None else np.where(data.below, np.nan, known)
+        mean, std = mean.where(gaps, data.values), std.where(gaps, known)
     _write(args, data, at, mean, std)
     outputs.conclude(args, results, found)
 
@@ -92,7 +94,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
             raise ModelError("An array this large is written to one .zarr store; give -o OUT.zarr.")
         grid, streams = in_memory(grid), False
     out = args.output if streams else None
-    if given(args, ["load", *MODEL_FLAGS, *FIT_FLAGS]):
+    if given(args, CHOOSING_FLAGS):
         if not given(args, ["load", "model", "stencil", "order", "tie"]):
             args.model = "matern"
         results = choices.fitted(args, grid)
@@ -101,7 +103,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         else:
             found = results.predict(out=out, overwrite=args.force)
     else:
-        found = sl.fill(grid, out=out, overwrite=args.force)
+        found = sl.fill(grid, out=out, overwrite=args.force, **given(args, ["bounds"]))
         results = found.results
     if not streams:
         outputs.write_grid(args, grid, found.mean, found.std)
@@ -116,7 +118,7 @@ def simulate(args: Namespace) -> None:
         _simulate_model(args)
         return
     refuse(args, ["shape", "params"], "with FILE, which gives the size and the parameters")
-    data = choices.read_data(args)
+    data = places.read_placed(args)
     at = _targets(args, data)
     results = choices.fitted(args, data)
     if isinstance(results, MixedResults):
@@ -140,9 +142,10 @@ def _where(args: Namespace, data: Any, at: Any) -> dict[str, Any]:
 def _targets(args: Namespace, data: Any) -> Any:
     if isinstance(data, sl.Points):
         refuse(args, ["steps"], "to points")
-        if args.at or args.cells:
+        if args.at or args.cells or places.is_map(args):
             outputs.check_not_input(args, args.output)
         return places.point_targets(args, data)
+    outputs.check_not_vector(args)
     if isinstance(data, sl.Panel):
         refuse(args, ["at", "cells"], "to a panel")
         outputs.check_not_input(args, args.output)
@@ -157,6 +160,8 @@ def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> N
         outputs.write_grid(args, data, np.asarray(mean))
     elif isinstance(data, sl.Panel) and args.steps is not None:
         outputs.write_columns(args, origin(data).source, places.time_labels(mean), mean, std)
+    elif _has_features(args, data, at):
+        features.write_features(args, data, at, mean, std)
     elif isinstance(at, sl.Grid):
         outputs.write_maps(args, data, at, mean, std)
     elif at is None:
@@ -165,11 +170,17 @@ def _write(args: Namespace, data: Any, at: Any, mean: Any, std: Any = None) -> N
         _write_at(args, origin(data).source, at, mean, std)
 
 
+def _has_features(args: Namespace, data: Any, at: Any) -> bool:
+    paths = args.output, getattr(args, "std", None), args.at
+    own = at is None and isinstance(origin(data).source, vectors.Layer)
+    return own or any(map(features.is_vector, paths))
+
+
 def _write_at(args: Namespace, source: Any, at: Any, mean: Any, std: Any = None) -> None:
     """The table of places with results added, in the style of the data's table."""
     with quietly():  # as it was read before
         form = tables.read_places(args.at, args.encoding)[1]
-    style = source.typed.style if source else Style("", "")
+    style = source.typed.style if isinstance(source, TableForm) else Style("", "")
     if form.typed.style.decimal != style.decimal:
         outputs.write_columns(args, source, at, mean, std)
         return
@@ -186,6 +197,7 @@ def _simulate_model(args: Namespace) -> None:
     refuse(args, [] if args.at else ["encoding"], "without FILE")
     if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
         raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")
+    outputs.check_not_vector(args)
     if args.load:
         refuse(args, MODEL_FLAGS, "to a saved fit")
         saved = sl.load(args.load)

@@ -14,7 +14,7 @@ from spatlat._types import Array
 from spatlat.cli.choices import given
 from spatlat.data.origin import like, origin
 from spatlat.errors import DataError, warn
-from spatlat.files import rasters, tables
+from spatlat.files import rasters, tables, vectors
 from spatlat.files.gridded.cube_writing import of_std
 from spatlat.files.table_output import unused, write_frame, write_grid_table, write_into
 from spatlat.files.tabular.matrix import MatrixForm
@@ -33,7 +33,7 @@ def check_outputs(args: Namespace) -> None:
     paths = given(args, ["output", "std", "report", "save"])
     for flag, path in paths.items():
         known = {"report": (".html", ".htm"), "save": (".json",)}.get(
-            flag, (*tables.SUFFIXES, *rasters.SUFFIXES)
+            flag, (*tables.SUFFIXES, *rasters.SUFFIXES, *vectors.SUFFIXES)
         )
         if path.suffix.lower() not in known:
             only_read = path.suffix.lower() in set(rasters.READABLE) - set(rasters.SUFFIXES)
@@ -55,9 +55,19 @@ def check_not_input(args: Namespace, path: Path) -> None:
         )
 
 
-def check_tabular(args: Namespace, cure: str = "") -> None:
+def check_not_vector(args: Namespace) -> None:
     for path in given(args, ["output", "std"]).values():
-        if path.suffix.lower() not in tables.SUFFIXES:
+        if path.suffix.lower() in vectors.SUFFIXES:
+            raise DataError(
+                f"Cannot write {path}: a vector file holds results from points; write a table or "
+                "an image, or add --kind points."
+            )
+
+
+def check_tabular(args: Namespace, cure: str = "", shapes: bool = False) -> None:
+    """With `shapes`, a vector file will do too."""
+    for path in given(args, ["output", "std"]).values():
+        if path.suffix.lower() not in tables.SUFFIXES + vectors.SUFFIXES * shapes:
             raise DataError(
                 f"Cannot write {path}: the result is a table, so use .csv or .xlsx{cure}."
             )
@@ -109,7 +119,10 @@ def write_maps(
     if args.output.suffix.lower() not in tables.SUFFIXES:
         (name,), source, grid = mean, rasters.source_of(grid), like(grid, grid.values)
         attrs = {k: v for k, v in source.attrs.items() if k == "grid_mapping"}
-        crs = source.crs or (_DEGREES if points.lonlat else None)
+        crs = _DEGREES if points.lonlat else None
+        crs = source.crs or (crs if points.crs is None else points.crs.to_2d().to_wkt())
+        if source.placement and "transform" in source.placement and not source.crs:
+            source = replace(source, placement=source.placement | {"crs": crs})
         origin(grid).source = replace(source, name=str(name), attrs=attrs, file_attrs={}, crs=crs)
         write_grid(args, grid, mean[name], std and std[name])
         return
@@ -125,6 +138,7 @@ def write_columns(
 
     `form` is that of the input, whose order of columns is kept where it has them all.
     """
+    form = form if isinstance(form, TableForm) else None
     labels, names = places.reset_index(drop=True), {}
     table, style = labels.copy(), form and form.typed.style
     for name in mean:

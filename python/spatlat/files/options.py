@@ -22,3 +22,6 @@ class Options:
     select: Mapping[str, Any] = field(default_factory=dict)
     lazy: bool = False
     encoding: str | None = None
+    crs: Any = None
+    error: str | None = None
+    below: str | None = None

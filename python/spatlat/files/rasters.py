@@ -78,7 +78,7 @@ def source_of(grid: Grid) -> Source:
 
 
 def _check_options(suffix: str, options: Options) -> None:
-    tabular = ("coords", "time", "site", "lonlat", "dayfirst", "sheet")
+    tabular = ("coords", "time", "site", "lonlat", "dayfirst", "sheet", "crs", "error", "below")
     unused = [name for name in tabular if getattr(options, name) is not None]
     unused += ["axes"] * bool(options.axes) + ["kind"] * (options.kind not in (None, "grid"))
     unused += ["value"] * (bool(options.value) and suffix in (".npy", ".xyz"))

@@ -11,7 +11,7 @@ from spatlat.data.grid import Grid
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.errors import DataError
-from spatlat.files import rasters, tables
+from spatlat.files import rasters, tables, vectors
 from spatlat.files.options import Options
 
 Names = str | Sequence[str] | None
@@ -33,8 +33,12 @@ def read(
     select: Mapping[str, Any] | None = None,
     lazy: bool = False,
     encoding: str | None = None,
+    crs: Any = None,
+    error: str | None = None,
+    below: str | None = None,
 ) -> Grid | Points | Panel:
-    """Read a table (.csv, .tsv, .txt, .xlsx) or an array (.npy, .tif, .nc, .zarr, .h5, …).
+    """Read a table (.csv, .xlsx, …), an array (.npy, .tif, .nc, .zarr, …) or a vector file of
+    points (.gpkg, .shp, .geojson).
 
     Every argument but the path may be left out where the file leaves no doubt. Where it does, a
     `DataError` says what to add.
@@ -58,37 +62,58 @@ def read(
     missing
         Codes that stand for a missing value, such as -9999. An empty list says that there are none.
     sheet
-        The sheet of a workbook.
+        The sheet of a workbook, or the layer of a GeoPackage.
     select
         One slice along some dimensions of an array: a label, or a position from 0 such as `"@6"`.
     lazy
         Leave an array in its file, as a Dask array, to be read a chunk at a time.
     encoding
         The code page of a text file that is not Unicode, such as `"cp1251"`.
+    crs
+        The coordinate reference system of points, where the file has none.
+    error, below
+        For points, the columns of known standard deviations and of flags for detection limits. A
+        value written as `<0.05` is such a limit anyway.
     """
     if kind not in (None, "grid", "points", "panel"):
         raise DataError(f"kind must be 'grid', 'points' or 'panel', not {kind!r}.")
     names, path = (_names(value), _names(axes)), Path(path)
     codes, picked = missing_codes(missing), select or {}
     options = Options(
-        *names, kind, coords, time, site, lonlat, dayfirst, codes, sheet, picked, lazy, encoding
+        *names,
+        kind,
+        coords,
+        time,
+        site,
+        lonlat,
+        dayfirst,
+        codes,
+        sheet,
+        picked,
+        lazy,
+        encoding,
+        crs,
+        error,
+        below,
     )
     try:
         path.stat()
-        if lazy and path.suffix.lower() in (*tables.SUFFIXES, ".npz"):
+        if lazy and path.suffix.lower() in (*tables.SUFFIXES, *vectors.SUFFIXES, ".npz"):
             raise DataError("Only .npy, GeoTIFF, NetCDF and Zarr can be read a chunk at a time.")
         if path.suffix.lower() in tables.SUFFIXES:
             return tables.read_table(path, options)
+        if path.suffix.lower() in vectors.SUFFIXES:
+            return vectors.read_vector(path, options)
         if encoding is not None:
             raise DataError("--encoding does not apply to an array; leave it out.")
         if path.suffix.lower() in rasters.READABLE:
             return rasters.read_raster(path, options)
-        known = ", ".join((*tables.SUFFIXES, *rasters.READABLE))
+        known = ", ".join((*tables.SUFFIXES, *rasters.READABLE, *vectors.SUFFIXES))
         raise DataError(f"The name must end in one of {known}; save the data as one of those.")
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+    except OSError as cause:
+        raise DataError(f"Cannot read {path}: {cause.strerror or cause}.") from None
+    except DataError as cause:
+        raise DataError(f"{path}: {cause}") from None
 
 
 def _names(given: Names) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from spatlat.data.points import Points
 from spatlat.errors import DataError
 from spatlat.files.codes import decoded
 from spatlat.files.options import Options
+from spatlat.files.samples import as_points, chosen_columns, has_limits
 from spatlat.files.tabular import columns, panel_tables
 from spatlat.files.tabular.columns import find, listed
 from spatlat.files.tabular.delimited import Sheet, read_sheet
@@ -27,30 +28,40 @@ from spatlat.files.tabular.typed import Axis, TableForm
 from spatlat.files.tabular.workbook import read_workbook
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_FOR_POINTS = ("crs", "error", "below")
 _FLAGS = {"lonlat": "--lonlat or --planar", "dayfirst": "--dayfirst or --monthfirst"}
 
 
 def read_table(path: Path, options: Options) -> Grid | Points | Panel:
-    _refuse(options, "a table", "select")
+    refuse(options, "a table", "select")
     named = any((options.value, options.axes, options.time, options.site))
     named |= options.coords is not None or options.kind in ("points", "panel")
+    named |= _is_for_points(options)
     sheet = _open(path, options.sheet, named, options.encoding)
     if not named and _is_matrix(sheet, options):
-        _refuse(options, "a matrix", "lonlat")
+        refuse(options, "a matrix", "lonlat")
         return read_matrix(sheet, options)
     if options.kind == "panel" and sheet.header and not sheet.header[0]:
         timeless = not (options.time or columns.first_named(sheet.header, columns.TIMES))
         sheet.header[0] = "time" if timeless else ""
     table, places = columns.headed_table(sheet)
-    options, form = _spelt(table, options), TableForm(sheet.typed, places)
+    options, form = spelt(table, options), TableForm(sheet.typed, places)
     kind = options.kind or _kind(table, options)
     if kind == "panel":
-        _refuse(options, "a panel", "axes")
+        refuse(options, "a panel", "axes", *_FOR_POINTS)
         return panel_tables.read_panel(table, form, options)
     if kind == "points":
-        _refuse(options, "points", "axes", "time", "site", "dayfirst")
+        refuse(options, "points", "axes", "time", "site")
         return _points(table, form, options)
-    _refuse(options, "a grid (for points, add --kind points)", "coords", "lonlat", "time", "site")
+    refuse(
+        options,
+        "a grid (for points, add --kind points)",
+        "coords",
+        "lonlat",
+        "time",
+        "site",
+        *_FOR_POINTS,
+    )
     return _grid(table, form, options)
 
 
@@ -98,12 +109,16 @@ def _open(path: Path, sheet: str | None, headed: bool, encoding: str | None) -> 
     return read_sheet(path.read_bytes(), suffix, headed, encoding)
 
 
-def _refuse(options: Options, what: str, *names: str) -> None:
+def refuse(options: Options, what: str, *names: str) -> None:
     for name in names:
         given = getattr(options, name)
         if given is not None and (name not in ("axes", "select") or given):
             flag = _FLAGS.get(name, f"--{name}")
             raise DataError(f"{flag} does not apply to {what}; leave it out.")
+
+
+def _is_for_points(options: Options) -> bool:
+    return any(getattr(options, name) is not None for name in _FOR_POINTS)
 
 
 def _is_matrix(sheet: Sheet, options: Options) -> bool:
@@ -114,7 +129,7 @@ def _is_matrix(sheet: Sheet, options: Options) -> bool:
     return labels_matrix(sheet.header) and (options.kind == "grid" or not timed)
 
 
-def _spelt(table: pd.DataFrame, options: Options) -> Options:
+def spelt(table: pd.DataFrame, options: Options) -> Options:
     """With names as the table spells them. `coords` becomes a tuple of them, or a table."""
     coords = options.coords
     coords = [coords] if isinstance(coords, str | os.PathLike) else coords
@@ -125,19 +140,21 @@ def _spelt(table: pd.DataFrame, options: Options) -> Options:
             coords = read_frame(names[0], options.encoding)
         else:
             coords = tuple(find(table, name) for name in names) or None
-    spelt = replace(
+    named = replace(
         options,
         value=tuple(find(table, name) for name in options.value),
         axes=tuple(find(table, name) for name in options.axes),
         time=options.time and find(table, options.time),
         site=options.site and find(table, options.site),
+        error=options.error and find(table, options.error),
+        below=options.below and find(table, options.below),
         coords=coords,
     )
-    used = [*spelt.value, *spelt.axes, spelt.time, spelt.site]
+    used = [*named.value, *named.axes, named.time, named.site, named.error, named.below]
     used += coords if isinstance(coords, tuple) else ()
     if twice := [name for name in used if isinstance(name, str) and used.count(name) > 1]:
         raise DataError(f"Column {twice[0]!r} is named twice; each needs a column of its own.")
-    return spelt
+    return named
 
 
 def _kind(table: pd.DataFrame, options: Options) -> str:
@@ -146,6 +163,8 @@ def _kind(table: pd.DataFrame, options: Options) -> str:
         return "grid"
     if options.time or options.site or not isinstance(options.coords, tuple | None):
         return "panel"
+    if _is_for_points(options):
+        return "points"
     if not options.coords and columns.find_pair(free, columns.INDICES):
         return "grid"
     coords = list(options.coords or columns.find_coords(free, options.lonlat))
@@ -168,7 +187,9 @@ def _kind(table: pd.DataFrame, options: Options) -> str:
         )
     if options.coords or len(options.value) > 1:
         return "points"
-    return "grid" if _is_lattice(columns.with_numbers(table[coords], coords)) else "points"
+    lattice = _is_lattice(columns.with_numbers(table[coords], coords))
+    limits = (has_limits(table[name]) for name in options.value or free)
+    return "grid" if lattice and not any(limits) else "points"
 
 
 def _is_lattice(places: pd.DataFrame) -> bool:
@@ -198,7 +219,7 @@ def _grid(table: pd.DataFrame, form: TableForm, options: Options) -> Grid:
             if given.dtype.kind == "M":
                 dates[name], table[name] = regular(given)
     if not dates:
-        _refuse(options, "a grid with no axis of dates", "dayfirst")
+        refuse(options, "a grid with no axis of dates", "dayfirst")
     table = decoded(columns.with_numbers(table, [value, *axes]), options.missing, axes, dates)
     try:
         grid = Grid.from_table(table, value, axes)
@@ -219,28 +240,9 @@ def _grid(table: pd.DataFrame, form: TableForm, options: Options) -> Grid:
 
 
 def _points(table: pd.DataFrame, form: TableForm, options: Options) -> Points:
-    if not isinstance(options.coords, tuple | None):
-        raise DataError("The coordinates of points must be columns; name them with --coords X Y.")
-    free = [name for name in table if name not in options.value]
-    coords = list(options.coords or columns.find_coords(free, options.lonlat))
-    if not (coords := coords or columns.find_pair(free, columns.INDICES)):
-        raise DataError(
-            f"Cannot tell which of the columns {listed(table)} are coordinates; add --coords X Y."
-        )
-    coords, lonlat = columns.oriented(coords, options.lonlat)
-    free = [name for name in free if name not in coords]
-    spare = columns.find_pair(free, columns.DEGREES + columns.PLANAR)
-    site = columns.first_named(free, columns.SITES)
-    values = list(options.value) or [columns.choose_value(table, [*coords, *spare, site])]
-    others = [name for name in free if name not in (*values, *spare)]
+    coords, values, others = chosen_columns(table, options)
     table = columns.with_labels(table, form.typed, form.places, others)
-    names = [name for name in free if columns.key(name) in columns.SITES]
-    names += [n for n in free if table[n].dtype.kind == "O" and not columns.holds_dates(table[n])]
-    label = next((n for n in names if table[n].is_unique and not table[n].hasnans), None)
-    table = decoded(columns.with_numbers(table, values + coords), options.missing, coords, [site])
-    columns.check_filled(table, coords)
-    index = pd.Index(table[label]) if label and label not in values else pd.RangeIndex(len(table))
-    points = Points.from_table(table.set_axis(index), values, coords, lonlat)
-    cells = pd.Series(np.arange(len(table)), table.index)
+    points, lines = as_points(table, coords, values, options, form.typed.style.decimal)
+    cells = pd.Series(np.arange(len(lines)), lines)
     origin(points).source = replace(form, values=values, cells=cells)
     return points

@@ -63,10 +63,13 @@ def together() -> Iterator[_Batch]:
 
 
 @contextmanager
-def drafted(destination: str | os.PathLike[str], sidecars: Sequence[str] = ()) -> Iterator[Path]:
+def drafted(
+    destination: str | os.PathLike[str], sidecars: Sequence[str] = (), siblings: Sequence[str] = ()
+) -> Iterator[Path]:
     """A name to write to, with the same suffix. It becomes `destination` if all goes well.
 
     `sidecars` are the endings of files that belong with it: new ones follow it, and old ones go.
+    `siblings` are the same, but take the place of its suffix.
     """
     given = Path(destination)
     check_destination(given)
@@ -80,6 +83,9 @@ def drafted(destination: str | os.PathLike[str], sidecars: Sequence[str] = ()) -
         if path.is_file():
             shutil.copymode(path, draft)
         batch.moves.append(_Move(draft, path, folder / "old"))
+        for suffix in siblings:
+            new, old = draft.with_suffix(suffix), folder / f"old{suffix}"
+            batch.moves.append(_Move(new, path.with_suffix(suffix), old))
         for ending in sidecars:
             new, old = Path(f"{draft}{ending}"), folder / f"old{ending}"
             batch.moves.append(_Move(new, Path(f"{path}{ending}"), old))

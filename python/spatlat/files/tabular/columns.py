@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatlat.data.parsing.counters import counts_rows
 from spatlat.data.parsing.dates import are_day_numbers
+from spatlat.data.places import degree_names
 from spatlat.errors import DataError, warn
 from spatlat.files.tabular.delimited import Sheet
 from spatlat.files.tabular.margins import skipped
@@ -117,12 +118,15 @@ def find_pair(names: Iterable[str], pairs: Sequence[tuple[str, str]]) -> list[st
 
 def find_coords(names: Iterable[str], lonlat: bool | None) -> list[str]:
     """East, then north. Planar coordinates come before degrees, unless those are asked for."""
-    return find_pair(names, DEGREES + PLANAR if lonlat else PLANAR + DEGREES)[::-1]
+    names = list(names)
+    planar = find_pair(names, PLANAR)[::-1]
+    degrees = find_pair(names, DEGREES)[::-1] or degree_names(names)
+    return degrees or planar if lonlat else planar or degrees
 
 
 def oriented(coords: list[str], lonlat: bool | None) -> tuple[list[str], bool]:
     """The coordinates with longitude first, and whether they are degrees."""
-    degrees = find_pair(coords, DEGREES)[::-1]
+    degrees = degree_names(coords)
     if degrees and len(coords) > 2 and lonlat is None:
         raise DataError(
             f"The coordinates {listed(coords)} mix degrees with another unit; name two with "
@@ -169,7 +173,9 @@ def _is_measured(column: pd.Series) -> bool:
         return len(cells) > 0 and cells.dtype.kind != "M"
     distinct = [str(cell) for cell in cells.unique()[:1000]]
     named = holds_dates(cells) or key(column.name) in SITES
-    return not named and any(NUMBER.fullmatch(cell.split(" ")[0]) for cell in distinct)
+    return not named and any(
+        NUMBER.fullmatch(cell.lstrip("<≤= ").split(" ")[0]) for cell in distinct
+    )
 
 
 def with_numbers(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -182,15 +188,17 @@ def with_numbers(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
         table[name] = numbers = to_numbers(column)
         if (text := numbers.isna() & column.notna()).any():
             raise DataError(
-                f"Column {name!r} holds {str(column[text].iloc[0])!r} on line {text.idxmax()}, "
+                f"Column {name!r} holds {str(column[text].iloc[0])!r} {_at(text)}, "
                 "which is not a plain number; correct it or write NA."
             )
     return table
 
 
+def _at(marked: pd.Series) -> str:
+    return f"{'in feature' if marked.index.name == 'feature' else 'on line'} {marked.idxmax()}"
+
+
 def check_filled(table: pd.DataFrame, names: Iterable[str]) -> None:
     for name in names:
         if (empty := table[name].isna()).any():
-            raise DataError(
-                f"Column {name!r} is missing on line {empty.idxmax()}; fill it in or drop the row."
-            )
+            raise DataError(f"Column {name!r} is missing {_at(empty)}; fill it in or drop the row.")
