@@ -12,7 +12,7 @@ from spatlat._blas import one_blas_thread
 from spatlat._progress import progress_bar
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid, as_grid, in_memory, trimmed, wrapped, wrapped_coords
-from spatlat.data.points import Points
+from spatlat.data.points import Points, as_named
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform, named_transform
 from spatlat.engine.fit import Fit, solve
@@ -77,7 +77,7 @@ def fill(
     if isinstance(grid, Points):
         if out is not None or overlap is not None:
             raise ModelError("out= and overlap= are for grids; write to_frame() of the result.")
-        return _of_points(grid, at, bounds, progress)
+        return _of_points(as_named(grid), at, bounds, progress)
     if at is not None:
         raise ModelError("at= is for sl.Points(coords, values); a grid is filled at its own gaps.")
     grid, transform = as_grid(grid), named_transform(None, bounds)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from spatlat._blas import one_blas_thread
 from spatlat.data.geography.systems import as_crs
-from spatlat.data.points import Points, in_system
+from spatlat.data.points import Points, as_named, in_system
 from spatlat.engine.fit import Fit
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError, listing, warn
@@ -95,6 +95,8 @@ def load(
     data, exog, formula, scale = given(model, data, *named)
     if isinstance(data, Points) and layout.get("crs") and data.ndim > 1:
         data = in_system(data, as_crs(layout["crs"]), layout.get("axes", data.axes))
+    if isinstance(data, Points) and layout.get("lonlat"):
+        data = as_named(data)
     if scale != call["transform"]:
         raise ModelError(f"The saved fit has no transform; leave {scale} out of the formula.")
     if isinstance(exog, Mapping | pd.DataFrame):

@@ -165,6 +165,7 @@ def test_degrees_are_not_a_plane_in_silence(names):
         fitted(sl.Points(places, Z))
     assert not fitted(sl.Points(places, Z, lonlat=False)).warnings
     assert not fitted(sl.Points(pd.DataFrame(XY, columns=names), Z)).warnings
+    assert "km" in str(sl.fill(sl.Points(places, Z), progress=False).results.summary())
     table = places.assign(z=Z)
     assert "km" in str(fitted(table, formula="z ~ 1", coords=names[::-1]).summary())
 

@@ -87,7 +87,7 @@ def test_places_keep_their_crs_between_tables_and_vector_files(res):
 )
 def test_a_table_becomes_a_map(table, flags, crs):
     table.to_csv("in.csv", index=False)
-    assert fill(f"in.csv -o map.tif --nu 0.5 {flags}") == 0
+    assert fill(f"in.csv -o map.tif {flags}") == 0
     bands, found, _ = sampled("map.tif", SAMPLES.to_crs(crs).get_coordinates().to_numpy())
     assert found.to_epsg() == crs
     assert np.corrcoef(bands[:, 0], PH)[0, 1] > 0.95 and (bands[:, 1] < PH.std()).all()
@@ -106,13 +106,13 @@ def test_a_map_is_in_one_piece(west, start):
 @pytest.mark.parametrize("turn", [0, 30])
 def test_an_image_in_another_crs_lends_its_grid(res, turn):
     SAMPLES.to_file("in.gpkg")
-    affine = rasterio.Affine
-    place = affine.translation(1.672e6, 7.21e6) * affine.rotation(turn) * affine.scale(2e3, -2e3)
+    c, s = 2e3 * np.cos(np.radians(turn)), 2e3 * np.sin(np.radians(turn))
+    place = rasterio.Affine(c, s, 1.672e6, s, -c, 7.21e6)
     size = {"width": 4, "height": 3, "count": 1, "dtype": "uint8"}
     with rasterio.open("at.tif", "w", crs="EPSG:3857", transform=place, **size) as image:
         image.write(np.ones((1, 3, 4), "uint8"))
     assert fill("in.gpkg --nu 0.5 --at at.tif -o map.tif") == 0
-    cells = np.array([place * (i + 0.5, j + 0.5) for i in range(4) for j in range(3)])
+    cells = np.transpose(rasterio.transform.xy(place, *np.indices((3, 4)).reshape(2, -1)))
     moved = gpd.GeoSeries.from_xy(*cells.T, crs=3857).to_crs(32633).get_coordinates()
     bands, crs, _ = sampled("map.tif", cells)
     assert crs.to_epsg() == 3857
@@ -127,6 +127,25 @@ def test_the_height_of_a_gps_does_not_stop_a_map(capsys):
     with xr.open_dataset("map.nc") as cube:
         assert cube.ph.dims == ("y", "x") and cube.ph.max() <= 8
         assert "UTM zone 33N" in cube.spatial_ref.crs_wkt
+
+
+def test_polygons_get_their_means():
+    SAMPLES.to_file("in.shp")
+    fields = gpd.GeoDataFrame({"name": ["a", "b"]}, geometry=SAMPLES[:2].buffer(800))
+    fields.to_crs(4326).to_file("at.geojson")
+    assert fill("in.shp --at at.geojson -o out.gpkg") == 0
+    out, fit = gpd.read_file("out.gpkg"), sl.fill(sl.Points(XY, PH), progress=False).results
+    assert list(out.geom_type) == ["Polygon"] * 2 and list(out.name) == ["a", "b"]
+    for shape, mean in zip(fields.sample_points(4000, rng=0), out.ph, strict=True):
+        inside = fit.predict(shapely.get_coordinates(shape)).mean.value
+        assert mean == pytest.approx(inside.mean(), abs=0.01)
+
+
+def test_constant_data_give_a_flat_map(capsys):
+    SAMPLES.assign(ph=7.0).to_file("in.gpkg")
+    assert fill("in.gpkg -o map.tif --json --save fit.json") == 0
+    assert (sampled("map.tif", XY)[0] == [7, 0]).all()
+    assert "fit.json is not written" in capsys.readouterr().err
 
 
 def test_errors_limits_and_dates_are_read():

@@ -71,12 +71,17 @@ def fill(args: Namespace) -> None:
     if isinstance(data, sl.Grid):
         _fill_grid(args, data)
         return
-    results = choices.fitted(args, data)
-    if isinstance(results, MixedResults):
-        raise ModelError(
-            "A mixed model fills only the missing plots of a grid; leave out --random."
-        )
-    found = results.predict(**_where(args, data, at))
+    found: sl.Prediction
+    if isinstance(data, sl.Points) and not given(args, CHOOSING_FLAGS):
+        found = filled = sl.fill(data, at=at, bounds=args.bounds)
+        results = filled.results
+    else:
+        results = choices.fitted(args, data)
+        if isinstance(results, MixedResults):
+            raise ModelError(
+                "A mixed model fills only the missing plots of a grid; leave out --random."
+            )
+        found = results.predict(**_where(args, data, at))
     mean, std = found.mean, found.std
     if isinstance(data, sl.Points) and at is None:
         gaps = np.isnan(data.values)
@@ -103,7 +108,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         else:
             found = results.predict(out=out, overwrite=args.force)
     else:
-        found = sl.fill(grid, out=out, overwrite=args.force, **given(args, ["bounds"]))
+        found = sl.fill(grid, out=out, overwrite=args.force, bounds=args.bounds)
         results = found.results
     if not streams:
         outputs.write_grid(args, grid, found.mean, found.std)

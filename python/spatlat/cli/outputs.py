@@ -73,7 +73,16 @@ def check_tabular(args: Namespace, cure: str = "", shapes: bool = False) -> None
             )
 
 
-def conclude(args: Namespace, results: sl.Results, prediction: sl.Prediction | None = None) -> None:
+def conclude(
+    args: Namespace, results: sl.Results | None, prediction: sl.Prediction | None = None
+) -> None:
+    """There are no results where constant data were filled."""
+    if results is None:
+        skipped = given(args, ["save", "report"]).values()
+        warn(f"No model was fitted, so {path} is not written." for path in skipped)
+        if args.json:
+            print_json({"model": None, "warnings": prediction and prediction.warnings})
+        return
     if args.save:
         results.save(args.save)
     if args.report:

@@ -230,6 +230,18 @@ def in_system(points: Points, crs: Any, axes: Sequence[str]) -> Points:
     return moved
 
 
+def as_named(points: Points) -> Points:
+    """On the globe, if they look like degrees and nobody said whether they are.
+
+    With latitude first they stay a plane, since an array of new places could be in either order.
+    """
+    if not origin(points).maybe_degrees or degree_names(points.axes) != list(points.axes[:2]):
+        return points
+    placed = like(points, points.values)
+    placed.lonlat, origin(placed).maybe_degrees = True, False
+    return placed
+
+
 def plane_doubts(points: Points) -> list[str]:
     text = (
         f"{' and '.join(degree_names(points.axes))} look like degrees, but were taken as a plane, "
