@@ -42,7 +42,7 @@ def fill(line):
 
 def sampled(path, at):
     with rasterio.open(path) as image:
-        return np.array(list(image.sample(at))), image.crs, image.bounds
+        return np.array(list(image.sample(at))), image.crs, image.width * image.transform.a
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -99,8 +99,8 @@ def test_a_map_is_in_one_piece(west, start):
     written = (lon - start) % 360 + start
     pd.DataFrame({"lon": written, "lat": lat, "ph": PH}).to_csv("in.csv", index=False)
     assert fill("in.csv -o map.tif --nu 0.5") == 0
-    bands, _, bounds = sampled("map.tif", np.c_[lon, lat])
-    assert np.corrcoef(bands[:, 0], PH)[0, 1] > 0.95 and bounds.right - bounds.left < 10.2
+    bands, _, width = sampled("map.tif", np.c_[lon, lat])
+    assert np.corrcoef(bands[:, 0], PH)[0, 1] > 0.95 and width < 10.2
 
 
 @pytest.mark.parametrize("turn", [0, 30])
