@@ -56,11 +56,11 @@ def fill(
     overlap: int | None = None,
     progress: bool = True,
 ) -> Filled:
-    """Choose a model by AIC from what was observed, fit it, and krige from all the data.
+    """Choose a model from what was observed, fit it, and krige from all the data.
 
-    The candidates are Matérn fields with one scale or two, each with a nugget. On a grid the best
-    is then tried with a linear trend; at points, with anisotropy, and skewed amounts with a
-    transform. Observed values come back unchanged, with a `std` of zero.
+    The candidates are Matérn fields with one scale or two, each with a nugget. On a grid AIC
+    chooses, and the best is tried with a linear trend. At points BIC does, among anisotropic models
+    too, and transforms of skewed amounts. Observed values come back unchanged, with a `std` of zero.
 
     A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out`,
     `overwrite` and `overlap` are as in `predict`.
@@ -114,7 +114,8 @@ def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
         found = _with_data(found, points)
     doubts = [x for x in results.warnings if not x.startswith(_OF_ERRORS)] + found.warnings
     warn(doubts)
-    return extended(found, Filled, warnings=doubts, results=results, candidates=ranking(fits))
+    table = ranking(fits).sort_values("bic", kind="stable")
+    return extended(found, Filled, warnings=doubts, results=results, candidates=table)
 
 
 def _with_data(found: Prediction, points: Points) -> Prediction:

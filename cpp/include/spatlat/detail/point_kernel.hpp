@@ -150,7 +150,7 @@ class PointKernel {
     const double* c = coefficients(layer, p, q);
     double sum = c[0] * basis[0];
     if (functions() == 2) return sum + c[1] * basis[1];
-    if (functions() == 4) return (sum + c[1] * basis[1]) + (c[2] * basis[2] + c[3] * basis[3]);
+    if (functions() == 4) return sum + c[1] * basis[1] + c[2] * basis[2] + c[3] * basis[3];
     for (Size b = 1; b < functions(); ++b) sum += c[b] * basis[b];
     return sum;
   }

@@ -1,5 +1,6 @@
-"""Choosing a model and a transform for points, a step at a time, by AIC."""
+"""Choosing a model and a transform for points, a step at a time, by BIC."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -36,7 +37,7 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
         bar.update()
 
     def best() -> Fit[PointProblem]:
-        return min(fits, key=_criterion)
+        return min(fits, key=_bic)
 
     # A third axis is seldom in the units of the others.
     plain: Any = "axes" if points.ndim == 3 else False
@@ -63,10 +64,9 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
     return solve(PointProblem.posed(model, points, spec)), fits
 
 
-def _criterion(fit: Fit[PointProblem]) -> float:
-    """AIC, with Hurvich and Tsai's (1989) correction for few values."""
-    k, n = fit.solution.estimated, fit.solution.nobs
-    return 2 * k * n / max(n - k - 1, 1) - 2 * fit.solution.llf
+def _bic(fit: Fit[PointProblem]) -> float:
+    """AIC takes anisotropy and second scales too readily, and cross-validates worse."""
+    return math.log(fit.solution.nobs) * fit.solution.estimated - 2 * fit.solution.llf
 
 
 def _transforms(points: Points) -> Iterator[str]:

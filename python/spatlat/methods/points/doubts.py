@@ -90,7 +90,7 @@ class PointEstimator(Estimator[PointLaw]):
         searched = self.name != "whittle" and problem.coordinates.domains
         if searched and checks.is_white(problem, estimate.llf):
             return [*doubts, _WHITE]
-        return doubts + self._on_edge(estimate)
+        return self._on_edge(estimate) + doubts
 
     def _on_edge(self, estimate: Estimate) -> list[str]:
         problem, field = self.problem, self.problem.field

@@ -147,13 +147,20 @@ class PointSetting(Problem[PointLaw, Points]):
         sites, known = self.sites, self.known_nearness
         if known and self.metric is None and self.field.is_isotropic(theta):
             return next(iter(known.values()))
-        places, values = sites.positions[sites.firsts], self.at(sites, self.given)[sites.firsts]
+        places, marks = sites.positions[sites.firsts], self._marks
         metric = self.field.metric(theta, places) if self.metric is None else self.metric
-        frame = Frame(places, metric, marks := np.abs(values - np.median(values)))
+        frame = Frame(places, metric, marks)
         if (key := frame.shape.tobytes()) not in known:
             known.clear()
             known[key] = Nearness(sites, frame, marks)
         return known[key]
+
+    @cached_property
+    def _marks(self) -> Array:
+        """A number for each visit that no change of units, or of the order of the rows, alters."""
+        sizes = np.abs(self.given - np.nanmean(self.given, axis=0))
+        sizes = self.at(self.sites, sizes / (np.nanmean(sizes, axis=0) + 1e-300))
+        return np.add.reduceat(sizes, self.sites.firsts).astype(np.float32)
 
     def reach(self, effort: float = 1) -> tuple[int, int, float]:
         """For local kriging: the nearest values of each variable, those from each sparser subset,

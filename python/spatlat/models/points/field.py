@@ -111,7 +111,11 @@ class Field:
         return total
 
     def kernel(
-        self, theta: Array, span: tuple[float, float], slopes: Slopes | None = None
+        self,
+        theta: Array,
+        span: tuple[float, float],
+        slopes: Slopes | None = None,
+        roughness: float = _ROUGHNESS,
     ) -> _core.PointKernel:
         """The covariance, tabulated to about 1e-12 at zero and over that span of distances."""
         m, counts = self.nvars, [len(s[0]) for s in slopes] if slopes else [0] * len(self.parts)
@@ -135,7 +139,7 @@ class Field:
                 continue
             pieces = _POLYNOMIAL @ functions.T[1:].reshape(-1, len(_NODES), len(functions))
             table = np.vstack(
-                [functions[:, 0] * (1 + _ROUGHNESS), pieces.reshape(-1, len(functions))]
+                [functions[:, 0] * (1 + roughness), pieces.reshape(-1, len(functions))]
             )
             tables.append(_core.RadialTable(table, first, metric))
             blocks.append(block)

@@ -20,7 +20,7 @@ def gaussian_draws(
     if len(positions) == 0:
         return out
     sites = Sites.of(positions, np.zeros(out.shape[1:]))
-    kernel = field.kernel(theta, sites.span)
+    kernel = field.kernel(theta, sites.span, roughness=0)
     values = rng.standard_normal((len(sites), draws))
     if len(sites) <= _DENSE_VALUES:
         values = root(_core.point_covariances(kernel, sites.compiled, sites.compiled, 0)) @ values

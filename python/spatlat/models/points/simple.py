@@ -58,8 +58,10 @@ class MaternTerm(MatrixComponent):
         """Of the survey: along each axis, or if the model turns, along its own from the longest."""
         sides = scales.extents
         if "angle" in self.labels:
-            sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(scales.scatter)))[::-1]
-            return np.maximum(sides, 1e-7 * scales.diameter)
+            if not scales.scatter[0, 1] ** 2 < (1 - 1e-9) * scales.scatter.diagonal().prod():
+                return np.full(2, scales.diameter)  # a line has no shape
+            longest = math.sqrt(12 * np.linalg.eigvalsh(scales.scatter)[-1])
+            return np.array([longest, 12 * math.sqrt(np.linalg.det(scales.scatter)) / longest])
         return np.where(sides > 0, sides, scales.diameter)
 
     def shaped(self, theta: Array, scales: Scales) -> list[Array]:
