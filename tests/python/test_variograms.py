@@ -141,3 +141,18 @@ def test_the_chart_shows_the_table_and_the_model(anisotropic):
         rate = np.hypot(np.cos(turn), np.sin(turn) * known.get("ratio", 1)) / 3
         lag, gamma = line.get_data()
         np.testing.assert_allclose(gamma, 2.5 - 2 * np.exp(-np.outer(lag, rate)).mean(1), rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+def test_degrees_and_time_have_a_chart_each():
+    places = np.array([(*at, day) for at in XYZ[:40, :2] for day in range(15)])
+    values = sl.Matern(0.5).simulate({"range": 1, "sigma2": 1}, places / [3, 3, 2], seed=0)
+    res = sl.fit(sl.Matern(0.5, "axes"), sl.Points(places, values, lonlat=True))
+    figure = res.plot()
+    charts = {x.get_title(): x.lines for x in figure.axes}
+    pyplot.close(figure)
+    for title, reach in (("lon, lat", "range[0]"), ("z", "range[1]")):
+        _, line = charts[f"Variogram along {title}"]
+        lag, gamma = line.get_data()
+        expected = res.params["sigma2"] * -np.expm1(-lag / res.params[reach])
+        np.testing.assert_allclose(gamma, expected, atol=1e-6)

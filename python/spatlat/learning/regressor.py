@@ -47,7 +47,10 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.results_: Any = None
         self._first = float(y[0])
         if np.ptp(points.values) > 0:
-            self.results_ = fill(points).results if self.model is None else fit(self.model, points)
+            if self.model is None:  # only its fit is wanted, so one place will do
+                self.results_ = fill(points, at=points.coords[:1]).results
+            else:
+                self.results_ = fit(self.model, points)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

@@ -40,7 +40,7 @@ def point_charts(fit: Fit[PointProblem], residuals: Array, innovations: Array) -
         f"{a} and {b}": pairs.correlation(i, j)
         for (i, a), (j, b) in itertools.combinations(enumerate(names), 2)
     }
-    labels = distance, "correlation"
+    labels, one_unit = (distance, "correlation"), not (points.lonlat and points.ndim > 2)
 
     crossed = "Cross-correlation" + f" of {next(iter(cross), None)}" * (len(cross) == 1)
 
@@ -53,7 +53,7 @@ def point_charts(fit: Fit[PointProblem], residuals: Array, innovations: Array) -
     return [
         *maps("Data", "data", points.values),
         *variogram_charts(fit, residuals[:, :_VARIABLES], suffix),
-        comparison(f"Correlation{some}", CORRELATION_ADVICE, own, labels),
+        *[comparison(f"Correlation{some}", CORRELATION_ADVICE, own, labels)] * one_unit,
         *[comparison(crossed + some, _CROSS_ADVICE, cross, labels)] * bool(cross),
         *maps("Innovations", "innovations", innovations),
         quantiles(dict(zip(names, innovations.T, strict=False)), some),

@@ -11,7 +11,6 @@ from spatlat.engine.fit import Fit
 from spatlat.inference.variograms import View, binned_pairs, places_of, views_of
 from spatlat.methods.points.problem import PointProblem
 from spatlat.plots.charts import COLOURS, Chart, legend, note, short
-from spatlat.prediction.held_out import known_variances
 
 _BINS, _MOST_PAIRS = 15, 2 * 10**7
 _ADVICE = (
@@ -67,7 +66,7 @@ def _chart(title: str, table: pd.DataFrame, fit: Fit[PointProblem], view: View, 
             return
         lags = np.linspace(1e-4, 1.02, 120) ** 2 * table["lag"].max()
         sector, entries = np.linspace(-0.45, 0.45, 10) * 180 / len(view.angles), []
-        errors = np.nanmean(known_variances(problem)[:, i])
+        errors = problem.known_errors[~np.isnan(problem.observed[:, i]), i].mean()
         for colour, angle in zip(COLOURS, view.angles, strict=False):
             own = table[table["direction"] == angle] if several else table
             fitted = _model(fit, places_of(problem.data), view, angle + sector, lags)[:, i] + errors

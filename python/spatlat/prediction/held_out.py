@@ -28,7 +28,7 @@ def on_grid(fit: Fit[GridProblem], hidden: Array) -> Gaussian:
 
 def at_points(whole: PointProblem, fit: Fit[PointProblem], hidden: Array) -> Gaussian:
     """Of the measurements, with the errors that they are known to have in the `whole` data."""
-    rows, errors = hidden.any(axis=1), known_variances(whole)[hidden]
+    rows, errors = hidden.any(axis=1), whole.known_errors[hidden]
 
     def predict(source: Fit[PointProblem]) -> tuple[Array, Array]:
         places = fit.problem.data.coords[rows], fit.problem.terms[rows]
@@ -47,12 +47,3 @@ def in_panel(fit: Fit[PanelProblem], hidden: Array) -> Gaussian:
 
     widening = Widening.of_series(fit, lambda values: predict(fit.moved(values)))
     return Gaussian(fit.problem.spec.transform, *predict(fit), widening=widening)
-
-
-def known_variances(problem: PointProblem) -> Array:
-    """[rows, variables]: those of `Points.error`, on the model's scale; NaN beside no value."""
-    points, transform = problem.data, problem.spec.transform
-    if points.error is None:
-        return 0 * points.values
-    slopes = np.exp(np.column_stack([transform.log_slopes(x) for x in points.values.T]))
-    return (points.error * slopes) ** 2 + 0 * points.values

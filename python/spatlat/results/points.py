@@ -121,8 +121,6 @@ class PointResults(FitResults[PointProblem]):
                 widening = Widening.of(self._fit, again)
         transform, coords = self._problem.spec.transform, targets.labelled_coords
         parts = found[0], found[1], coords, doubts, targets.wrap, widening
-        geometry = targets.geometry
-        back = brought_back(transform, *parts, data=self._problem.data, geometry=geometry)
         back = brought_back(transform, *parts, data=self._problem.data, geometry=targets.geometry)
         warn(back.warnings)
         return back

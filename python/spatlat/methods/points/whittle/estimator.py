@@ -73,7 +73,9 @@ class TwoStepWhittle(PointEstimator):
 
 def whittle_start(problem: PointSetting) -> Array | None:
     """A rough estimate for other methods to start from; None where the data do not allow one."""
-    if problem.counts.min() < _FEWEST_FOR_A_START:
+    if problem.counts.min() < _FEWEST_FOR_A_START or (
+        problem.data.lonlat and problem.data.ndim > 2
+    ):
         return None
     try:
         with np.errstate(all="ignore"):
