@@ -80,6 +80,7 @@ def test_contradictions_are_refused():
         (frame(XY), {"lonlat": True}, "contradicts"),
         (frame(XY), {"crs": 3857}, "to_crs"),
         (XY, {"crs": 4326}, "past 90"),
+        ({"lon": Z, "lat": Z}, {"crs": 32633}, "look like degrees"),
         (XY, {"crs": "metres"}, "not a known CRS"),
         (degrees(XY), {"crs": 4807}, "nor in degrees"),
         (frame(XY).buffer(1), {}, "row 0 is no point"),
@@ -181,6 +182,8 @@ def test_dates_are_days():
     assert (points.to_frame()["when"] == dates).all()
     res = fitted(points, formula="z ~ 1")
     assert res._problem.data.crs == 32633 and (res._problem.data.error == 0.1).all()
+    found = res.predict()
+    assert (found.to_frame()["when"] == dates).all() and found.plot()
     x, y = NEW[0]
     for places in (
         frame(NEW[:1], when=[pd.Timestamp("1970-01-12", tz="UTC")]).to_crs(4326),

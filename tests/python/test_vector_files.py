@@ -70,6 +70,9 @@ def test_places_keep_their_crs_between_tables_and_vector_files(res):
     wanted = res.predict(XY[:5] + np.array([100, 0])).mean.value
     for at, out in [("gpkg", "a.geojson"), ("csv", "b.gpkg"), ("gpkg", "c.csv")]:
         assert fill(f"in.csv --crs EPSG:32633 --nu 0.5 --at at.{at} -o {out}") == 0
+    SAMPLES.to_file("in.gpkg")
+    assert fill("in.gpkg --nu 0.5 --at at.csv -o d.csv") == 0
+    assert_allclose(pd.read_csv("d.csv").ph, wanted, 1e-5)
     assert gpd.read_file("a.geojson").crs == 3857
     assert_allclose(gpd.read_file("a.geojson").ph_mean, wanted, 1e-5)
     assert_allclose(gpd.read_file("b.gpkg").ph, wanted, 1e-5)
@@ -148,6 +151,15 @@ def test_constant_data_give_a_flat_map(capsys):
     assert "fit.json is not written" in capsys.readouterr().err
 
 
+def test_a_model_is_simulated_at_features():
+    SAMPLES.to_file("at.gpkg")
+    params = {"range": 2000, "sigma2": 1, "nugget": 0.1}
+    words = [f"{name}={x}" for name, x in params.items()]
+    flags = ["--nu", "0.5", "--seed", "1", "--at", "at.gpkg", "-o", "out.shp"]
+    assert main(["simulate", "--params", *words, *flags]) == 0
+    assert_allclose(gpd.read_file("out.shp").value1, MODEL.simulate(params, XY, 1))
+
+
 def test_errors_limits_and_dates_are_read():
     Path("in.csv").write_text(
         "lat;lon;day;Cd;sd;flag\n46,1;7,2;13/01/1970;< 0,05;0,1;\n46,2;7,1;14/01/1970;1,5;0,2;<\n"
@@ -199,11 +211,13 @@ def test_doubts_about_a_file_are_named(monkeypatch, capsys):
     SAMPLES.set_geometry(shapely.buffer(SAMPLES.geometry, 9)).to_file("two.gpkg", layer="plots")
     SAMPLES.to_file("in.shp")
     Path("in.dbf").unlink()
+    Path("in.geojson").write_text(SAMPLES.to_json().replace('"Feature"', '"feature "', 1))
     assert len(sl.read("two.gpkg", sheet="soil")) == 70
     for path, options, cause in [
         ("two.gpkg", {}, "soil, plots; add --sheet"),
         ("two.gpkg", {"sheet": "plots"}, "row 1 is no point"),
         ("two.gpkg", {"sheet": "soil", "crs": 4326}, "UTM zone 33N"),
+        ("in.geojson", {}, "1 of the features"),
         ("in.shp", {}, r"\.dbf file is missing"),
     ]:
         with pytest.raises(sl.DataError, match=cause):

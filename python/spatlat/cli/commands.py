@@ -72,7 +72,7 @@ def fill(args: Namespace) -> None:
         _fill_grid(args, data)
         return
     found: sl.Prediction
-    if isinstance(data, sl.Points) and not given(args, CHOOSING_FLAGS):
+    if chosen := isinstance(data, sl.Points) and not given(args, CHOOSING_FLAGS):
         found = filled = sl.fill(data, at=at, bounds=args.bounds)
         results = filled.results
     else:
@@ -89,7 +89,7 @@ def fill(args: Namespace) -> None:
         known = known if data.below is None else np.where(data.below, np.nan, known)
         mean, std = mean.where(gaps, data.values), std.where(gaps, known)
     _write(args, data, at, mean, std)
-    outputs.conclude(args, results, found)
+    outputs.conclude(args, results, found, brief=chosen)
 
 
 def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
@@ -185,7 +185,8 @@ def _write_at(args: Namespace, source: Any, at: Any, mean: Any, std: Any = None)
     """The table of places with results added, in the style of the data's table."""
     with quietly():  # as it was read before
         form = tables.read_places(args.at, args.encoding)[1]
-    style = source.typed.style if isinstance(source, TableForm) else Style("", "")
+    style = source.typed.style if isinstance(source, TableForm) else form.typed.style
+    style = Style("", "") if source is None else style
     if form.typed.style.decimal != style.decimal:
         outputs.write_columns(args, source, at, mean, std)
         return
@@ -202,7 +203,8 @@ def _simulate_model(args: Namespace) -> None:
     refuse(args, [] if args.at else ["encoding"], "without FILE")
     if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
         raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")
-    outputs.check_not_vector(args)
+    if not features.is_vector(args.at):
+        outputs.check_not_vector(args)
     if args.load:
         refuse(args, MODEL_FLAGS, "to a saved fit")
         saved = sl.load(args.load)
@@ -216,11 +218,17 @@ def _simulate_model(args: Namespace) -> None:
         model = choices.one_model(args, "matern" if args.at else "sar", len(args.shape or "xy"))
         scale = named_transform(None)
     if args.at:
-        outputs.check_tabular(args)
-        table = tables.read_frame(args.at, args.encoding)
+        outputs.check_tabular(args, shapes=(shapes := features.is_vector(args.at)))
+        table = (
+            vectors.read_places(args.at) if shapes else tables.read_frame(args.at, args.encoding)
+        )
         values = as_point_model(model).simulate(params, table, args.seed, lonlat=bool(args.lonlat))
         names = [f"value{i + 1}" for i in range(values.shape[1])]
-        _write_at(args, None, table, pd.DataFrame(values, None, names))
+        draw = pd.DataFrame(values, None, names)
+        if shapes:
+            features.write_features(args, sl.Points(table, draw), table, draw, None)
+        else:
+            _write_at(args, None, table, draw)
     elif isinstance(model, GridModel):
         field = scale.back(model.simulate(params, args.shape, args.seed))
         outputs.write_grid(args, sl.Grid(field, layout["spacing"] if args.load else None), field)

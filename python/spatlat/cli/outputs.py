@@ -74,7 +74,10 @@ def check_tabular(args: Namespace, cure: str = "", shapes: bool = False) -> None
 
 
 def conclude(
-    args: Namespace, results: sl.Results | None, prediction: sl.Prediction | None = None
+    args: Namespace,
+    results: sl.Results | None,
+    prediction: sl.Prediction | None = None,
+    brief: bool = False,
 ) -> None:
     """There are no results where constant data were filled."""
     if results is None:
@@ -88,7 +91,7 @@ def conclude(
     if args.report:
         results.report(args.report, prediction, title=getattr(args, "file", Path("wheat")).name)
     if not args.json:
-        print(results.summary())
+        print(_brief(results) if brief else results.summary())
         return
     report: dict[str, Any] = {"model": repr(results.model), "method": results.method}
     report |= {"params": results.params.to_dict(), "bse": results.bse.to_dict()}
@@ -97,6 +100,13 @@ def conclude(
     report |= {"pvalues": results.pvalues.to_dict()}
     names = "llf", "aic", "bic", "nobs", "reml", "converged", "warnings"
     print_json(report | {name: getattr(results, name) for name in names})
+
+
+def _brief(results: Any) -> str:
+    """Without the intervals, which can take far longer than a map."""
+    table = pd.DataFrame({"estimate": results.params, "std err": results.bse})
+    lines = [f"{name:<16}{fact}" for name, fact in results._facts().items()]
+    return "\n".join([repr(results.model), *lines, table.to_string(float_format="{:.4g}".format)])
 
 
 def print_json(value: Any) -> None:

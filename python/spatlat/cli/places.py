@@ -60,6 +60,12 @@ def point_targets(args: Namespace, points: sl.Points) -> Any:
         if is_vector(args.at):
             return _dated(vectors.read_places(args.at), points, args)
         return _dated(_matched(tables.read_frame(args.at, args.encoding), points), points, args)
+    mixed = points.ndim == 3 and (points.lonlat or origin(points).dated)
+    if mixed and not args.at and (args.cells is not None or is_map(args)):
+        raise DataError(
+            f"No cell is square in {', '.join(points.axes)}; give the places with --at FILE, or "
+            "map two of them with --coords."
+        )
     if not args.at and args.cells is None and not (is_map(args) and points.ndim == 2):
         check_tabular(args, ", or add --cells N or --at IMAGE for a map", shapes=True)
         return None

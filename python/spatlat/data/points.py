@@ -87,6 +87,11 @@ class Points:
         if degrees := degree_names(self.axes):
             plausible = could_be_degrees(*(self.coords[:, self.axes.index(x)] for x in degrees))
             self._origin.maybe_degrees = plausible and lonlat is None
+            if plausible and crs is not None and not self.lonlat:
+                raise DataError(
+                    f"{' and '.join(degrees)} look like degrees, but {crs.name} is a projection; "
+                    "give the CRS that they are in, such as EPSG:4326, or rename them."
+                )
         for name, column in zip(self.columns, self.values.T, strict=True):
             if np.isnan(column).all():
                 raise DataError(f"Every value of {name!r} is missing.")

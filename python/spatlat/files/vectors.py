@@ -1,6 +1,8 @@
 """GeoPackage, Shapefile and GeoJSON, through geopandas."""
 
 import io
+import json
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -91,7 +93,7 @@ def _features(path: Path, layer: str | None, encoding: str | None, cure: str) ->
     if encoding is not None and suffix != ".shp":
         raise DataError(f"--encoding does not apply to {kind}; leave it out.")
     source = "GeoJSON:" * (suffix == ".geojson") + str(path.absolute())
-    silence(r"Measured \(M\) geometry|Several features with id", "pyogrio")
+    silence(r"Measured \(M\) geometry|Several features with id|Could not parse column", "pyogrio")
     with reading(kind):
         layers = geopandas.list_layers(source).dropna()["name"].tolist()
         if not layers:
@@ -101,12 +103,21 @@ def _features(path: Path, layer: str | None, encoding: str | None, cure: str) ->
         features = geopandas.read_file(source, layer=layer or layers[0], encoding=encoding)
     if features.empty:
         raise DataError("The layer has no features; check that it is the right one.")
+    if suffix == ".geojson" and (lost := _listed(path) - len(features)) > 0:
+        raise DataError(f'{lost} of the features are damaged; each needs "type": "Feature".')
     features.index = pd.RangeIndex(1, len(features) + 1, name="feature")
     # GeoJSON that names no CRS is said to be in degrees, whatever it holds.
     bounds = np.nan_to_num(features.total_bounds).reshape(2, 2).T
     if suffix == ".geojson" and features.crs.is_geographic and not could_be_degrees(*bounds):
         features = features.set_crs(None, allow_override=True)
     return features
+
+
+def _listed(path: Path) -> int:
+    """How many features GeoJSON holds, since GDAL passes over those that it cannot read."""
+    with suppress(ValueError, KeyError, TypeError):
+        return len(json.loads(path.read_bytes())["features"])
+    return 0
 
 
 def write_vector(path: Path, features: Any) -> None:

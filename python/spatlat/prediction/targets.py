@@ -25,6 +25,7 @@ from spatlat.data.matching import matched_exog
 from spatlat.data.origin import like, origin
 from spatlat.data.parsing.decoding import is_labelled
 from spatlat.data.places import (
+    as_dates,
     as_days,
     as_table,
     checked_coords,
@@ -99,7 +100,11 @@ class Targets:
 
     @property
     def labelled_coords(self) -> dict[str, Array]:
-        return self._axes or dict(zip(self._data.axes, self._centres.T, strict=True))
+        if self._axes:
+            return self._axes
+        named = dict(zip(self._data.axes, self._centres.T, strict=True))
+        dated = origin(self._data).dated.items()
+        return named | {name: as_dates(named[name], zone).to_numpy() for name, zone in dated}
 
     @property
     def warnings(self) -> list[str]:

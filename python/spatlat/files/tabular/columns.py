@@ -159,9 +159,10 @@ def choose_value(table: pd.DataFrame, taken: Iterable[str | None]) -> str:
         skipped("column", counters if len(choices) == 1 else (), "count the rows")
     choices = [name for name in choices if name not in {f"{x}_std" for x in choices}]
     if len(choices) > 1:
+        likely = [name for name in choices if table[name].nunique() > 2] or choices
         raise DataError(
             f"Cannot tell which of the columns {listed(choices)} to fit; add "
-            f"--value {shlex.quote(choices[-1])}, or another of them."
+            f"--value {shlex.quote(likely[-1])}, or another of them."
         )
     return str(choices[0])
 
