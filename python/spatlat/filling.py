@@ -60,7 +60,8 @@ def fill(
 
     The candidates are Matérn fields with one scale or two, each with a nugget. On a grid AIC
     chooses, and the best is tried with a linear trend. At points BIC does, among anisotropic models
-    too, and transforms of skewed amounts. Observed values come back unchanged, with a `std` of zero.
+    too, and transforms of skewed amounts. Observed values come back unchanged, with a `std` of
+    zero.
 
     A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out`,
     `overwrite` and `overlap` are as in `predict`.

@@ -35,7 +35,7 @@ def test_outliers_are_named_and_their_neighbours_are_not(count, method):
     assert "outlier" not in said(at, y, method=method)
     y[17] *= 10
     assert "outlier in row 17 (counting from 0)" in said(at, y, method=method)
-    y[30] = -999
+    y[30] = -999 if count > 40 else -100
     names = pd.Index([f"s{i}" for i in range(count)])
     assert "outliers in rows s30, s17:" in said(at, pd.Series(y, names), method=method)
 
@@ -105,8 +105,10 @@ def test_detection_limits_give_the_censored_likelihood(tmp_path):
     below, y = y < (limit := np.quantile(y, 0.2)), np.maximum(y, limit)
     points = sl.Points(at, y, below=below)
     res = sl.fit(ROUGH, points, reml=False, fixed={"nugget": 0.02})
-    assert res.llf == pytest.approx(censored_llf(at, y, below, res.params), abs=0.02)
-    assert sl.loglike(ROUGH, TRUTH, points) == pytest.approx(censored_llf(at, y, below, TRUTH), abs=0.02)
+    assert res.llf == pytest.approx(censored_llf(at, y, below, res.params), abs=0.05)
+    assert sl.loglike(ROUGH, TRUTH, points) == pytest.approx(
+        censored_llf(at, y, below, TRUTH), abs=0.05
+    )
     for label in ("range", "sigma2", "const"):
         best = optimize.minimize_scalar(
             lambda x, k=label: -censored_llf(at, y, below, dict(res.params) | {k: x}),

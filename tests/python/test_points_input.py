@@ -218,4 +218,4 @@ def test_without_a_nugget_a_repeated_value_counts_once():
 def test_calls_for_grids_are_refused():
     points = sl.Points(AT, Y)
     with pytest.raises(sl.DataError, match="needs a grid"):
-        sl.fill(points)
+        sl.independence_test(points)

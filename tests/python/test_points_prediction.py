@@ -47,7 +47,8 @@ def test_a_value_that_completes_a_visit_shares_its_noise(pair, neighbors):
 @all_or_nearest
 def test_without_a_nugget_the_data_come_back(pair, neighbors):
     at, values, _ = pair
-    res, seen = sl.fit(sl.CARMA(), sl.Points(at, values), fixed=TWO), ~np.isnan(values)
+    with pytest.warns(sl.FitWarning, match="too narrow"):  # these data do have a nugget
+        res, seen = sl.fit(sl.CARMA(), sl.Points(at, values), fixed=TWO), ~np.isnan(values)
     found = res.predict(at, neighbors=neighbors)
     assert_allclose(found.mean.to_numpy()[seen], values[seen], atol=1e-7)
     assert_allclose(found.std.to_numpy()[seen], 0, atol=1e-5)

@@ -7,7 +7,8 @@ visit's noise; otherwise its noise is fresh.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -127,37 +128,37 @@ class Cokriging:
         self, kernel: _core.PointKernel, coords: Array, terms: Array, shares: Array
     ) -> Array:
         """For each variable, the variance of the error of Σ shares[:, variable] × signal."""
-        sites, variances = self.sites, np.empty(self.nvars)
-        order, centres = self._centres(coords)
-        for q, own in enumerate(shares[order].T):
-            targets = self._targets(coords[order]).take(slice(q, None, self.nvars))
-            if self._root is None:
-                weights = _core.cokriging_weights(kernel, *self._around(targets, centres), own)
-            else:
-                cross = _core.point_covariances(kernel, targets.compiled, sites.compiled, 0)
-                weights = lapack.dpotrs(self._root, own @ cross, lower=1)[0]
-            used = np.flatnonzero(weights)
-            if len(used) > _MOST_IN_BLOCK:
+        sites, variances, every = self.sites, np.empty(self.nvars), self._targets(coords)
+        groups = list(self._groups(coords, len(coords)))
+        for q, own in enumerate(shares.T):
+            weights, targets = np.zeros(len(sites)), every.take(every.variable == q)
+            for rows, around in groups:
+                some = targets.take(rows)
+                if around:
+                    weights += _core.cokriging_weights(kernel, *around(some, 1, own[rows]))
+                else:
+                    cross = _core.point_covariances(kernel, some.compiled, sites.compiled, 0)
+                    weights += lapack.dpotrs(self._root, own[rows] @ cross, lower=1)[0]
+            if len(used := np.flatnonzero(weights)) > _MOST_IN_BLOCK:
                 raise DataError(f"A polygon holds over {_MOST_IN_BLOCK:,} values; split it up.")
             both, signed = sites.take(used).joined(targets), np.append(weights[used], -own)
-            lever = own @ self.problem.regression.columns(terms[order], targets.variable)
+            lever = own @ self.problem.regression.columns(terms, targets.variable)
             lever -= weights @ self.data[:, 1:]
             variances[q] = _core.sum_variance(kernel, both.compiled, signed)
             variances[q] += lever @ self.fit.correction.cov @ lever + weights**2 @ sites.errors
         return np.maximum(variances, 0)
 
     def _batches(self, coords: Array, data: Array) -> Iterator[tuple[Array, Sites, Array]]:
-        kernel, step = (
-            self.kernel(coords),
-            _BATCH // (self.nvars * (16 if self._root is not None else 1)),
-        )
-        data = data if self._root is None else self._whiten(data)
-        order, centres = self._centres(coords)
+        """Rows of the places, their targets, and for each of those the variance that the data
+        explain and their kriged columns."""
+        kernel, step = self.kernel(coords), _BATCH // self.nvars
+        if self._root is not None:
+            data, step = self._whiten(data), step // 16
         with progress_bar("kriging", len(coords), self.progress) as bar:
-            for start in range(0, len(coords), step):
-                targets = self._targets(coords[rows := order[start : start + step]])
-                if self._root is None:
-                    found = _core.cokrige(kernel, *self._around(targets, centres[start:]), data)
+            for rows, around in self._groups(coords, step):
+                targets = self._targets(coords[rows])
+                if around:
+                    found = _core.cokrige(kernel, *around(targets, self.nvars, data))
                 else:
                     cross = _core.point_covariances(
                         kernel, targets.compiled, self.sites.compiled, 0
@@ -171,22 +172,25 @@ class Cokriging:
     def _near(self) -> Nearness:
         return self.problem.nearness(self.fit.theta)
 
-    def _centres(self, coords: Array) -> tuple[Array, Array]:
-        """An order for the places, and in that order the centre of each one's neighbourhood."""
-        order, at = np.arange(len(coords)), positions(coords, self.problem.data.lonlat)
-        if self._root is not None or not len(coords):
-            return order, np.zeros(0)
-        if self.given:
-            return order, self._near.placed(at)
-        anchors = self._near.anchors(at, self.reach[0] * 5 // 8)
-        order = np.argsort(anchors, kind="stable")
-        return order, self._near.points[anchors[order]]
+    def _groups(self, coords: Array, step: int) -> Iterator[tuple[Array, Any]]:
+        """Rows of the places, with what gives their neighbourhoods; None for all the data."""
+        at, rows = positions(coords, self.problem.data.lonlat), np.arange(len(coords))
+        tiers: list[tuple[Array, Any]] = [(rows, self.reach)]
+        if local := self._root is None and len(rows) > 0:
+            centres = self._near.placed(at)
+        if local and not self.given:
+            # Across a gap, many values are needed on each side to average their noise away.
+            wide = self.problem.reach(3)
+            anchors, far = self._near.anchors(at, (self.reach[0] * 5 // 8, wide[0] * 7 // 8))
+            rows, centres = np.argsort(anchors, kind="stable"), self._near.points[anchors]
+            tiers = [(rows[~far[rows]], self.reach), (rows[far[rows]], wide)]
+        for chosen, reach in tiers:
+            for some in (chosen[i : i + step] for i in range(0, len(chosen), step)):
+                yield some, partial(self._around, centres[some], reach) if local else None
 
-    def _around(
-        self, targets: Sites, centres: Array
-    ) -> tuple[_core.Sites, _core.PointIndex, _core.Sites, Array, Array, tuple[int, int, float]]:
-        where = centres[targets.row], np.zeros((len(targets), 2), np.int32), self.reach
-        return self.sites.compiled, self._near.index, targets.compiled, *where
+    def _around(self, centres: Array, reach: Any, targets: Sites, each: int, last: Array) -> Any:
+        where = np.repeat(centres, each, axis=0), np.zeros((len(targets), 2), np.int32), reach
+        return self.sites.compiled, self._near.index, targets.compiled, *where, last
 
     def _span(self, coords: Array | None) -> tuple[float, float]:
         both, lonlat = self.sites.positions, self.problem.data.lonlat

@@ -23,8 +23,9 @@ def left_out_doubts(
             continue
         sizes, spare = np.abs(scores[own]), 1 - problem.terms.shape[1] / len(own)
         # Gaussian scores would have to pass 6.5; the bar rises with the weight of the tails.
-        bar = max(3.3 * np.quantile(sizes, 0.95, method="lower"), min(4, 0.7 * len(own) ** 0.5))
-        material = sizes / np.sqrt(precisions[own]) > 0.02 * problem.scales.spread[q]
+        bar = 3.3 * np.quantile(sizes, 0.95, method="lower")
+        typical = np.ptp(np.nanquantile(problem.given[:, q], [0.05, 0.95]))
+        material = sizes / np.sqrt(precisions[own]) > 0.02 * typical
         if len(odd := _peaks(problem, theta, own[(sizes > bar) & material], scores)):
             worst = odd[0]
             value = problem.data.values[sites.row[worst], q]
@@ -101,7 +102,7 @@ def unit_doubts(problem: PointSetting, theta: Array) -> list[str]:
     field, extents = problem.field, problem.scales.extents
     if problem.data.lonlat or not field.is_isotropic(theta):
         return []
-    noisy = (field.noise(theta).diagonal() > 0.1 * field.sills(theta)).any()
+    noisy = (field.noise(theta).diagonal() > 0.1 * problem.scales.spread**2).any()
     flat = (extents > 0) & (extents < 1e-3 * extents.max())
     if not (noisy and flat.any()) or all(isinstance(part, Noise) for part in field.parts):
         return []

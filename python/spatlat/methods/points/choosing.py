@@ -1,8 +1,8 @@
 """Choosing a model and a transform for points, a step at a time, by BIC."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from spatlat.methods.points.starts import plain_starts
 from spatlat.models.base import GridModel
 from spatlat.models.covariances import Matern, Nugget
 
-_MOST_VALUES = 6000  # that the candidates are fitted to
+_MOST_VALUES = 4000  # that the candidates are fitted to
 _EXACT_VALUES = 300
 
 
@@ -28,24 +28,23 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
     Spec.of(bounds=bounds).transform.check(points)
     sample = _sample(points)
     count = int(np.count_nonzero(~np.isnan(sample.values)))
-    method = "exact" if count <= _EXACT_VALUES else "vecchia"
+    options = {} if count <= _EXACT_VALUES else {"neighbors": max(8, 20 // points.nvars)}
     fits: list[Fit[PointProblem]] = []
 
     def attempt(field: GridModel, transform: str | None) -> None:
-        spec = Spec.of(method=method, reml=False, transform=transform, bounds=bounds)
-        fits.append(solve(PointProblem.posed(field + Nugget(), sample, spec)))
+        spec = Spec.of(reml=False, transform=transform, bounds=bounds, **options)
+        problem = PointProblem.posed(field + Nugget(), sample, spec)
+        fits.append(solve(replace(problem, tolerance=0.05)))
         bar.update()
 
     def best() -> Fit[PointProblem]:
         return min(fits, key=_bic)
 
     # A third axis is seldom in the units of the others.
-    plain: Any = "axes" if points.ndim == 3 else False
+    plain: Any = "axes" if points.ndim == 3 and count >= 14 else False
     with progress_bar("choosing a model", 7, progress) as bar:
-        attempt(Matern(0.5, plain), None)
-        for name in _transforms(points) if count >= 20 else ():
-            with suppress(ModelError):
-                attempt(Matern(0.5, plain), name)
+        for name in _transforms(points):
+            attempt(Matern(0.5, plain), name)
         transform, skewed = best().problem.spec.transform.name, plain
         with suppress(ModelError):
             if count >= 30 and points.ndim == 2 and not points.lonlat:
@@ -69,19 +68,16 @@ def _bic(fit: Fit[PointProblem]) -> float:
     return math.log(fit.solution.nobs) * fit.solution.estimated - 2 * fit.solution.llf
 
 
-def _transforms(points: Points) -> Iterator[str]:
-    """Only for amounts that are skewed to the right. A likelihood cannot judge one where many
-    values are equal and least, as zeros are."""
-    for column in points.values.T:
-        values = column[~np.isnan(column)]
-        tied = points.below is None and np.mean(values == values.min()) > max(
-            0.02, 1.5 / len(values)
-        )
-        if values.min() < 0 or tied or np.mean((values - values.mean()) ** 3) <= 0:
-            return
-    yield "sqrt"
-    if np.nanmin(points.values) > 0:
-        yield "log"
+def _transforms(points: Points) -> list[str | None]:
+    """Those to try. Only amounts that are skewed to the right take one. A likelihood cannot judge
+    one where many values are equal and least: zeros then get the root, which keeps maps above them."""
+    columns = [x[~np.isnan(x)] for x in points.values.T]
+    if any(len(x) < 20 or x.min() < 0 or np.mean((x - x.mean()) ** 3) <= 0 for x in columns):
+        return [None]
+    tied = [x.min() for x in columns if np.mean(x == x.min()) > max(0.02, 1.5 / len(x))]
+    if tied and points.below is None:
+        return [None] if max(tied) > 0 else ["sqrt"]
+    return [None, "sqrt", "log"] if np.nanmin(points.values) > 0 else [None, "sqrt"]
 
 
 def _sample(points: Points) -> Points:

@@ -172,10 +172,11 @@ class PointProblem(PointSetting):
         """
         if self.stand_ins and not anew:
             return self.stand_ins.theta
-        few = len(self.sites) <= FEW_VALUES
-        pilot = PointExact(self) if few else PointVecchia(self, visits=_PILOT_VISITS)
+        few, neighbours = len(self.sites) <= FEW_VALUES, self.spec.options.get("neighbors")
+        neighbours = neighbours if self.tolerance > 1e-2 else None
+        pilot = PointExact(self) if few else PointVecchia(self, neighbours, visits=_PILOT_VISITS)
         families = [plain_starts(self, True)]
-        pilot.tolerance, free = 1e-2, self.request.free(len(self.model.labels))
+        pilot.tolerance, free = max(1e-2, self.tolerance), self.request.free(len(self.model.labels))
         if not np.array_equal(others := plain_starts(self), families[0]):
             families.append(others)
         if len({tuple(start) for start in others}) == 1:
@@ -189,7 +190,7 @@ class PointProblem(PointSetting):
             return pilot.loglike(theta)
 
         starts = [max(family, key=height) for family in families]
-        modes = [pilot.followed(x, free, 1 if few else 6) for x in starts if height(x) > -np.inf]
+        modes = [pilot.followed(x, free, 1 if few else 4) for x in starts if height(x) > -np.inf]
         if not modes:
             raise pilot.refusal(others[0])
         return max(modes, key=height) if len(modes) > 1 else modes[0]

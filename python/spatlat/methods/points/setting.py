@@ -20,6 +20,7 @@ from spatlat.models.points.component import Scales
 from spatlat.models.points.field import Field
 from spatlat.models.points.law import PointLaw
 from spatlat.models.points.nearness import Frame, Nearness
+from spatlat.models.points.simple import Noise
 
 
 class StandIns(NamedTuple):
@@ -38,6 +39,8 @@ class PointSetting(Problem[PointLaw, Points]):
     stand_ins: StandIns | None = None
     #: In which neighbours are sought, if it is not to follow the parameters.
     metric: Array | None = None
+    #: The gain in llf that is too small to search for.
+    tolerance: float = 1e-5
 
     @property
     def field(self) -> Field:
@@ -100,6 +103,14 @@ class PointSetting(Problem[PointLaw, Points]):
         rows, coords = observed(self.data), self.data.coords
         coords = coords if len(rows) == len(coords) else coords[rows]
         places = positions(coords, True) if self.data.lonlat else coords
+        scatter = np.atleast_2d(np.cov((places - places[0]).T, bias=True))
+        if self.data.lonlat:
+            scatter = np.diag([*[scatter[:3, :3].trace() / 2] * 2, *scatter.diagonal()[3:]])
+        if all(getattr(x, "by_axis", isinstance(x, Noise)) for x in self.field.parts):
+            sizes = np.sqrt(scatter.diagonal())[
+                [0, 1, 1, -1][: places.shape[1]] if self.data.lonlat else ...
+            ]
+            places = places / np.where(sizes > 0, sizes, 1)
         diameter = math.hypot(*(np.ptp(column) for column in places.T)) or 1.0
         spread = np.sqrt(np.nanmean(self.regression.residuals**2, axis=0))
         spacing = diameter / len(rows) ** (1 / self.data.ndim)
@@ -108,9 +119,6 @@ class PointSetting(Problem[PointLaw, Points]):
         near = np.median(KDTree(few).query(few, [2])[0])
         near *= 3 * (1 + len(places) // 4000) ** (-1 / self.data.ndim)
         spacing /= 4 ** math.floor(math.log(max(spacing / near, 1), 4) + 0.1)
-        scatter = np.atleast_2d(np.cov((places - places[0]).T, bias=True))
-        if self.data.lonlat:
-            scatter = np.diag([*[scatter[:3, :3].trace() / 2] * 2, *scatter.diagonal()[3:]])
         return Scales(spacing, diameter, np.where(spread > 0, spread, 1), scatter)
 
     @cached_property

@@ -41,7 +41,6 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
 
     name = "vecchia"
     cov_types = ("gaussian", "robust")
-    tolerance = 1e-5
     _near: Nearness | None
     _scored: tuple[bytes, Any]
 
@@ -54,6 +53,7 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
             "neighbors", default if neighbors is None else neighbors, 1, 10**6
         )
         self._visits = None if visits is None or visits >= len(sites.firsts) else visits
+        self.tolerance = problem.tolerance
         self.nobs, self._near, self._scored = len(sites), None, (b"", None)
 
     def follow(self, theta: Array) -> bool:

@@ -93,15 +93,24 @@ class Nearness:
             :, 1:
         ]
 
-    def anchors(self, positions: Array, within: int) -> Array:
-        """For each position a visit close by, which many share, and whose `within` nearest hold the
-        one that is nearest to the position."""
-        ordered = self.points[self.order]
-        nearest, which = np.unique(self.closest(self.placed(positions), 1), return_inverse=True)
-        first = self.closest(ordered[nearest], max(within // 4, 1)).min(axis=1)
-        distinct, own = np.unique(first, return_inverse=True)
-        held = (self.closest(ordered[distinct], within)[own] == nearest[:, None]).any(axis=1)
-        return self.order[np.where(held, first, nearest)[which.ravel()]]
+    def anchors(self, positions: Array, within: tuple[int, int]) -> tuple[Array, Array]:
+        """For each position a visit close by, which many share; and whether it lies in a gap. The
+        anchor's nearest so many, the second number in a gap, hold the position's own nearest."""
+        ordered, points = self.points[self.order], self.placed(positions)
+        nearest, which = np.unique(self.closest(points, 1).ravel(), return_inverse=True)
+        radii = np.square(ordered[self.closest(ordered[nearest], 16)[:, -1]] - ordered[nearest])
+        far = (
+            np.square(points - ordered[nearest[which]]).sum(axis=1)
+            > 1.001 * radii.sum(axis=1)[which]
+        )
+        anchors = np.empty(len(points), int)
+        for chosen, count in zip((~far, far), within, strict=True):
+            own, back = np.unique(nearest[which[chosen]], return_inverse=True)
+            first = self.closest(ordered[own], count // 4).min(axis=1)
+            distinct, slots = np.unique(first, return_inverse=True)
+            held = (self.closest(ordered[distinct], count)[slots] == own[:, None]).any(axis=1)
+            anchors[chosen] = np.where(held, first, own)[back]
+        return self.order[anchors], far
 
     @cached_property
     def _tree(self) -> _core.NeighbourTree:

@@ -40,6 +40,8 @@ class MaternTerm(MatrixComponent):
         super().__init__(nvars, ndim, list(self._model.labels[:-1]), "sigma2", nvars > 1)
         groups = self._model.groups
         self._stretched = groups[-1] > 0 if groups else bool(model.anisotropic) and ndim > 1
+        #: Whether no length is shared by all the axes.
+        self.by_axis = bool(groups) and self._stretched
         #: The coordinate that each column of a position stands for.
         self._columns = [0, 1, 1, 2] if lonlat else list(range(ndim))
 
@@ -68,7 +70,7 @@ class MaternTerm(MatrixComponent):
         sides, groups, other = self._sides(scales), self._model.groups, theta.copy()
         if not groups and not (self._stretched and sides.max() > 3 * sides.min()):
             return [theta]
-        ranges = theta[0] * sides / np.linalg.norm(sides) * self.ndim**0.5
+        ranges = theta[0] / scales.diameter * sides * self.ndim**0.5
         other[list(groups) or 0] = ranges if groups else ranges[0]
         if "angle" in self.labels:
             along = np.linalg.eigh(scales.scatter)[1][:, -1]

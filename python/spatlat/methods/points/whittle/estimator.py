@@ -35,6 +35,8 @@ class TwoStepWhittle(PointEstimator):
     ) -> None:
         if problem.has_limits or problem.known_errors.any():
             raise ModelError("method='whittle' takes neither error= nor below=; use 'vecchia'.")
+        if problem.data.lonlat and problem.data.ndim == 3:
+            raise ModelError("method='whittle' takes no third axis beside degrees; use 'vecchia'.")
         self.problem, self.model, self.nobs = problem, problem.model, int(problem.counts.sum())
         self.whittle = PointWhittle(problem, taper, cutoff)
 
