@@ -12,6 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
 
 from bench.harness import Skip
 
@@ -95,3 +96,16 @@ def debiased_whittle(x: np.ndarray) -> list[float]:
             [python, "-c", _DEBIASED, path], capture_output=True, text=True, check=True
         )
     return [float(word) for word in done.stdout.split()[-3:]]
+
+
+def in_r(library: str, code: str, table: pd.DataFrame) -> list[float]:
+    """The numbers that the code prints, given the table as `d`."""
+    if not shutil.which("Rscript"):
+        raise Skip("Rscript is not on the path")
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "plots.csv", index=False)
+        start = f"library({library}); d <- read.csv('{path}', stringsAsFactors = TRUE); "
+        done = subprocess.run(["Rscript", "-e", start + code], capture_output=True, text=True)
+    if done.returncode:
+        raise Skip(f"R could not run {library}")
+    return [float(word) for word in done.stdout.split()]

@@ -1,19 +1,16 @@
 """Field trials: speed, agreement with R, and the sizes of the tests."""
 
-import shutil
-import subprocess
-import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import spatlat as sl
-from bench.harness import Row, Skip, case, data_file, peak_bytes, seconds, versus
+from bench.harness import Row, case, data_file, peak_bytes, seconds, versus
+from bench.rivals import in_r
 
 AR = sl.AR1xAR1()
 
@@ -37,19 +34,6 @@ def fit(table: pd.DataFrame, model: Any = AR, formula: str = "y ~ C(gen)", **mor
 def analyse(table: pd.DataFrame, **options: Any) -> None:
     res = fit(table, **options)
     res.means("gen"), res.sed("gen")
-
-
-def in_r(package: str, code: str, table: pd.DataFrame) -> list[float]:
-    """The numbers that the code prints, given the table as `d`."""
-    if not shutil.which("Rscript"):
-        raise Skip("Rscript is not on the path")
-    with tempfile.TemporaryDirectory() as folder:
-        table.to_csv(path := Path(folder) / "plots.csv", index=False)
-        start = f"library({package}); d <- read.csv('{path}', stringsAsFactors = TRUE); "
-        done = subprocess.run(["Rscript", "-e", start + code], capture_output=True, text=True)
-    if done.returncode:
-        raise Skip(f"R could not run {package}")
-    return [float(word) for word in done.stdout.split()]
 
 
 @case

@@ -112,21 +112,23 @@ def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
         results = PointResults(best)
         found = results.predict(at, progress=progress)
     if at is None:
-        found = _with_data(found, points)
+        found = _with_data(found, best.problem)
     doubts = [x for x in results.warnings if not x.startswith(_OF_ERRORS)] + found.warnings
     warn(doubts)
     table = ranking(fits).sort_values("bic", kind="stable")
     return extended(found, Filled, warnings=doubts, results=results, candidates=table)
 
 
-def _with_data(found: Prediction, points: Points) -> Prediction:
-    """With the measured values themselves in their rows."""
+def _with_data(found: Prediction, problem: PointProblem) -> Prediction:
+    """With the measured values themselves in their rows, and their known errors."""
+    points = problem.data
     law, seen = found._distribution, ~np.isnan(points.values)
     assert isinstance(law, Gaussian)
     seen &= True if points.below is None else ~points.below
     mean = np.where(seen, law.transform.forward(points.values), law.mean)
-    law = replace(law, mean=mean, std=law.std * ~seen)
-    layers = {"mean": found.mean.mask(seen, points.values), "std": found.std.mask(seen, 0.0)}
+    law = replace(law, mean=mean, std=np.where(seen, np.sqrt(problem.known_errors), law.std))
+    error = 0.0 if points.error is None else points.error
+    layers = {"mean": found.mean.mask(seen, points.values), "std": found.std.mask(seen, error)}
     return replace(found, _distribution=law, **layers)
 
 

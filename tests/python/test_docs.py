@@ -20,6 +20,7 @@ EXAMPLES = {
 DATA = {"trial.md": ["trials/stroup_nin.csv"]}
 
 
+@pytest.mark.filterwarnings("ignore:'(nov|dec)' has (an outlier|outliers) in row")  # points.md
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch, data_file):
     for name in DATA.get(page, ()):

@@ -15,7 +15,7 @@ from spatlat.data.design import covariates, observed_cells, refuse_missing, vari
 from spatlat.data.grid import aligned, as_grid, in_memory
 from spatlat.data.matching import matched_exog
 from spatlat.data.origin import origin
-from spatlat.data.points import Points
+from spatlat.data.points import Points, plane_doubts
 from spatlat.engine.estimator import Estimate, Estimator, Request, check_options
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
@@ -130,6 +130,8 @@ class MixedProblem(Problem[MixedLaw, Any]):
 
     def solved(self) -> tuple[Estimator[Any], Estimate]:
         estimator, estimate = super().solved()
+        if isinstance(self.data, Points):
+            estimate.warnings += plane_doubts(self.data)
         if aliased := self.design.aliased:
             estimate.warnings.append(
                 f"Dropped from the mean, as aliased with the terms before: {listing(aliased, 8)}."

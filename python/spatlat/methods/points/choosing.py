@@ -70,14 +70,21 @@ def _bic(fit: Fit[PointProblem]) -> float:
 
 def _transforms(points: Points) -> list[str | None]:
     """Those to try. Only amounts that are skewed to the right take one. A likelihood cannot judge
-    one where many values are equal and least: zeros then get the root, which keeps maps above them."""
+    one where many values are zero, or at a floor that stands for it; those get the root."""
     columns = [x[~np.isnan(x)] for x in points.values.T]
-    if any(len(x) < 20 or x.min() < 0 or np.mean((x - x.mean()) ** 3) <= 0 for x in columns):
+    if any(
+        len(x) < 20 or not np.ptp(x) or x.min() < 0 or np.mean((x - x.mean()) ** 3) <= 0
+        for x in columns
+    ):
         return [None]
-    tied = [x.min() for x in columns if np.mean(x == x.min()) > max(0.02, 1.5 / len(x))]
-    if tied and points.below is None:
-        return [None] if max(tied) > 0 else ["sqrt"]
-    return [None, "sqrt", "log"] if np.nanmin(points.values) > 0 else [None, "sqrt"]
+    floors = [np.mean(x == x.min()) for x in columns]
+    zeros = max(
+        share * (30 * x.min() < x[x > x.min()].min())
+        for share, x in zip(floors, columns, strict=True)
+    )
+    if points.below is None and (zeros > 0.02 or max(floors) > 0.1):
+        return ["sqrt"]
+    return [None, "sqrt"] if zeros else [None, "sqrt", "log"]
 
 
 def _sample(points: Points) -> Points:

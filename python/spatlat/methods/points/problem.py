@@ -174,7 +174,11 @@ class PointProblem(PointSetting):
             return self.stand_ins.theta
         few, neighbours = len(self.sites) <= FEW_VALUES, self.spec.options.get("neighbors")
         neighbours = neighbours if self.tolerance > 1e-2 else None
-        pilot = PointExact(self) if few else PointVecchia(self, neighbours, visits=_PILOT_VISITS)
+        pilot = (
+            PointExact(self)
+            if few
+            else PointVecchia(self, neighbours, visits=_PILOT_VISITS, coarse=600)
+        )
         families = [plain_starts(self, True)]
         pilot.tolerance, free = max(1e-2, self.tolerance), self.request.free(len(self.model.labels))
         if not np.array_equal(others := plain_starts(self), families[0]):

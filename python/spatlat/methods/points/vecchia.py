@@ -37,6 +37,7 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
     model correlates most with it.
 
     With `visits`, only about that many of them enter the product; the rest are still neighbours.
+    They include the `coarse` first, on which a long range rests.
     """
 
     name = "vecchia"
@@ -45,15 +46,22 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
     _scored: tuple[bytes, Any]
 
     def __init__(
-        self, problem: PointSetting, neighbors: int | None = None, *, visits: int | None = None
+        self,
+        problem: PointSetting,
+        neighbors: int | None = None,
+        *,
+        visits: int | None = None,
+        coarse: int = 0,
     ) -> None:
         self.problem, self.model, self.columns = problem, problem.model, problem.columns
         sites, default = problem.sites, max(8, round(30 / problem.data.nvars**0.75))
         self._count = whole_number(
             "neighbors", default if neighbors is None else neighbors, 1, 10**6
         )
+        self._coarse = coarse
         self._visits = None if visits is None or visits >= len(sites.firsts) else visits
-        self.tolerance = problem.tolerance
+        # A thousandth of llf is under a twentieth of a standard error.
+        self.tolerance = max(problem.tolerance, 1e-3 * (len(sites) > 10_000))
         self.nobs, self._near, self._scored = len(sites), None, (b"", None)
 
     def follow(self, theta: Array) -> bool:
@@ -63,7 +71,8 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
             return False
         firsts, chosen = near.sites.firsts, np.arange(len(near.order))
         if self._visits:
-            chosen = np.sort(near.order[np.linspace(0, len(chosen) - 1, self._visits).astype(int)])
+            rest = np.linspace(self._coarse, len(chosen) - 1, self._visits - self._coarse)
+            chosen = np.sort(near.order[np.r_[: self._coarse, rest.astype(int)]])
         self._near, self.terms = near, near.terms(self._count, chosen)
         self.nobs = int(np.diff(firsts, append=len(near.sites))[chosen].sum())
         self._last, self._scored = (b"-", None), (b"", None)
