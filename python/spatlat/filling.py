@@ -115,7 +115,7 @@ def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
         found = _with_data(found, best.problem)
     doubts = [x for x in results.warnings if not x.startswith(_OF_ERRORS)] + found.warnings
     warn(doubts)
-    table = ranking(fits).sort_values("bic", kind="stable")
+    table = ranking(fits, True).sort_values("bic", kind="stable")
     return extended(found, Filled, warnings=doubts, results=results, candidates=table)
 
 

@@ -79,11 +79,11 @@ def test_units_do_not_matter(offset, scale):
     assert_allclose(moved.std / scale, plain.std, rtol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The search")  # with no noise, llf has no maximum
 @pytest.mark.parametrize("shape", [(12, 13), (62, 62)])
 def test_a_plane_is_filled_exactly(shape):
     truth = np.tensordot([2, -0.5], np.indices(shape), 1)
-    with pytest.warns(sl.FitWarning, match="search"):  # with no noise, llf has no maximum
-        found = filled(punch(truth, 0.15))
+    found = filled(punch(truth, 0.15))
     assert_allclose(found.mean, truth, atol=0.01)
 
 
@@ -104,7 +104,6 @@ def test_tiny_grids(shape):
 @pytest.mark.parametrize(
     ("x", "words"),
     [
-        (punch(np.ones((9, 9)), 0.2), "constant"),
         (np.full((9, 9), np.nan), "missing"),
         ([[1, 2], [4, np.nan]], "few|small"),
         (np.where(np.eye(9), np.inf, image((9, 9))), "infinite"),

@@ -35,7 +35,7 @@ def test_outliers_are_named_and_their_neighbours_are_not(count, method):
     assert "outlier" not in said(at, y, method=method)
     y[17] *= 10
     assert "outlier in row 17 (counting from 0)" in said(at, y, method=method)
-    y[30] = -999 if count > 40 else -100
+    y[30] = -999
     names = pd.Index([f"s{i}" for i in range(count)])
     assert "outliers in rows s30, s17:" in said(at, pd.Series(y, names), method=method)
 
@@ -121,7 +121,7 @@ def test_detection_limits_give_the_censored_likelihood(tmp_path):
     for other in (sl.load(tmp_path / "fit.json", points), pickle.loads(pickle.dumps(res))):
         assert_allclose(other.predict(at[:9] / 2).mean, res.predict(at[:9] / 2).mean, atol=2e-3)
     assert res.lr_test({"range": 0.01}).pvalue < 1e-3
-    low, high = res.conf_int(method="bootstrap", draws=39, seed=0).loc["sigma2"]
+    low, high = res.conf_int(method="bootstrap", draws=40, seed=0).loc["sigma2"]
     assert low < res.params["sigma2"] < high
 
 

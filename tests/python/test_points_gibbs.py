@@ -154,6 +154,7 @@ def test_gibbs_ignores_units_and_order_even_on_a_grid():
     np.testing.assert_allclose(moved.std[::-1] / 10, plain.std, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:When each value")
 def test_gibbs_refuses_other_models_and_bad_options():
     at, values = np.arange(20.0), np.sin(np.arange(20))
     with pytest.raises(sl.ModelError, match="needs CARMA"):

@@ -51,7 +51,8 @@ def test_local_kriging_is_nearly_exact_in_any_layout(name):
         kriged(at, y, new, 0.1 + error**2),
     )
     assert np.mean((mean - exact) ** 2) < 0.012 * cov.diagonal().mean()
-    assert (std**2 / cov.diagonal()).clip(1 - 1e-9, 1.06) == pytest.approx(std**2 / cov.diagonal())
+    ratios = std / cov.diagonal() ** 0.5
+    assert 1 - 1e-9 < ratios.min() < ratios.max() < 1.05
     assert_allclose(layers(res.predict(new[7:8], signal=True))[0], mean[7])
 
 

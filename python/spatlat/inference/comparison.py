@@ -39,14 +39,14 @@ def on_same_values(
     return fits
 
 
-def ranking(fits: Sequence[Fit[Any]]) -> pd.DataFrame:
-    """Each row names its model; and its transform or its mean, if those of the others differ."""
+def ranking(fits: Sequence[Fit[Any]], scales: bool = False) -> pd.DataFrame:
+    """Each row names its model; its mean, if those differ; and with `scales`, its transform."""
     first, differ = fits[0].solution, len({fit.problem.term_names for fit in fits}) > 1
     names = [
         f"{x.problem.model}" + f"; mean {' + '.join(x.problem.term_names)}" * differ for x in fits
     ]
-    if len(set(scales := [fit.problem.spec.transform.name for fit in fits])) > 1:
-        names = [name + f"; {x}" * bool(x) for name, x in zip(names, scales, strict=True)]
+    for i, name in enumerate(fit.problem.spec.transform.name for fit in fits):
+        names[i] += f"; {name}" * bool(scales and name)
     count, llf = np.array([x.solution.estimated for x in fits]), np.array([x.height for x in fits])
     table = pd.DataFrame(
         {"aic": 2 * (count - llf), "bic": np.log(first.nobs) * count - 2 * llf, "llf": llf},

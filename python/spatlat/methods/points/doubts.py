@@ -1,6 +1,7 @@
 """Data at points that cannot be fitted, and fits that should be doubted."""
 
 from abc import abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -83,11 +84,11 @@ class PointEstimator(Estimator[PointLaw]):
         problem, theta = self.problem, estimate.theta
         assert estimate.correction
         doubts = checks.floor_doubts(problem) + checks.unit_doubts(problem, theta)
-        left_out = self.precision(theta, problem.centred(estimate.correction.shift)[:, 0])
-        doubts += checks.left_out_doubts(problem, theta, *left_out)
+        residuals = problem.centred(estimate.correction.shift)[:, 0]
+        doubts += checks.left_out_doubts(problem, theta, residuals, partial(self.precision, theta))
         if problem.stand_ins and not problem.stand_ins.converged:
             doubts.append("The values under the detection limits did not settle; the fit is rough.")
-        searched = self.name != "whittle" and problem.coordinates.domains
+        searched = self.name != "whittle" and not problem.request.fixed
         if searched and checks.is_white(problem, estimate.llf):
             return [*doubts, _WHITE]
         return self._on_edge(estimate) + doubts
