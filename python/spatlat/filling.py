@@ -25,15 +25,17 @@ from spatlat.methods.points.choosing import chosen
 from spatlat.methods.points.problem import PointProblem
 from spatlat.models.base import law_of
 from spatlat.models.covariances import Matern, Nugget
-from spatlat.prediction.base import Gaussian, Prediction, brought_back, extended
+from spatlat.prediction.base import Prediction, brought_back, extended
 from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.measured import with_data
 from spatlat.prediction.targets import Targets
 from spatlat.results.grid import GridResults
 from spatlat.results.points import PointResults
 
 # Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.
 _OPTIONS = {"terms": 8000, "neighbors": 20, "tolerance": 0.05}
-_CONSTANT = "Every value is the same, so that value is given everywhere, with a std of zero."
+_UNSETTLED = "The search for the model did not converge, so a better map may exist."
+_CONSTANT = "Every value is the same, so that value is given everywhere, as if it could not vary."
 #: How those doubts of a fit begin that bear on its standard errors, and not on its map.
 _OF_ERRORS = ("The fit is on the boundary", "The information is", "The data are far from Gaussian")
 
@@ -94,7 +96,7 @@ def fill(
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings
     if not best.solution.converged:
-        doubts.append("The search for the model did not converge, so a better map may exist.")
+        doubts.append(_UNSETTLED)
     warn(doubts)
     return extended(found, Filled, warnings=doubts, results=GridResults(best), candidates=table)
 
@@ -105,31 +107,22 @@ def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
         named_transform(None, bounds).check(points)
         targets = Targets(PointProblem.posed(Nugget(), points, Spec()), at, None, None)
         level = np.tile(least, (math.prod(targets.shape), 1))
-        parts = level, 0 * level, targets.labelled_coords, [_CONSTANT], targets.wrap
+        with np.errstate(divide="ignore"):
+            error = np.full(points.values.shape, 0.0) if points.error is None else points.error
+            std = np.sum(np.where(np.isnan(points.values), 0, error**-2), axis=0) ** -0.5
+        parts = level, std + 0 * level, targets.labelled_coords, [_CONSTANT], targets.wrap
         return _constant(brought_back(Transform(), *parts, geometry=targets.geometry))
     with one_blas_thread(), quietly():
         best, fits = chosen(points, bounds, progress)
         results = PointResults(best)
         found = results.predict(at, progress=progress)
     if at is None:
-        found = _with_data(found, best.problem)
-    doubts = [x for x in results.warnings if not x.startswith(_OF_ERRORS)] + found.warnings
+        found = with_data(found, best.problem)
+    doubts = [x for x in results.warnings if not x.startswith((*_OF_ERRORS, "The search"))]
+    doubts += found.warnings + [_UNSETTLED] * (not results.converged)
     warn(doubts)
     table = ranking(fits, True).sort_values("bic", kind="stable")
     return extended(found, Filled, warnings=doubts, results=results, candidates=table)
-
-
-def _with_data(found: Prediction, problem: PointProblem) -> Prediction:
-    """With the measured values themselves in their rows, and their known errors."""
-    points = problem.data
-    law, seen = found._distribution, ~np.isnan(points.values)
-    assert isinstance(law, Gaussian)
-    seen &= True if points.below is None else ~points.below
-    mean = np.where(seen, law.transform.forward(points.values), law.mean)
-    law = replace(law, mean=mean, std=np.where(seen, np.sqrt(problem.known_errors), law.std))
-    error = 0.0 if points.error is None else points.error
-    layers = {"mean": found.mean.mask(seen, points.values), "std": found.std.mask(seen, error)}
-    return replace(found, _distribution=law, **layers)
 
 
 def _of_constant(grid: Grid, transform: Transform, out: Out) -> Filled | None:

@@ -150,3 +150,41 @@ def test_many_values_under_a_limit_give_nearly_the_whole_fit():
 def test_bad_errors_and_limits_are_named(options, words):
     with pytest.raises(sl.DataError, match=words):
         sl.fit(ROUGH, sl.Points(*survey(20), **options))
+
+
+@pytest.mark.parametrize("count", [12, 30, 50])
+def test_fill_names_a_mistyped_value_and_chooses_without_it(count):
+    for seed in range(3):
+        at, y = survey(count, seed)
+        y[7] *= 10
+        filled = sl.fill(sl.Points(at, y), at=at[:1])
+        assert "an outlier in row 7 " in " ".join(filled.warnings)
+        assert filled.candidates["nobs"].eq(count - 1).all()
+
+
+def test_a_common_code_for_missing_values_is_named_and_a_plateau_is_not():
+    at, y = survey()
+    coded = np.where(np.arange(200) % 8, y, -999)
+    assert "outliers in rows 0, 8, 16, 24, 32, 40, 48, 56, 64, 72 and 15 more" in said(at, coded)
+    at[:50] += 9
+    assert "outlier" not in said(at, y + 40 * (np.arange(200) < 50))
+
+
+def test_fill_keeps_values_under_their_limits():
+    at, y = survey(300)
+    y += np.random.default_rng(3).normal(0, 0.7, 300)
+    below = y < (limit := np.quantile(y, 0.3))
+    filled = sl.fill(sl.Points(at, np.maximum(y, limit), below=below))
+    low, high = (np.ravel(x)[below] for x in filled.conf_int())
+    assert_allclose(np.ravel(filled.mean)[~below], y[~below])
+    assert (high < limit).all()
+    assert np.mean((low < y[below]) & (y[below] < high)) > 0.85
+    assert abs(np.mean(np.ravel(filled.mean)[below] - y[below])) < 0.2
+    assert np.ravel(filled.exceedance(low[0]))[below][0] == pytest.approx(0.975)
+    assert not np.ravel(filled.exceedance(limit))[below].any()
+
+
+def test_degrees_asked_of_a_national_grid_are_doubted():
+    at, y = survey(40)
+    res = sl.fit(ROUGH, sl.Points(at * 3e5 + 1e5, y))
+    assert "look like degrees" in res.predict(at + np.array([-2, 52])).warnings[0]

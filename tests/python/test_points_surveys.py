@@ -153,6 +153,12 @@ def test_a_smooth_surface_is_mapped_with_honest_errors(count):
     assert np.mean(np.abs(mean - y[:200]) < 2 * std) > 0.9
 
 
+def test_fill_maps_a_bowl():
+    at = np.random.default_rng(0).uniform(size=(620, 2))
+    y = np.sum(at**2, axis=1)
+    assert_allclose(layers(sl.fill(sl.Points(at[20:], y[20:]), at=at[:20]))[0], y[:20], atol=1e-3)
+
+
 @pytest.mark.parametrize("count", [80, 2400])
 def test_the_mean_over_a_polygon(count):
     shapely = pytest.importorskip("shapely")

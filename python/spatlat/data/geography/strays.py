@@ -47,6 +47,12 @@ def stray_doubts(new: Array, data: Array, axes: Sequence[str], lonlat: bool) -> 
             f"{np.median(new[:, i]):.6g}, and the data's runs from {low[i]:.6g} to {high[i]:.6g}. "
             "Check that the units and the CRS are the same."
         ]
+    degrees = new.shape[1] > 1 and (np.abs(new[:, :2]) <= [360, 180]).all()
+    if degrees and not lonlat and 10_000 < spans[0] < np.inf and share(new, 0.01) == 1:
+        return [
+            "The new places all lie outside the data, and look like degrees, while the data look "
+            "like metres. Give the data their crs=, and the places theirs."
+        ]
     larger = np.c_[1000 * new[:, :2], new[:, 2:]]
     wide = np.ptp(larger[:, :2], axis=0).max() > spans[0] / 3
     if wide and not lonlat and len(new) >= 10 and share(larger, 0.25) < 0.05:

@@ -34,13 +34,20 @@ def with_stand_ins(problem: P, theta: Array, search: bool) -> P:
         values, precisions = problem.stand_ins.values[rows], 1 / problem.stand_ins.variances[rows]
     else:
         values, precisions = limits - spread / 2, 1 / spread**2
-    expected, gain, height = limits, 0.0, 0.0
+    expected, mean, sd, gain, height = limits, limits, spread, 0.0, 0.0
+
+    def placed(own: Array, others: Array) -> Array:
+        table = np.array(others)
+        table[rows] = own
+        return table
 
     def matched(converged: bool) -> P:
-        tables = problem.given.copy(), np.zeros(problem.given.shape), problem.given.copy()
-        for table, own in zip(tables, (values, 1 / precisions, expected), strict=True):
-            table[rows] = own
-        other = replace(problem, stand_ins=StandIns(*tables, height, theta, converged))
+        given, zeros = problem.given, np.zeros(problem.given.shape)
+        tables = placed(values, given), placed(1 / precisions, zeros), placed(expected, given)
+        stand_ins = StandIns(
+            *tables, (placed(mean, given), placed(sd, zeros)), height, theta, converged
+        )
+        other = replace(problem, stand_ins=stand_ins)
         vars(other).update(scales=problem.scales, known_nearness=problem.known_nearness)
         return other
 

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from spatlat.engine.spec import Spec
 from spatlat.errors import ModelError
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.points.starts import plain_starts
+from spatlat.methods.points.vecchia import PointVecchia
 from spatlat.models.base import GridModel
 from spatlat.models.covariances import Matern, Nugget
 
@@ -34,7 +35,7 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
     def attempt(field: GridModel, transform: str | None) -> None:
         spec = Spec.of(reml=False, transform=transform, bounds=bounds, **options)
         problem = PointProblem.posed(field + Nugget(), sample, spec)
-        fits.append(solve(replace(problem, tolerance=0.05)))
+        fits.append(solve(replace(problem, tolerance=0.01)))
         bar.update()
 
     def best() -> Fit[PointProblem]:
@@ -42,8 +43,13 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
 
     # A third axis is seldom in the units of the others.
     plain: Any = "axes" if points.ndim == 3 and count >= 14 else False
-    with progress_bar("choosing a model", 7, progress) as bar:
-        for name in _transforms(points):
+    with progress_bar("choosing a model", 8, progress) as bar:
+        attempt(Matern(0.5, plain), None)
+        whole, sample = sample, _without_outliers(fits[0])
+        names = _transforms(sample, np.nanmin(points.values))
+        if sample is not whole or None not in names:
+            fits.clear()
+        for name in names[len(fits) :]:
             attempt(Matern(0.5, plain), name)
         transform, skewed = best().problem.spec.transform.name, plain
         with suppress(ModelError):
@@ -63,17 +69,32 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
     return solve(PointProblem.posed(model, points, spec)), fits
 
 
+def _without_outliers(fit: Fit[PointProblem]) -> Points:
+    """A mistyped value must not choose the model, which would then hide it."""
+    points, sites, estimator = (
+        fit.problem.data,
+        fit.problem.sites,
+        cast(PointVecchia, fit.estimator),
+    )
+    odd = list(estimator.validated(fit.theta, fit.correction.shift).outliers)
+    if not odd or len(sites) - len(odd) < 2 * fit.solution.estimated + 2:
+        return points
+    values = points.values.copy()
+    values[sites.row[odd], sites.variable[odd]] = np.nan
+    return like(points, values)
+
+
 def _bic(fit: Fit[PointProblem]) -> float:
     """AIC takes anisotropy and second scales too readily, and cross-validates worse."""
     return math.log(fit.solution.nobs) * fit.solution.estimated - 2 * fit.solution.llf
 
 
-def _transforms(points: Points) -> list[str | None]:
+def _transforms(points: Points, least: float) -> list[str | None]:
     """Those to try. Only amounts that are skewed to the right take one. A likelihood cannot judge
     one where many values are zero, or at a floor that stands for it; those get the root."""
     columns = [x[~np.isnan(x)] for x in points.values.T]
     if any(
-        len(x) < 20 or not np.ptp(x) or x.min() < 0 or np.mean((x - x.mean()) ** 3) <= 0
+        len(x) < 20 or not np.ptp(x) or least < 0 or np.mean((x - x.mean()) ** 3) <= 0
         for x in columns
     ):
         return [None]
@@ -84,7 +105,7 @@ def _transforms(points: Points) -> list[str | None]:
     )
     if points.below is None and (zeros > 0.02 or max(floors) > 0.1):
         return ["sqrt"]
-    return [None, "sqrt"] if zeros else [None, "sqrt", "log"]
+    return [None, "sqrt"] if zeros or not least else [None, "sqrt", "log"]
 
 
 def _sample(points: Points) -> Points:

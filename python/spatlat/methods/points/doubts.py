@@ -10,6 +10,7 @@ from spatlat.data.points import observed
 from spatlat.engine.estimator import Estimate, Estimator
 from spatlat.errors import DataError, ModelError
 from spatlat.methods.points import checks
+from spatlat.methods.points.outliers import LeftOut, left_out
 from spatlat.methods.points.setting import PointSetting
 from spatlat.models.law import Domain
 from spatlat.models.points.law import PointLaw
@@ -40,8 +41,9 @@ def check_data(problem: PointSetting) -> None:
         if np.nanmax(np.abs(residuals)) <= 1e-13 * np.nanmax(np.abs(values)) or (
             np.nanmin(values) == np.nanmax(values)
         ):
+            cure = ", or use sl.fill" * (points.nvars == 1 and not problem.has_limits)
             raise DataError(
-                f"{name!r} is constant, or its mean explains it exactly; drop it, or use sl.fill."
+                f"{name!r} is constant, or its mean explains it exactly; drop it{cure}."
             )
     smooth = any(not isinstance(part, Noise) for part in problem.field.parts)
     if smooth and _fewer_places_than(3, problem):
@@ -80,15 +82,19 @@ class PointEstimator(Estimator[PointLaw]):
     def precision(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
         """Σ⁻¹ times the residuals, and its diagonal."""
 
+    def validated(self, theta: Array, shift: Array) -> LeftOut:
+        residuals = self.problem.centred(shift)[:, 0]
+        return left_out(self.problem, theta, residuals, partial(self.precision, theta))
+
     def doubts(self, estimate: Estimate) -> list[str]:
         problem, theta = self.problem, estimate.theta
         assert estimate.correction
         doubts = checks.floor_doubts(problem) + checks.unit_doubts(problem, theta)
-        residuals = problem.centred(estimate.correction.shift)[:, 0]
-        doubts += checks.left_out_doubts(problem, theta, residuals, partial(self.precision, theta))
+        left = self.validated(theta, estimate.correction.shift)
+        doubts += checks.left_out_doubts(problem, left)
         if problem.stand_ins and not problem.stand_ins.converged:
             doubts.append("The values under the detection limits did not settle; the fit is rough.")
-        searched = self.name != "whittle" and not problem.request.fixed
+        searched = self.name != "whittle" and not (problem.request.fixed or left.outliers)
         if searched and checks.is_white(problem, estimate.llf):
             return [*doubts, _WHITE]
         return self._on_edge(estimate) + doubts

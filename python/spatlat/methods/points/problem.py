@@ -70,8 +70,8 @@ class PointProblem(PointSetting):
             return self
         if theta is not None:
             return with_stand_ins(self, theta, False)
-        check_data(self)
         check_limits(self)
+        check_data(self)
         rough = self if self.stand_ins else with_stand_ins(self, plain_starts(self)[2], False)
         return with_stand_ins(rough, rough._start(True), True)
 
@@ -79,7 +79,7 @@ class PointProblem(PointSetting):
         check_data(self)
         estimator, request = self.estimator(), self.request
         if not isinstance(estimator, TwoStepWhittle):
-            request = replace(request, start=dict(enumerate(self._start())))
+            request = replace(request, start=dict(enumerate(self._regular(estimator))))
         estimate = estimated(estimator, request)
         estimate.warnings[:0] = plane_doubts(self.data)
         return estimator, estimate
@@ -165,6 +165,15 @@ class PointProblem(PointSetting):
         theta = [document["params"].get(label) for label in problem.model.labels]
         return problem if None in theta else problem.linearised(np.array(theta))
 
+    def _regular(self, estimator: Estimator[Any]) -> Array:
+        """A smooth field may be singular to the dense likelihood where it is not to Vecchia's."""
+        start = self._start()
+        if estimator.name != "exact" or estimator.loglike(start) > -np.inf:
+            return start
+        rough = plain_starts(self.changed(start={}))[0]
+        nearer = (start + share * (rough - start) for share in (1e-6, 1e-3, 0.1, 1))
+        return next((x for x in nearer if estimator.loglike(x) > -np.inf), start)
+
     def _start(self, anew: bool = False) -> Array:
         """The best of Whittle's estimate and some plain guesses, improved on a sample of the terms.
 
@@ -173,7 +182,7 @@ class PointProblem(PointSetting):
         if self.stand_ins and not anew:
             return self.stand_ins.theta
         few, neighbours = len(self.sites) <= FEW_VALUES, self.spec.options.get("neighbors")
-        neighbours = neighbours if self.tolerance > 1e-2 else None
+        neighbours = neighbours if self.tolerance >= 1e-2 else None
         pilot = (
             PointExact(self)
             if few

@@ -29,6 +29,7 @@ class StandIns(NamedTuple):
     values: Array
     variances: Array
     expected: Array  # each value, given all the data
+    predicted: tuple[Array, Array]  # its mean and standard deviation, given the others
     height: float  # what the limits add to the Gaussian llf of the stand-ins
     theta: Array  # at which they were matched
     converged: bool

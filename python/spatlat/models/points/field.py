@@ -137,7 +137,9 @@ class Field:
             if isinstance(part, Noise):
                 noise = block
                 continue
-            pieces = _POLYNOMIAL @ functions.T[1:].reshape(-1, len(_NODES), len(functions))
+            nodes = functions.T[1:].reshape(-1, len(_NODES), len(functions))
+            pieces = _POLYNOMIAL @ (nodes - nodes[:, :1])  # a constant would cost digits
+            pieces[:, -1] += nodes[:, 0]
             table = np.vstack(
                 [functions[:, 0] * (1 + roughness), pieces.reshape(-1, len(functions))]
             )

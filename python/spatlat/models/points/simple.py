@@ -68,13 +68,16 @@ class MaternTerm(MatrixComponent):
 
     def shaped(self, theta: Array, scales: Scales) -> list[Array]:
         sides, groups, other = self._sides(scales), self._model.groups, theta.copy()
+        if "angle" in self.labels:  # so that the search turns with the survey
+            along = np.linalg.eigh(scales.scatter)[1][:, -1]
+            theta = theta.copy()
+            theta[self._count - 1] += (angle := math.atan2(*along[::-1]))
         if not groups and not (self._stretched and sides.max() > 3 * sides.min()):
             return [theta]
         ranges = theta[0] / scales.diameter * sides * self.ndim**0.5
         other[list(groups) or 0] = ranges if groups else ranges[0]
         if "angle" in self.labels:
-            along = np.linalg.eigh(scales.scatter)[1][:, -1]
-            other[self._count - 2 : self._count] = sides[0] / sides[1], math.atan2(*along[::-1])
+            other[self._count - 2 : self._count] = sides[0] / sides[1], angle
         elif not groups:
             other[self._count - self.ndim + 1 : self._count] = sides[0] / sides[1:]
         return [other] if groups else [theta, other]
