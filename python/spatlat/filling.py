@@ -1,30 +1,25 @@
 """Filling a grid's gaps, or mapping points, in one call."""
 
 import math
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
-from spatlat._progress import progress_bar
-from spatlat.data.design import Design
-from spatlat.data.grid import Grid, as_grid, in_memory, trimmed, wrapped, wrapped_coords
+from spatlat.data.grid import Grid, as_grid, in_memory, wrapped, wrapped_coords
 from spatlat.data.points import Points, as_named
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform, named_transform
-from spatlat.engine.fit import Fit, solve
 from spatlat.engine.spec import Spec
-from spatlat.errors import DataError, ModelError, quietly, warn
+from spatlat.errors import ModelError, quietly, warn
 from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.inference.comparison import ranking
-from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.grids.choosing import candidates, wanted_cells
 from spatlat.methods.points.choosing import chosen
 from spatlat.methods.points.problem import PointProblem
-from spatlat.models.base import law_of
-from spatlat.models.covariances import Matern, Nugget
+from spatlat.models.covariances import Nugget
 from spatlat.prediction.base import Prediction, brought_back, extended
 from spatlat.prediction.grids import Out, predict_grid
 from spatlat.prediction.measured import with_data
@@ -32,8 +27,6 @@ from spatlat.prediction.targets import Targets
 from spatlat.results.grid import GridResults
 from spatlat.results.points import PointResults
 
-# Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.
-_OPTIONS = {"terms": 8000, "neighbors": 20, "tolerance": 0.05}
 _UNSETTLED = "The search for the model did not converge, so a better map may exist."
 _CONSTANT = "Every value is the same, so that value is given everywhere, as if it could not vary."
 #: How those doubts of a fit begin that bear on its standard errors, and not on its map.
@@ -53,6 +46,9 @@ def fill(
     *,
     at: Any = None,
     bounds: Any = None,
+    where: Any = None,
+    max_gap: float | None = None,
+    exog: Any = None,
     out: Out = None,
     overwrite: bool = False,
     overlap: int | None = None,
@@ -76,23 +72,41 @@ def fill(
         For points, where to predict: coordinates, polygons or a `Grid`. By default, their own rows.
     bounds
         `(low, high)`, within which predictions stay; either may be None.
+    where, max_gap
+        On a grid, missing cells stay missing outside this boolean mask, and further than this many
+        cells from any observed one.
+    exog
+        On a grid, covariates by name, such as a height. They and the mask may lack leading axes.
     """
+    whole = {"where": where, "max_gap": max_gap, "exog": exog}
+    given = [name for name, x in whole.items() if x is not None]
     if isinstance(grid, Points):
         if out is not None or overlap is not None:
             raise ModelError("out= and overlap= are for grids; write to_frame() of the result.")
+        if given:
+            raise ModelError(
+                f"{given[0]}= is for grids; at points use at=, or sl.fit for covariates."
+            )
         return _of_points(as_named(grid), at, bounds, progress)
     if at is not None:
         raise ModelError("at= is for sl.Points(coords, values); a grid is filled at its own gaps.")
     grid, transform = as_grid(grid), named_transform(None, bounds)
     if out is not None:
         checked_store(out, overwrite)
-    if grid.values.size <= WHOLE and (flat := _of_constant(in_memory(grid), transform, out)):
-        return flat
+    wanted: Any = True
+    if not isinstance(grid.values, Tiled) or grid.values.size <= WHOLE:
+        wanted = wanted_cells(loaded := in_memory(grid), where, max_gap)
+        if flat := _of_constant(loaded, transform, wanted, out):
+            return flat
+    elif given:
+        raise ModelError(f"{given[0]}= needs the array in memory; load it, or fill it in parts.")
     with one_blas_thread():
-        fits = _candidates(grid, transform, progress)
-        best, table = min(fits, key=_aic), ranking(fits)
+        fits = candidates(grid, transform, exog, progress)
+        best, table = fits[0], ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
-        found = predict_grid(best, out=out, overwrite=True, overlap=overlap, progress=progress)
+        found = predict_grid(
+            best, only=wanted, out=out, overwrite=True, overlap=overlap, progress=progress
+        )
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings
     if not best.solution.converged:
@@ -125,13 +139,14 @@ def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
     return extended(found, Filled, warnings=doubts, results=results, candidates=table)
 
 
-def _of_constant(grid: Grid, transform: Transform, out: Out) -> Filled | None:
+def _of_constant(grid: Grid, transform: Transform, wanted: Any, out: Out) -> Filled | None:
     values = np.asarray(grid.values)
     least = np.fmin.reduce(values, axis=None)
     if not np.isfinite(least) or least != np.fmax.reduce(values, axis=None):
         return None
     transform.check(grid)
     layers = np.array([np.full(grid.shape, float(least)), np.zeros(grid.shape)])
+    layers[:, np.isnan(values) & np.logical_not(wanted)] = np.nan
     if out is not None:
         with tile_store(checked_store(out, True), grid, grid.shape, float) as store:
             store.write((slice(None),) * grid.ndim, layers)
@@ -142,37 +157,3 @@ def _of_constant(grid: Grid, transform: Transform, out: Out) -> Filled | None:
 def _constant(found: Prediction) -> Filled:
     warn(found.warnings)
     return extended(found, Filled, results=None, candidates=pd.DataFrame())
-
-
-def _candidates(data: Grid, transform: Transform, progress: bool) -> list[Fit[GridProblem]]:
-    grid = data if data.values.size > WHOLE else in_memory(data)
-    grid = grid if transform.is_identity else transform.of(grid)
-    values, tiled = trimmed(grid.values), isinstance(grid.values, Tiled)
-    count = values.size if tiled else int(np.count_nonzero(~np.isnan(values)))
-    skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
-    models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
-    fits = []
-    with progress_bar("choosing a model", len(models) + 1, progress) as bar:
-        for model in models:
-            bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
-            method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
-            spec = Spec(method, transform=transform, reml=False, options=options)
-            fits.append(solve(GridProblem(bound, data, spec, grid=grid)))
-            bar.update()
-        if tiled:
-            return fits
-        best = min(fits, key=_aic)
-        axes = [f"`{name}`" for name, n in zip(grid.coords, values.shape, strict=True) if n > 1]
-        # Cells on one line, or on an exact plane, leave no trend to try.
-        with suppress(DataError):
-            design = Design(grid, None, " + ".join(axes), mean=True)
-            fits.append(
-                solve(
-                    replace(best.problem.changed(start=best.start), design=design, smooth_mean=True)
-                )
-            )
-    return fits
-
-
-def _aic(fit: Fit[GridProblem]) -> float:
-    return 2 * (fit.solution.estimated - fit.solution.llf)

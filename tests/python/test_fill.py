@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import spatlat as sl
 from reference import punch
+from spatlat.cli import main
 
 
 def image(shape, seed=0):
@@ -133,3 +134,64 @@ def test_signalling_nans_are_gaps_like_any_other(kind, bits):
 
     for found, wanted in zip(outputs(loud), outputs(quiet), strict=True):
         assert_allclose(found, wanted)
+
+
+def test_cells_outside_the_mask_or_deep_in_a_gap_stay_missing():
+    x, where = image((30, 30)), np.arange(30) < 18
+    x[8:22, 8:22] = np.nan
+    whole, some = sl.fill(x), sl.fill(x, where=where, max_gap=3)
+    deep = np.zeros(x.shape, bool)
+    deep[11:19, 11:19] = True
+    left = deep | (np.isnan(x) & ~where)
+    for ours, theirs in zip(
+        *((f.mean, f.std, f.quantile(0.9)) for f in (some, whole)), strict=True
+    ):
+        assert_allclose(ours, np.where(left, np.nan, theirs), rtol=1e-6)
+    with pytest.warns(sl.FitWarning, match="the same"):
+        assert_array_equal(np.isnan(sl.fill(0 * x, where=where, max_gap=3).mean), left)
+
+
+def test_one_covariate_serves_every_date():
+    height = 300 * np.random.default_rng(1).random((16, 18))
+    field = image((3, 16, 18))
+    truth = 20 - 0.0065 * height + 0.05 * field / field.std()
+    found = sl.fill(punch(truth, 0.3), exog={"height": height})
+    assert found.results.params["height"] == pytest.approx(-0.0065, rel=0.02)
+    assert np.abs(found.mean - truth).max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"where": np.ones((4, 4), bool)}, "does not fit"),
+        ({"where": np.full((9, 9), 0.5)}, "True or False"),
+        ({"max_gap": -1}, "0 or more"),
+        ({"exog": np.ones((9, 9))}, "map names"),
+        ({"exog": {"height": np.full((9, 9), np.nan)}}, "missing at"),
+    ],
+)
+def test_bad_masks_and_covariates_are_named(options, words):
+    with pytest.raises((sl.DataError, sl.ModelError), match=words):
+        sl.fill(punch(image((9, 9)), 0.1), **options)
+
+
+def test_the_command_takes_a_mask_and_covariates(tmp_path, capsys):
+    rasterio = pytest.importorskip("rasterio")
+
+    def written(name, values, west=5e5):
+        where = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, west, 0, -30, 6e6)}
+        with rasterio.open(
+            path := tmp_path / name, "w", "GTiff", 20, 20, 1, dtype="float64", **where
+        ) as file:
+            file.write(values, 1)
+        return str(path)
+
+    height, mask = np.random.default_rng(2).random((20, 20)), np.tril(np.ones((20, 20)))
+    x = punch(image((20, 20)) + 9 * height, 0.3)
+    call = ["fill", written("x.tif", x), "-o", str(tmp_path / "out.tif"), "--max-gap", "1"]
+    assert main([*call, "--exog", written("far.tif", height, 6e5)]) == 2
+    assert "other cells" in capsys.readouterr().err
+    assert not main([*call, "--exog", written("h.tif", height), "--where", written("m.tif", mask)])
+    wanted = sl.fill(x, exog={"h": height}, where=mask, max_gap=1).mean
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert_allclose(file.read(1), wanted, atol=0.02)

@@ -224,6 +224,10 @@ def _add_targets(command: argparse.ArgumentParser, name: str) -> None:
     add("--at", metavar="FILE", type=Path, help="for points: a table, a vector file or an image")
     add("--cells", type=int, metavar="N", help="for points: a grid over them, N cells long")
     add("--steps", type=int, metavar="N", help="for a panel: the next N times")
+    if name == "fill":
+        add("--where", metavar="MASK", type=Path, help="for a grid: fill where this is not 0")
+        add("--max-gap", type=float, metavar="N", help="and at most N cells from an observed one")
+        add("--exog", nargs="+", metavar="RASTER", type=Path, help="for a grid: covariates")
     if name == "simulate":
         add("--shape", type=int, nargs="+", metavar="N", help="without FILE: the size to draw")
         add("--params", nargs="+", metavar="LABEL=VALUE", help="without FILE: the parameters")

@@ -26,6 +26,8 @@ from spatlat.results.mixed import MixedResults
 from spatlat.results.saving import read_document
 from spatlat.results.trial import ranked
 
+_GRID_FILL_FLAGS = ["where", "max_gap", "exog"]
+
 
 def demo(args: Namespace) -> None:
     outputs.check_outputs(args)
@@ -71,6 +73,7 @@ def fill(args: Namespace) -> None:
     if isinstance(data, sl.Grid):
         _fill_grid(args, data)
         return
+    refuse(args, _GRID_FILL_FLAGS, "except to a grid")
     found: sl.Prediction
     if chosen := isinstance(data, sl.Points) and not given(args, CHOOSING_FLAGS):
         found = filled = sl.fill(data, at=at, bounds=args.bounds)
@@ -100,6 +103,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         grid, streams = in_memory(grid), False
     out = args.output if streams else None
     if given(args, CHOOSING_FLAGS):
+        refuse(args, _GRID_FILL_FLAGS, "with a model of your own")
         if not given(args, ["load", "model", "stencil", "order", "tie"]):
             args.model = "matern"
         results = choices.fitted(args, grid)
@@ -108,7 +112,8 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         else:
             found = results.predict(out=out, overwrite=args.force)
     else:
-        found = sl.fill(grid, out=out, overwrite=args.force, bounds=args.bounds)
+        more = {"bounds": args.bounds, "max_gap": args.max_gap} | places.layers(args, grid)
+        found = sl.fill(grid, out=out, overwrite=args.force, **more)
         results = found.results
     if not streams:
         outputs.write_grid(args, grid, found.mean, found.std)

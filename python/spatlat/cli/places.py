@@ -1,12 +1,14 @@
 """Where a fit to points predicts, and how the rows of a written table are labelled."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import spatlat as sl
+from spatlat._types import Array
 from spatlat.cli.choices import given, read_data
 from spatlat.cli.features import is_vector
 from spatlat.cli.maps import covering
@@ -112,3 +114,24 @@ def _dated(places: Any, points: sl.Points, args: Namespace) -> Any:
 
 def time_labels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.index.to_frame(index=False, name=frame.index.name or "time")
+
+
+def layers(args: Namespace, grid: sl.Grid) -> dict[str, Any]:
+    """`where` and `exog` for `fill`, from files that must lie on the data's own cells."""
+
+    def values(path: Path) -> Array:
+        other = sl.read(path)
+        if not isinstance(other, sl.Grid) or other.shape != grid.shape[-other.ndim :]:
+            raise DataError(f"{path} must be a grid with the data's rows and columns.")
+        ours = list(grid.coords.values())[-other.ndim :]
+        axes = zip(ours, other.coords.values(), grid.spacing[-other.ndim :], strict=True)
+        placed = all(origin(x).coords is not None for x in (grid, other))
+        if placed and not all(np.allclose(a, b, 0, step / 100) for a, b, step in axes):
+            raise DataError(f"{path} lies on other cells than the data; resample it to theirs.")
+        return np.asarray(other.values)
+
+    names = [path.stem for path in args.exog or ()]
+    if len(set(names)) < len(names):
+        raise DataError("The files of --exog need different names, which label them.")
+    exog = dict(zip(names, map(values, args.exog or ()), strict=True)) or None
+    return {"where": args.where and np.nan_to_num(values(args.where)) != 0, "exog": exog}

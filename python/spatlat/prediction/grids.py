@@ -34,6 +34,7 @@ def predict_grid(
     signal: bool = False,
     pad: Pad = 0,
     exog: Any = None,
+    only: Array | bool = True,
     out: Out = None,
     overwrite: bool = False,
     overlap: int | None = None,
@@ -44,9 +45,11 @@ def predict_grid(
     if isinstance(values, Tiled) and values.size > WHOLE and exog is None and not np.any(pad):
         return _by_tiles(fit, signal, path, overlap, progress)
     problem = fit.problem.in_memory()
-    kriging = Kriging(problem, fit.theta, fit.beta, signal, pad, exog)
+    kriging = Kriging(problem, fit.theta, fit.beta, signal, pad, exog, only)
     found = kriging.predict(progress)
-    widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog))
+    if only is not True:
+        found.std[np.isnan(found.mean)] = np.nan
+    widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog, only))
     grid = kriging.grid if np.any(pad) else data
     back = brought_back(
         transform,
@@ -70,9 +73,9 @@ def predict_grid(
 
 
 def _kriged_at(
-    problem: GridProblem, beta: Array, signal: bool, pad: Pad, exog: Any, theta: Array
+    problem: GridProblem, beta: Array, signal: bool, pad: Pad, exog: Any, only: Any, theta: Array
 ) -> tuple[Array, Array]:
-    found = Kriging(problem, theta, beta, signal, pad, exog).predict(progress=False)
+    found = Kriging(problem, theta, beta, signal, pad, exog, only).predict(progress=False)
     return found.mean, found.std
 
 
