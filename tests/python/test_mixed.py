@@ -197,9 +197,12 @@ def test_what_cannot_be_estimated_is_nan_and_named():
     )
 
 
-def test_missing_plots_are_kriged():
+@pytest.mark.parametrize(
+    ("model", "where"), [(AR, {}), (sl.Matern(0.5), {"coords": ["row", "col"]})]
+)
+def test_missing_values_are_kriged(model, where):
     absent = np.isin(TABLE.index, [0, 30, 44])
-    res = fit(AR + NUGGET, TABLE.assign(y=TABLE["y"].mask(absent)), random=["col"])
+    res = fit(model + NUGGET, TABLE.assign(y=TABLE["y"].mask(absent)), random=["col"], **where)
     V, X, seen = covariance(dict(theta(res)), TABLE, AR), dummies(TABLE), ~absent
     y = TABLE["y"].to_numpy()[seen]
     beta, cov = dense(V[seen][:, seen], X[seen], y)[2:4]
@@ -207,8 +210,21 @@ def test_missing_plots_are_kriged():
     left = X[absent] - gains @ X[seen]
     variance = V[absent][:, absent] - gains @ V[seen][:, absent] + left @ cov @ left.T
     found = res.predict()
-    assert_allclose(found.mean.ravel()[absent], left @ beta + gains @ y, atol=1e-5)
-    assert_allclose(found.std.ravel()[absent] ** 2, variance.diagonal(), rtol=1e-5)
+    assert_allclose(np.ravel(found.mean)[absent], left @ beta + gains @ y, atol=1e-5)
+    assert_allclose(np.ravel(found.std)[absent] ** 2, variance.diagonal(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["nugget", "sites", "points", "regions"])
+def test_goodness_of_fit_accepts_a_fair_model(name):
+    model, table, options = CASES[name]
+    assert fit(model, table, **options).goodness_of_fit().pvalue > 0.01
+
+
+def test_goodness_of_fit_holds_its_size_and_finds_a_pattern():
+    tables = [trial(seed, (12, 12)) for seed in range(30)]
+    fair = [fit(AR + NUGGET, x, random=["col"]).goodness_of_fit().pvalue for x in tables]
+    assert stats.kstest(fair, "uniform").pvalue > 0.01
+    assert fit(NUGGET, tables[0], random=["col"]).goodness_of_fit().pvalue < 1e-3
 
 
 def test_a_relative_that_was_not_sown_is_predicted():

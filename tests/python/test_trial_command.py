@@ -242,7 +242,7 @@ def test_the_other_commands_take_ar1xar1_and_random_terms(run):
     points = f"trial.csv {mean} --coords col row --nu 0.5"
     assert run(f"simulate trial.csv {mean} --model ar1xar1 -o plots.csv")[0] == 0
     assert run(f"simulate {points} -o points.csv")[0] == 0
-    assert run(f"fill {points} -o none.csv")[0] == 2
+    assert run(f"fill {points} --cells 5 -o none.csv")[0] == 2
 
 
 @pytest.mark.parametrize("kind", ["points", "regions"])

@@ -80,11 +80,9 @@ def fill(args: Namespace) -> None:
         results = filled.results
     else:
         results = choices.fitted(args, data)
-        if isinstance(results, MixedResults):
-            raise ModelError(
-                "A mixed model fills only the missing plots of a grid; leave out --random."
-            )
-        found = results.predict(**_where(args, data, at))
+        if (mixed := isinstance(results, MixedResults)) and at is not None:
+            raise ModelError("A mixed model fills only the data's own rows; write a table.")
+        found = results.predict(**({} if mixed else _where(args, data, at)))
     mean, std = found.mean, found.std
     if isinstance(data, sl.Points) and at is None:
         gaps = np.isnan(data.values)

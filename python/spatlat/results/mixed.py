@@ -9,10 +9,12 @@ from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Params, Seed
 from spatlat.data.design import variables_at
 from spatlat.data.grid import Grid, describe, wrapped, wrapped_coords
+from spatlat.data.points import frame as as_rows
 from spatlat.engine.fit import Fit
 from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.comparison import likelihood_ratio
 from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.inference.mixed import leftover_correlation
 from spatlat.methods.mixed.equations import Equations
 from spatlat.methods.mixed.likelihood import MixedLikelihood
 from spatlat.methods.mixed.problem import MixedProblem
@@ -54,13 +56,15 @@ class MixedResults(FitResults[MixedProblem]):
 
     @one_blas_thread()
     def predict(self) -> Prediction:
-        """The yield that each missing plot would have had, where its covariates are known.
+        """The value that each missing plot or row would have had, where its covariates are known.
 
-        Observed plots come back unchanged, with a `std` of zero.
+        Observed ones come back unchanged, with a `std` of zero.
         """
         problem, design, data = self._problem, self._problem.design, self._problem.data
-        if not isinstance(data, Grid) or isinstance(problem.model.field, WeightsLaw):
-            raise ModelError("A mixed model predicts only the missing plots of a grid.")
+        if isinstance(problem.model.field, WeightsLaw):
+            raise ModelError(
+                "A mixed model of regions does not predict; means() gives its effects."
+            )
         gaps = np.flatnonzero(np.isnan(data.values))
         frame = variables_at(data, design.exog, gaps)
         known = np.all([design.knows(frame), *(x.knows(frame) for x in problem.effects)], axis=0)
@@ -79,10 +83,11 @@ class MixedResults(FitResults[MixedProblem]):
             std.flat[cells] = np.sqrt(equations.variances()[own])
         doubts = [f"{np.sum(~known):,} cells stay NaN, since their covariates are not known."]
         doubts *= not known.all()
-        coords, transform = wrapped_coords(data), problem.spec.transform
-        found = brought_back(
-            transform, mean, std, coords, doubts, partial(wrapped, data), data=data
-        )
+        if isinstance(data, Grid):
+            coords, wrap = wrapped_coords(data), partial(wrapped, data)
+        else:
+            coords, wrap = dict(zip(data.axes, data.coords.T, strict=True)), partial(as_rows, data)
+        found = brought_back(problem.spec.transform, mean, std, coords, doubts, wrap, data=data)
         warn(found.warnings)
         return found
 
@@ -90,6 +95,11 @@ class MixedResults(FitResults[MixedProblem]):
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New values, with new random effects; with `draws`, that many along a new first axis."""
         return self._simulated(seed, draws)
+
+    @one_blas_thread()
+    def goodness_of_fit(self) -> HypothesisTest:
+        """Test for correlation left among near values. A small p-value means a poor fit."""
+        return leftover_correlation(self._problem, self._equations)
 
     def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
         """As for any fit. A variance that is tested at zero has a mixture of χ² as its null."""

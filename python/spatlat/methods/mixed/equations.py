@@ -66,7 +66,9 @@ class System:
             self.blocks.append((Scaled(len(effect.levels), effect.kinship), np.array([i])))
         self._compiled: dict[Any, _core.MixedSystem] = {}
 
-    def solved(self, noises: list[_core.Noise], theta: Array, width: int) -> _core.MixedEquations:
+    def solved(
+        self, noises: list[_core.Noise], theta: Array, width: int, y: Array
+    ) -> _core.MixedEquations:
         """With the first so many columns. The nugget is the residual unless it is tiny, since the
         other way has more fill, and this way would then lose the digits of its score."""
         places: list[tuple[int, bool]] = []
@@ -85,7 +87,7 @@ class System:
             terms = [(noise, *place) for noise, place in zip(noises, places, strict=True)]
             design = self.design if width == self.width else self.design[:, :width]
             self._compiled[key] = _core.MixedSystem(design, terms, self.first)
-        return _core.MixedEquations(self._compiled[key], noises, self.y)
+        return _core.MixedEquations(self._compiled[key], noises, y)
 
 
 class Equations:
@@ -97,7 +99,7 @@ class Equations:
         self._order = np.argsort(np.concatenate([own for _, own in system.blocks]))
         try:
             self._noises = [block.noise(theta[own]) for block, own in system.blocks]
-            self._whole = system.solved(self._noises, theta, system.width)
+            self._whole = system.solved(self._noises, theta, system.width, system.y)
             fitted = self._whole if reml else self._without_mean
         except _core.Singular:
             raise ModelError(
@@ -152,6 +154,11 @@ class Equations:
         """(Py)ᵢ / √Pᵢᵢ; NaN for a value that the mean fits exactly."""
         return self.weights / np.sqrt(self._whole.projection_diagonal())
 
+    def pulled(self, y: Array) -> tuple[Array, Array]:
+        """For other values: Py, and y′PV̇Py for each parameter."""
+        other = self.system.solved(self._noises, self.theta, self.system.width, y)
+        return other.weights, other.average_information(self._slopes)[0][self._order]
+
     def draw(self, rng: np.random.Generator) -> Array:
         """New fields, nuggets and random effects, summed in each row."""
         system = self.system
@@ -167,7 +174,7 @@ class Equations:
 
     @cached_property
     def _without_mean(self) -> _core.MixedEquations:
-        return self.system.solved(self._noises, self.theta, self.system.lead)
+        return self.system.solved(self._noises, self.theta, self.system.lead, self.system.y)
 
     @cached_property
     def _slopes(self) -> list[Array]:
