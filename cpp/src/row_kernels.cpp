@@ -264,7 +264,7 @@ void add_rows(double* sum, const double* factors, Size stride, const double* row
 }
 
 template <class Vector>
-void store(double* to, const Vector& value, Size count = sizeof(Vector) / sizeof(double)) {
+void store(double* to, Vector value, Size count = sizeof(Vector) / sizeof(double)) {
   __builtin_memcpy(to, &value, count * sizeof(double));
 }
 
@@ -291,9 +291,13 @@ void store(double* to, const Vector& value, Size count = sizeof(Vector) / sizeof
 
 // Tables have few functions, so wider vectors would be mostly empty.
 constexpr int few = lanes < 4 ? lanes : 4;
-using Few = double __attribute__((vector_size(few * sizeof(double)), may_alias, aligned(8)));
+using Few = double __attribute__((vector_size(few * sizeof(double))));
 
-Few load_few(const double* from) { return *reinterpret_cast<const Few*>(from); }
+Few load_few(const double* from) {
+  Few out{};
+  __builtin_memcpy(&out, from, sizeof out);
+  return out;
+}
 
 template <int Value>
 struct Number {
