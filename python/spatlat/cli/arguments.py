@@ -139,7 +139,8 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
         metavar="FILE",
         type=Path,
         nargs="?" if optional else None,
-        help=".csv, .tsv, .txt, .xlsx, .npy, .npz, .tif, .nc, .zarr, .gpkg, .shp or .geojson",
+        help=".csv, .tsv, .txt, .xlsx, .npy, .npz, .tif, .nc, .zarr, .gpkg, .shp or .geojson; "
+        "or a folder of dated images, or a pattern for them in quotes",
     )
     add = command.add_argument_group(
         "reading (needed only where the file leaves doubt)"

@@ -14,7 +14,7 @@ from spatlat._types import Array
 from spatlat.cli.choices import given
 from spatlat.data.origin import like, origin
 from spatlat.errors import DataError, warn
-from spatlat.files import rasters, tables, vectors
+from spatlat.files import folders, rasters, tables, vectors
 from spatlat.files.gridded.cube_writing import of_std
 from spatlat.files.table_output import unused, write_frame, write_grid_table, write_into
 from spatlat.files.tabular.matrix import MatrixForm
@@ -31,6 +31,7 @@ _DEGREES = (
 def check_outputs(args: Namespace) -> None:
     """Before any work is done."""
     paths = given(args, ["output", "std", "report", "save"])
+    several = getattr(args, "file", None) and folders.is_several(args.file)
     for flag, path in paths.items():
         known = {"report": (".html", ".htm"), "save": (".json",)}.get(
             flag, (*tables.SUFFIXES, *rasters.SUFFIXES, *vectors.SUFFIXES)
@@ -39,6 +40,8 @@ def check_outputs(args: Namespace) -> None:
             only_read = path.suffix.lower() in set(rasters.READABLE) - set(rasters.SUFFIXES)
             cause = "that format is only read, so " * only_read
             raise DataError(f"Cannot write {path}: {cause}the name must end in {', '.join(known)}.")
+        if several and _is_input(args, path):
+            raise DataError(f"{path} is one of the images that are read; choose another name.")
         check_destination(path, args.force)
         raster = path.suffix.lower() in rasters.SUFFIXES
         if given(args, ["select", "sheet"] + ["value"] * raster):
@@ -121,10 +124,14 @@ def write_grid(args: Namespace, grid: sl.Grid, mean: Array, std: Array | None = 
         warn([f"{beside} is left as it was, and does not belong with the new {args.output}."])
     if std is None or path is None:
         return
-    if not args.std and path.exists() and (not args.force or path.samefile(args.file)):
+    if not args.std and path.exists() and (not args.force or _is_input(args, path)):
         warn([f"{path} exists, so the standard deviations were not written; add --std OUT."])
     else:
         _write_layers(path, _as_std(grid), std, None)
+
+
+def _is_input(args: Namespace, path: Path) -> bool:
+    return path.exists() and any(x.exists() and path.samefile(x) for x in folders.inputs(args.file))
 
 
 def _same(first: Path, second: Path) -> bool:

@@ -78,6 +78,8 @@ def source_of(grid: Grid) -> Source:
 
 
 def _check_options(suffix: str, options: Options) -> None:
+    if options.encoding is not None:
+        raise DataError("--encoding does not apply to an array; leave it out.")
     tabular = ("coords", "time", "site", "lonlat", "dayfirst", "sheet", "crs", "error", "below")
     unused = [name for name in tabular if getattr(options, name) is not None]
     unused += ["axes"] * bool(options.axes) + ["kind"] * (options.kind not in (None, "grid"))

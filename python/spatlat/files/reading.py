@@ -11,7 +11,7 @@ from spatlat.data.grid import Grid
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.errors import DataError
-from spatlat.files import rasters, tables, vectors
+from spatlat.files import folders, rasters, series, tables, vectors
 from spatlat.files.options import Options
 
 Names = str | Sequence[str] | None
@@ -39,6 +39,9 @@ def read(
 ) -> Grid | Points | Panel:
     """Read a table (.csv, .xlsx, …), an array (.npy, .tif, .nc, .zarr, …) or a vector file of
     points (.gpkg, .shp, .geojson).
+
+    A folder, or a pattern such as `"scenes/lst_*.tif"`, of images with dates in their names gives
+    a cube with the axes (time, y, x). The other arguments then apply to each file.
 
     Every argument but the path may be left out where the file leaves no doubt. Where it does, a
     `DataError` says what to add.
@@ -96,7 +99,9 @@ def read(
         error,
         below,
     )
-    try:
+    if folders.is_several(path):
+        return series.read_series(path, options)
+    with series.naming(path):
         path.stat()
         if lazy and path.suffix.lower() in (*tables.SUFFIXES, *vectors.SUFFIXES, ".npz"):
             raise DataError("Only .npy, GeoTIFF, NetCDF and Zarr can be read a chunk at a time.")
@@ -104,16 +109,10 @@ def read(
             return tables.read_table(path, options)
         if path.suffix.lower() in vectors.SUFFIXES:
             return vectors.read_vector(path, options)
-        if encoding is not None:
-            raise DataError("--encoding does not apply to an array; leave it out.")
         if path.suffix.lower() in rasters.READABLE:
             return rasters.read_raster(path, options)
         known = ", ".join((*tables.SUFFIXES, *rasters.READABLE, *vectors.SUFFIXES))
         raise DataError(f"The name must end in one of {known}; save the data as one of those.")
-    except OSError as cause:
-        raise DataError(f"Cannot read {path}: {cause.strerror or cause}.") from None
-    except DataError as cause:
-        raise DataError(f"{path}: {cause}") from None
 
 
 def _names(given: Names) -> tuple[str, ...]:

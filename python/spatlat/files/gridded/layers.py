@@ -20,6 +20,7 @@ from spatlat.data.parsing.lattice import LATITUDES, LONGITUDES, Lattice
 from spatlat.data.tiled import Box, Windows
 from spatlat.errors import DataError, listing
 from spatlat.files.codes import without_codes
+from spatlat.files.gridded.schedules import UNEVEN, evened
 
 EASTWARD = ("x", *LONGITUDES, "easting")
 NORTHWARD = ("y", *LATITUDES, "northing")
@@ -58,7 +59,8 @@ class Source:
 
     def grid(self, values: Array) -> Grid:
         kept = self.kept
-        lattice = Lattice.of(kept)
+        uneven = str(self.file_attrs.get(UNEVEN, self.extras.get(UNEVEN)))
+        lattice = Lattice.of({k: evened(x) if k == uneven else x for k, x in kept.items()})
         named = list(self.axes) != axis_names(len(self.shape))
         placed = named or any(self.axes[name] is not None for name in kept)
         values = lattice.spread(values.reshape([len(along) for along in kept.values()]))
