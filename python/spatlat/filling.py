@@ -1,7 +1,8 @@
 """Filling a grid's gaps, or mapping points, in one call."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,20 @@ from spatlat.data.grid import Grid, as_grid, in_memory, wrapped, wrapped_coords
 from spatlat.data.points import Points, as_named
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform, named_transform
+from spatlat.engine.fit import Fit
 from spatlat.engine.spec import Spec
 from spatlat.errors import ModelError, quietly, warn
 from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.inference.comparison import ranking
 from spatlat.methods.grids.choosing import candidates, wanted_cells
+from spatlat.methods.grids.problem import GridProblem
 from spatlat.methods.points.choosing import chosen
 from spatlat.methods.points.problem import PointProblem
 from spatlat.models.covariances import Nugget
 from spatlat.prediction.base import Prediction, brought_back, extended
+from spatlat.prediction.folds import CrossValidation, under_gaps
 from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.held_out import on_grid
 from spatlat.prediction.measured import with_data
 from spatlat.prediction.targets import Targets
 from spatlat.results.grid import GridResults
@@ -39,6 +44,17 @@ class Filled(Prediction):
     results: Any
     #: Every model that was tried, best first.
     candidates: pd.DataFrame
+    _validate: Any = field(default=None, kw_only=True)
+
+    @cached_property
+    @one_blas_thread()
+    def validation(self) -> CrossValidation | None:
+        """`mae`, `rmse`, `crps` and `coverage`, worked out when first asked for.
+
+        On a grid they are of observed cells, hidden under the gaps' own shapes; at points, of ten
+        folds. None if the data are constant, or a grid has no gaps.
+        """
+        return self._validate and self._validate()
 
 
 def fill(
@@ -105,14 +121,27 @@ def fill(
         best, table = fits[0], ranking(fits)
         del fits  # the losers' arrays would add to the peak of memory
         found = predict_grid(
-            best, only=wanted, out=out, overwrite=True, overlap=overlap, progress=progress
+            best,
+            only=wanted,
+            local=True,
+            out=out,
+            overwrite=True,
+            overlap=overlap,
+            progress=progress,
         )
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings
     if not best.solution.converged:
         doubts.append(_UNSETTLED)
     warn(doubts)
-    return extended(found, Filled, warnings=doubts, results=GridResults(best), candidates=table)
+    more = {"results": GridResults(best), "_validate": partial(_validated, best, wanted)}
+    return extended(found, Filled, warnings=doubts, candidates=table, **more)
+
+
+def _validated(fit: Fit[GridProblem], wanted: Any) -> CrossValidation | None:
+    if isinstance(values := fit.problem.data.values, Tiled) and values.size > WHOLE:
+        raise ModelError("validation needs the array in memory; fill a part of it to find out.")
+    return under_gaps(fit, partial(on_grid, local=True), wanted)
 
 
 def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
@@ -136,7 +165,8 @@ def _of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
     doubts += found.warnings + [_UNSETTLED] * (not results.converged)
     warn(doubts)
     table = ranking(fits, True).sort_values("bic", kind="stable")
-    return extended(found, Filled, warnings=doubts, results=results, candidates=table)
+    more = {"results": results, "_validate": results.cross_validate}
+    return extended(found, Filled, warnings=doubts, candidates=table, **more)
 
 
 def _of_constant(grid: Grid, transform: Transform, wanted: Any, out: Out) -> Filled | None:

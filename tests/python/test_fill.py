@@ -195,3 +195,26 @@ def test_the_command_takes_a_mask_and_covariates(tmp_path, capsys):
     wanted = sl.fill(x, exog={"h": height}, where=mask, max_gap=1).mean
     with rasterio.open(tmp_path / "out.tif") as file:
         assert_allclose(file.read(1), wanted, atol=0.02)
+
+
+def clouds(shape, share, seed):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 2)
+    return field > np.quantile(field, 1 - share)
+
+
+def test_the_std_follows_the_ground_and_validation_tells_the_error():
+    truth, gap = image((90, 120), 3), clouds((90, 120), 0.2, 4)
+    truth = (truth - truth.mean()) * np.geomspace(1, 20, 90)[:, None]
+    found = sl.fill(np.where(gap, np.nan, truth))
+    errors = np.abs(found.mean - truth)
+    for rows in np.split(np.arange(90), 3):
+        assert 0.88 < (errors < 1.96 * found.std)[rows][gap[rows]].mean() < 0.995
+    assert found.validation.mae == pytest.approx(errors[gap].mean(), rel=0.3)
+    assert 0.9 < found.validation.coverage < 0.99
+    assert sl.fill(truth[:12, :12]).validation is None
+
+
+@pytest.mark.parametrize("shape", [(900,), (50, 60), (8, 20, 22)])
+def test_an_even_field_keeps_the_std_of_its_model(shape):
+    found = sl.fill(np.where(clouds(shape, 0.2, 5), np.nan, image(shape, 6)))
+    assert_allclose(found.std, found.results.predict().std)

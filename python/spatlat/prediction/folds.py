@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,26 @@ class CrossValidation:
 def cross_validated(
     fit: Fit[Any], predict: Predictor, folds: int, blocks: bool, seed: Seed
 ) -> CrossValidation:
-    data, transform = fit.problem.data, fit.problem.spec.transform
+    data = fit.problem.data
     data = in_memory(data) if isinstance(data, Grid) else data
     if np.ndim(blocks) or blocks not in (True, False):
         raise ModelError(f"blocks must be True or False, not {blocks!r}; folds= gives their count.")
-    fold = _divided(data, folds, blocks, np.random.default_rng(seed))
-    scored = fold >= 0
+    return _held_out(fit, predict, data, _divided(data, folds, blocks, np.random.default_rng(seed)))
+
+
+def under_gaps(fit: Fit[Any], predict: Predictor, filled: Array) -> CrossValidation | None:
+    """On the observed cells that the `filled` gaps hide, once they are moved across the image.
+    None if there are no gaps."""
+    data = in_memory(fit.problem.data)
+    seen, axes = ~np.isnan(data.values), tuple(range(data.ndim))[-2:]
+    moves = product(*([data.shape[i] // k for k in (2, 3)] for i in axes))
+    hidden = max((np.roll(filled & ~seen, x, axes) & seen for x in moves), key=np.count_nonzero)
+    hidden.flat[np.flatnonzero(hidden)[np.count_nonzero(seen) // 2 :]] = False
+    return _held_out(fit, predict, data, hidden - 1) if hidden.any() else None
+
+
+def _held_out(fit: Fit[Any], predict: Predictor, data: Any, fold: Array) -> CrossValidation:
+    scored, transform = fold >= 0, fit.problem.spec.transform
     if isinstance(data, Points) and data.below is not None:
         scored &= ~data.below
     truth, own = data.values[scored].astype(float), fold[scored]
@@ -145,7 +160,7 @@ def _without(fit: Fit[Any], data: Any, hidden: Array) -> Fit[Any]:
         rest.error = None if rest.error is None else rest.error * ~hidden
         rest.below = None if rest.below is None else rest.below & ~hidden
     spec = replace(problem.spec, start=fit.start)
-    if problem.design and not spec.has_covariates:  # a trend that `fill` chose
+    if problem.design and spec.formula is None:  # a trend that `fill` chose
         spec = replace(spec, formula=problem.design.formula)
     return solve(type(problem).posed(problem.model.model, rest, spec))
 

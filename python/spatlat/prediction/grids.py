@@ -35,6 +35,7 @@ def predict_grid(
     pad: Pad = 0,
     exog: Any = None,
     only: Array | bool = True,
+    local: bool = False,
     out: Out = None,
     overwrite: bool = False,
     overlap: int | None = None,
@@ -47,6 +48,8 @@ def predict_grid(
     problem = fit.problem.in_memory()
     kriging = Kriging(problem, fit.theta, fit.beta, signal, pad, exog, only)
     found = kriging.predict(progress)
+    if local:
+        found = replace(found, std=kriging.follow_roughness(found.std))
     if only is not True:
         found.std[np.isnan(found.mean)] = np.nan
     widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog, only))

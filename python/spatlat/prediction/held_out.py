@@ -17,10 +17,12 @@ from spatlat.prediction.kriging import Kriging
 from spatlat.prediction.widening import Widening
 
 
-def on_grid(fit: Fit[GridProblem], hidden: Array) -> Gaussian:
+def on_grid(fit: Fit[GridProblem], hidden: Array, local: bool = False) -> Gaussian:
     def predict(theta: Array) -> tuple[Array, Array]:
-        found = Kriging(fit.problem, theta, fit.beta, False, only=hidden).predict(progress=False)
-        return found.mean[hidden], found.std[hidden]
+        kriging = Kriging(fit.problem, theta, fit.beta, False, only=hidden)
+        found = kriging.predict(progress=False)
+        std = kriging.follow_roughness(found.std) if local else found.std
+        return found.mean[hidden], std[hidden]
 
     widening = Widening.of(fit, predict)
     return Gaussian(fit.problem.spec.transform, *predict(fit.theta), widening=widening)

@@ -16,6 +16,7 @@ from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids.conditioning import Cells, half_table
 from spatlat.methods.grids.gls import DenseSolver, solver
 from spatlat.methods.grids.problem import GridProblem
+from spatlat.methods.grids.roughness import roughness
 from spatlat.models.law import MAX_CELLS
 from spatlat.prediction.base import Prediction
 
@@ -88,6 +89,15 @@ class Kriging:
                 std.ravel()[self.targets[batch]] = np.sqrt(self._variances(batch))
                 bar.update(len(self.targets[batch]))
         return Prediction(mean, std, self.grid.coords, self.warnings)
+
+    def follow_roughness(self, std: Array) -> Array:
+        """Scaled by the roughness around each cell; less so, where the data say little of it."""
+        residuals = np.full(self.grid.shape, np.nan)
+        residuals.flat[self.cells.flat] = self.residuals
+        if not len(self.targets) or self.grid.ndim > 3 or (level := roughness(residuals)) is None:
+            return std
+        unexplained = std**2 / self.system.table[self.cells.reach]
+        return std * level ** np.clip(1 - unexplained, 0, 0.5)
 
     def simulate(self, draws: int, seed: Seed, progress: bool) -> Array:
         """To the prediction, add the error that kriging makes on a simulated field."""
