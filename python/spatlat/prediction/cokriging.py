@@ -176,9 +176,10 @@ class Cokriging:
         """Rows of the places, with what gives their neighbourhoods; None for all the data."""
         at, rows = positions(coords, self.problem.data.lonlat), np.arange(len(coords))
         tiers: list[tuple[Array, Any]] = [(rows, self.reach)]
-        if local := self._root is None and len(rows) > 0:
+        local = self._root is None and len(rows) > 0
+        if local and self.given:
             centres = self._near.placed(at)
-        if local and not self.given:
+        elif local:
             # Across a gap, many values are needed on each side to average their noise away.
             wide = self.problem.reach(3)
             anchors, far = self._near.anchors(at, (self.reach[0] * 5 // 8, wide[0] * 7 // 8))

@@ -45,7 +45,7 @@ def leave_one_out(fit: Fit[PointProblem], whole_place: bool, neighbors: int | No
     )
     if points.below is not None:  # a limit is no value to score against
         errors[points.below] = np.nan
-    slopes = np.column_stack([problem.spec.transform.log_slopes(x) for x in points.values.T])
+    slopes = problem.log_slopes
     truth, (low, high) = frame(points, points.values + 0 * errors), left.conf_int()
     scores = {
         "mae": (left.mean - truth).abs().mean(),

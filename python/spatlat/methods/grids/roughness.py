@@ -58,8 +58,9 @@ def _copies(bend: Array, bends: list[Array]) -> float:
     part = part if np.sum(np.abs(bend[part]) > 0) >= 200 else (slice(None),) * bend.ndim
     own, total = np.sign(bend[part]), 0.0
     reach = 2 if bend.ndim < 3 else 1
-    for other, lag in product(bends, product(range(-reach, reach + 1), repeat=bend.ndim)):
-        both = own * shifted(np.sign(other[part]), lag)
+    signs = [np.sign(other[part]) for other in bends]
+    for other, lag in product(signs, product(range(-reach, reach + 1), repeat=bend.ndim)):
+        both = own * shifted(other, lag)
         if (pairs := np.count_nonzero(np.abs(both) > 0)) > 20:
             total += np.sin(np.pi / 2 * np.nansum(both) / pairs) ** 2
     return max(total, 1.0)

@@ -59,11 +59,13 @@ class PointExact(PointVecchia):
 
         return Sums(forms, gradient, information)
 
-    def fisher(self, theta: Array, slopes: Slopes) -> Array:
+    def fisher(self, theta: Array) -> Array:
         """Exact, while its whitened derivatives fit in a gigabyte."""
+        chart = self.problem.coordinates
+        slopes = chart.slopes(chart.of(theta))
         kernel = self.problem.field.kernel(theta, self.problem.sites.span, slopes)
         if kernel.parameters * self.nobs**2 > 2**26 or (root := self._root(kernel)) is None:
-            return super().fisher(theta, slopes)
+            return super().fisher(theta)
         white = solve_triangular(root, self.columns, lower=True, check_finite=False)
         parts = *_precision(root, white), Forms(0, white.T @ white)
         return self._information(self._layers(kernel), *parts)

@@ -65,7 +65,7 @@ class PointSetting(Problem[PointLaw, Points]):
         """Their variances on the model's scale, to first order."""
         if self.data.error is None:
             return np.broadcast_to(0.0, self.data.values.shape)
-        return np.nan_to_num(self.data.error * np.exp(self._log_slopes)) ** 2
+        return np.nan_to_num(self.data.error * np.exp(self.log_slopes)) ** 2
 
     @property
     def has_limits(self) -> bool:
@@ -199,14 +199,12 @@ class PointSetting(Problem[PointLaw, Points]):
         return table[sites.row, sites.variable]
 
     @property
-    def _log_slopes(self) -> Array:
+    def log_slopes(self) -> Array:
         return np.column_stack([self.spec.transform.log_slopes(x) for x in self.data.values.T])
 
     def log_jacobian(self, nobs: int) -> float:
         height = self.stand_ins.height if self.stand_ins else 0.0
         if self.spec.transform.name is None:
             return height
-        slopes = (
-            self._log_slopes if self.data.below is None else self._log_slopes * ~self.data.below
-        )
+        slopes = self.log_slopes if self.data.below is None else self.log_slopes * ~self.data.below
         return height + float(np.nansum(slopes if self.is_noisy else self.at(self.sites, slopes)))

@@ -137,7 +137,8 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
     def canonical(self, phi: Array) -> Array:
         return self.problem.field.canonical(phi)
 
-    def fisher(self, theta: Array, slopes: Slopes) -> Array:
+    def fisher(self, theta: Array) -> Array:
+        """In the problem's coordinates."""
         return self._scores(theta)[0]
 
     def precision(self, theta: Array, residuals: Array) -> tuple[Array, Array]:
@@ -163,8 +164,8 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
 
     def implied_cov(self, theta: Array, request: Request, meat: Array | None = None) -> Array:
         chart = self.problem.coordinates
-        jacobian = chart.jacobian(u := chart.of(theta))
-        return jacobian @ invert(self.fisher(theta, chart.slopes(u))) @ jacobian.T
+        jacobian = chart.jacobian(chart.of(theta))
+        return jacobian @ invert(self.fisher(theta)) @ jacobian.T
 
     def estimate(self, request: Request) -> Estimate:
         found, chart = super().estimate(request), self.problem.coordinates
