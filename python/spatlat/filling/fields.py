@@ -1,0 +1,62 @@
+"""Filling a grid as one stationary field."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spatlat.data.grid import Grid, wrapped, wrapped_coords
+from spatlat.data.tiled import WHOLE, Tiled
+from spatlat.data.transform import Transform
+from spatlat.engine.fit import Fit
+from spatlat.errors import ModelError
+from spatlat.files.tile_store import checked_store, tile_store
+from spatlat.filling.filled import CONSTANT, UNSETTLED, Filled, constant
+from spatlat.inference.comparison import ranking
+from spatlat.methods.grids.choosing import candidates
+from spatlat.methods.grids.problem import GridProblem
+from spatlat.prediction.base import Prediction, extended
+from spatlat.prediction.folds import CrossValidation, under_gaps
+from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.held_out import on_grid
+from spatlat.results.grid import GridResults
+
+
+def of_field(
+    grid: Grid,
+    transform: Transform,
+    wanted: Any = True,
+    exog: Any = None,
+    progress: bool = False,
+    **tiles: Any,
+) -> Filled:
+    """Its warnings are left for the caller to emit. `tiles` holds `out` and `overlap`."""
+    fits = candidates(grid, transform, exog, progress)
+    best, table = fits[0], ranking(fits)
+    del fits  # the losers' arrays would add to the peak of memory
+    found = predict_grid(best, only=wanted, local=True, overwrite=True, progress=progress, **tiles)
+    # A parameter on a bound casts doubt on its own standard error, but not on the map.
+    doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)
+    more = {"results": GridResults(best), "_validate": partial(_validated, best, wanted)}
+    return extended(found, Filled, warnings=doubts, candidates=table, **more)
+
+
+def _validated(fit: Fit[GridProblem], wanted: Any) -> CrossValidation | None:
+    if isinstance(values := fit.problem.data.values, Tiled) and values.size > WHOLE:
+        raise ModelError("validation needs the array in memory; fill a part of it to find out.")
+    return under_gaps(fit, partial(on_grid, local=True), wanted)
+
+
+def of_constant(grid: Grid, transform: Transform, wanted: Any, out: Out) -> Filled | None:
+    values = np.asarray(grid.values)
+    least = np.fmin.reduce(values, axis=None)
+    if not np.isfinite(least) or least != np.fmax.reduce(values, axis=None):
+        return None
+    transform.check(grid)
+    layers = np.array([np.full(grid.shape, float(least)), np.zeros(grid.shape)])
+    layers[:, np.isnan(values) & np.logical_not(wanted)] = np.nan
+    if out is not None:
+        with tile_store(checked_store(out, True), grid, grid.shape, float) as store:
+            store.write((slice(None),) * grid.ndim, layers)
+    mean, std = wrapped(grid, layers[0]), wrapped(grid, layers[1], "std")
+    return constant(Prediction(mean, std, wrapped_coords(grid), [CONSTANT]))

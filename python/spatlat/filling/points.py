@@ -1,0 +1,49 @@
+"""Mapping points."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from spatlat._blas import one_blas_thread
+from spatlat.data.points import Points
+from spatlat.data.transform import Transform, named_transform
+from spatlat.engine.spec import Spec
+from spatlat.errors import quietly, warn
+from spatlat.filling.filled import CONSTANT, UNSETTLED, Filled, constant
+from spatlat.inference.comparison import ranking
+from spatlat.methods.points.choosing import chosen
+from spatlat.methods.points.problem import PointProblem
+from spatlat.models.covariances import Nugget
+from spatlat.prediction.base import brought_back, extended
+from spatlat.prediction.measured import with_data
+from spatlat.prediction.targets import Targets
+from spatlat.results.points import PointResults
+
+#: How those doubts of a fit begin that bear on its standard errors, and not on its map.
+_OF_ERRORS = ("The fit is on the boundary", "The information is", "The data are far from Gaussian")
+
+
+def of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
+    least, most = np.nanmin(points.values, axis=0), np.nanmax(points.values, axis=0)
+    if (least == most).all() and not np.any(points.below):
+        named_transform(None, bounds).check(points)
+        targets = Targets(PointProblem.posed(Nugget(), points, Spec()), at, None, None)
+        level = np.tile(least, (math.prod(targets.shape), 1))
+        with np.errstate(divide="ignore"):
+            error = np.full(points.values.shape, 0.0) if points.error is None else points.error
+            std = np.sum(np.where(np.isnan(points.values), 0, error**-2), axis=0) ** -0.5
+        parts = level, std + 0 * level, targets.labelled_coords, [CONSTANT], targets.wrap
+        return constant(brought_back(Transform(), *parts, geometry=targets.geometry))
+    with one_blas_thread(), quietly():
+        best, fits = chosen(points, bounds, progress)
+        results = PointResults(best)
+        found = results.predict(at, progress=progress)
+    if at is None:
+        found = with_data(found, best.problem)
+    doubts = [x for x in results.warnings if not x.startswith((*_OF_ERRORS, "The search"))]
+    doubts += found.warnings + [UNSETTLED] * (not results.converged)
+    warn(doubts)
+    table = ranking(fits, True).sort_values("bic", kind="stable")
+    more = {"results": results, "_validate": results.cross_validate}
+    return extended(found, Filled, warnings=doubts, candidates=table, **more)
