@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from spatlat import _core
 from spatlat._extras import require
 from spatlat._types import Array, Shape
+from spatlat.data.geography.circles import closed_axes, eastward
 from spatlat.data.origin import Origin, like, origin
 from spatlat.data.parsing.decoding import floats, is_dask, is_labelled, on_reading, unmasked
 from spatlat.data.parsing.labelled import Labels
@@ -34,13 +35,20 @@ class Grid:
     coords
         A name and evenly spaced positions for each axis, in axis order. By default the axes of a
         plane are `row` and `col`, others are `axis0`, `axis1`, …, and positions start at 0.
+    wrap
+        The axes that close on themselves, by number or name, so that predictions have no seam. By
+        default a longitude that spans the globe does; with False, none does.
     """
+
+    #: The numbers of the axes that close on themselves.
+    wrap: tuple[int, ...] = ()
 
     def __init__(
         self,
         values: Any,
         spacing: float | Sequence[float] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
+        wrap: int | str | Sequence[int | str] | None = None,
     ) -> None:
         labels = Labels(values) if is_labelled(values) else None
         if labels:
@@ -55,6 +63,7 @@ class Grid:
         self.spacing = checked_spacing(spacing, self.ndim)
         index = values.index if isinstance(values, pd.Series) else None
         self._origin = Origin(labels=labels, index=index, coords=given)
+        close(self, wrap, eastward(labels.blank.coords) if labels else ())
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, value: str, axes: Sequence[str]) -> "Grid":
@@ -104,7 +113,15 @@ class Grid:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        return f"Grid(shape={self.shape}, spacing={self.spacing})"
+        wrap = f", wrap={self.wrap}" * bool(self.wrap)
+        return f"Grid(shape={self.shape}, spacing={self.spacing}{wrap})"
+
+
+def close(grid: Grid, wrap: Any, longitudes: Sequence[str] = ()) -> None:
+    """Set the axes that wrap round. `longitudes` names any that are not called so."""
+    if wrap is not None or origin(grid).coords is not None:
+        origin(grid).turns = closed_axes(wrap, grid.coords, longitudes)
+        grid.wrap = tuple(origin(grid).turns)
 
 
 def as_grid(data: Any) -> Grid:
@@ -152,7 +169,7 @@ def padded(grid: Grid, widths: Array) -> Grid:
             along[-1] + step * np.arange(1, after + 1),
         )
         coords[name] = np.concatenate([ends[0], along, ends[1]])
-    wider = Grid(np.pad(grid.values, widths, constant_values=np.nan), grid.spacing, coords)
+    wider = Grid(np.pad(grid.values, widths, constant_values=np.nan), grid.spacing, coords, False)
     labels, table = origin(grid).labels, origin(grid).table
     origin(wider).labels = labels and labels.padded(widths, coords)
     if table is not None:

@@ -31,6 +31,9 @@ class Origin:
     maybe_degrees: bool = False
     #: A grid's positions, if it was given any.
     coords: dict[str, Array] | None = None
+    #: For each axis of a grid that wraps round, the cells in one turn: all, or all but a last
+    #: that repeats the first.
+    turns: dict[int, int] = field(default_factory=dict)
     #: A panel's `Times`, how its dates were read, and whether they had to be put in order.
     times: Any = None
     dayfirst: bool | None = None

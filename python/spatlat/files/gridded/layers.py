@@ -13,7 +13,8 @@ import numpy as np
 
 from spatlat._extras import require
 from spatlat._types import Array, Shape
-from spatlat.data.grid import Grid, axis_names, describe
+from spatlat.data.geography.circles import eastward
+from spatlat.data.grid import Grid, axis_names, close, describe
 from spatlat.data.origin import origin
 from spatlat.data.parsing.decoding import is_code
 from spatlat.data.parsing.lattice import LATITUDES, LONGITUDES, Lattice
@@ -65,6 +66,7 @@ class Source:
         placed = named or any(self.axes[name] is not None for name in kept)
         values = lattice.spread(values.reshape([len(along) for along in kept.values()]))
         grid = Grid(values, coords=lattice.coords if placed else None)
+        close(grid, None, eastward({} if self.frame is None else self.frame.variables, self.crs))
         self.lattice, origin(grid).source = lattice, self
         return grid
 
