@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.ndimage import distance_transform_edt
 
 from spatlat import _core
 from spatlat._extras import require
@@ -176,6 +177,35 @@ def padded(grid: Grid, widths: Array) -> Grid:
         sites = np.add(np.unravel_index(table.index, grid.shape), widths[:, :1])
         origin(wider).table = table.set_axis(np.ravel_multi_index(tuple(sites), wider.shape))
     return wider
+
+
+def unrolled(grid: Grid, margins: Mapping[int, int]) -> tuple[Grid, Array]:
+    """An open grid that goes on round each closed axis, for so many cells past both ends of a turn;
+    and the flat index of the cell that each of its own repeats."""
+    cells, coords = np.arange(grid.values.size).reshape(grid.shape), dict(grid.coords)
+    for axis, margin in margins.items():
+        turn, name = origin(grid).turns[axis], list(coords)[axis]
+        if turn < grid.shape[axis]:  # either copy of a repeated meridian may have been observed
+            first, last = np.moveaxis(cells, axis, 0)[:1], np.moveaxis(cells, axis, 0)[-1:]
+            np.copyto(first, last, where=np.isnan(grid.values.flat[first]))
+        along = np.arange(-margin, turn + margin) % turn
+        cells, coords[name] = cells.take(along, axis), coords[name][along]
+    wide = Grid(grid.values.flat[cells], grid.spacing, coords, False)
+    if (table := origin(grid).table) is not None:
+        origin(wide).table = table.reindex(cells.ravel()).reset_index(drop=True)
+    return wide, cells
+
+
+def gap_depths(grid: Grid, reach: float) -> Array:
+    """How many cells each is from an observed one; round a closed axis, if within `reach`."""
+    turns = origin(grid).turns
+    margins = {axis: int(min(reach, turn // 2)) + 1 for axis, turn in turns.items()}
+    depths = distance_transform_edt(
+        np.isnan((unrolled(grid, margins)[0] if turns else grid).values)
+    )
+    for axis, margin in margins.items():
+        depths = depths.take(margin + np.arange(grid.shape[axis]) % turns[axis], axis)
+    return depths
 
 
 def axis_names(ndim: int) -> list[str]:

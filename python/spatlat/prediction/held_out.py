@@ -13,16 +13,14 @@ from spatlat.methods.sites.problem import PanelProblem
 from spatlat.prediction.base import Gaussian
 from spatlat.prediction.cokriging import Cokriging
 from spatlat.prediction.forecast import Forecaster
-from spatlat.prediction.kriging import Kriging
+from spatlat.prediction.grids.seamless import Seamless
 from spatlat.prediction.widening import Widening
 
 
 def on_grid(fit: Fit[GridProblem], hidden: Array, local: bool = False) -> Gaussian:
     def predict(theta: Array) -> tuple[Array, Array]:
-        kriging = Kriging(fit.problem, theta, fit.beta, False, only=hidden)
-        found = kriging.predict(progress=False)
-        std = kriging.follow_roughness(found.std) if local else found.std
-        return found.mean[hidden], std[hidden]
+        found = Seamless(fit.problem, theta, fit.beta, False, only=hidden).predict(False, local)
+        return found.mean[hidden], found.std[hidden]
 
     widening = Widening.of(fit, predict)
     return Gaussian(fit.problem.spec.transform, *predict(fit.theta), widening=widening)

@@ -17,8 +17,9 @@ from spatlat.models.rational import RationalModel
 from spatlat.prediction.base import Prediction
 from spatlat.prediction.folds import Predictor
 from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.grids.seamless import Seamless
 from spatlat.prediction.held_out import on_grid
-from spatlat.prediction.kriging import Kriging, Pad
+from spatlat.prediction.kriging import Pad
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class GridResults(FitResults[GridProblem]):
             Predict the field without its nugget, at every cell.
         pad
             Cells to add beyond the edge: a number, one for each axis, or a (before, after) pair for
-            each axis.
+            each axis. Along an axis that wraps, they repeat the cells at its other end.
         exog
             The covariates on the whole of the grid that is predicted, where the fit's lack them.
         out, overwrite
@@ -108,7 +109,7 @@ class GridResults(FitResults[GridProblem]):
         fit, grid = self._fit, self._problem.data
         problem, theta = fit.problem.in_memory(), fit.theta
         if conditional:
-            kriging = Kriging(problem, theta, fit.beta, signal, pad, exog)
+            kriging = Seamless(problem, theta, fit.beta, signal, pad, exog)
             grid = kriging.grid if np.any(pad) else grid
             fields = kriging.simulate(count, seed, progress)
             warn(kriging.warnings)

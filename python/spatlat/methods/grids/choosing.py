@@ -7,12 +7,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from spatlat._progress import progress_bar
 from spatlat._types import Array
 from spatlat.data.design import Design, as_covariate
-from spatlat.data.grid import Grid, aligned, describe, in_memory, trimmed
+from spatlat.data.grid import Grid, aligned, describe, gap_depths, in_memory, trimmed
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit, solve
@@ -49,12 +48,14 @@ def candidates(
             bar.update()
         if not tiled:
             best = min(fits, key=_aic)
-            axes = [f"`{k}`" for k, n in zip(grid.coords, values.shape, strict=True) if n > 1]
+            sizes = enumerate(zip(grid.coords, values.shape, strict=True))
+            axes = [f"`{k}`" for i, (k, n) in sizes if n > 1 and i not in grid.wrap]
             # Cells on one line, or on an exact plane, leave no trend to try.
             with suppress(DataError):
-                sloped = Design(grid, exog, " + ".join(axes), mean=True)
-                problem = best.problem.changed(start=best.start)
-                fits.append(solve(replace(problem, design=sloped, smooth_mean=not exog)))
+                if axes:
+                    sloped = Design(grid, exog, " + ".join(axes), mean=True)
+                    problem = best.problem.changed(start=best.start)
+                    fits.append(solve(replace(problem, design=sloped, smooth_mean=not exog)))
     return sorted(fits, key=_aic)
 
 
@@ -69,7 +70,7 @@ def wanted_cells(grid: Grid, where: Any, max_gap: Any) -> Array | bool:
     if max_gap is not None:
         if not (isinstance(max_gap, Real) and float(max_gap) >= 0):
             raise ModelError(f"max_gap must be a number of cells, 0 or more, not {max_gap!r}.")
-        wanted = wanted & (distance_transform_edt(np.isnan(grid.values)) <= max_gap)
+        wanted = wanted & (gap_depths(grid, float(max_gap)) <= max_gap)
     return wanted
 
 

@@ -22,6 +22,7 @@ from spatlat.files.tile_store import Store, checked_store, tile_store
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.grids.law import GridLaw
 from spatlat.prediction.base import Gaussian, Prediction, brought_back, far_above
+from spatlat.prediction.grids.seamless import Seamless
 from spatlat.prediction.kriging import Kriging, Pad
 from spatlat.prediction.widening import Widening
 
@@ -46,10 +47,8 @@ def predict_grid(
     if isinstance(values, Tiled) and values.size > WHOLE and exog is None and not np.any(pad):
         return _by_tiles(fit, signal, path, overlap, progress)
     problem = fit.problem.in_memory()
-    kriging = Kriging(problem, fit.theta, fit.beta, signal, pad, exog, only)
-    found = kriging.predict(progress)
-    if local:
-        found = replace(found, std=kriging.follow_roughness(found.std))
+    kriging = Seamless(problem, fit.theta, fit.beta, signal, pad, exog, only)
+    found = kriging.predict(progress, local)
     if only is not True:
         found.std[np.isnan(found.mean)] = np.nan
     widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog, only))
@@ -66,7 +65,7 @@ def predict_grid(
     )
     if not transform.is_identity and not kriging.noise:  # its inverse would change the last bits
         given = np.asarray(data.values)
-        back.mean.flat[kriging.cells.flat] = given[~np.isnan(given)]
+        back.mean[~np.isnan(kriging.grid.values)] = given[~np.isnan(given)]
     if path:
         with tile_store(path, grid, balanced(grid.shape, WHOLE), float) as store:
             store.write((slice(None),) * grid.ndim, np.array([back.mean, back.std]))
@@ -78,7 +77,7 @@ def predict_grid(
 def _kriged_at(
     problem: GridProblem, beta: Array, signal: bool, pad: Pad, exog: Any, only: Any, theta: Array
 ) -> tuple[Array, Array]:
-    found = Kriging(problem, theta, beta, signal, pad, exog, only).predict(progress=False)
+    found = Seamless(problem, theta, beta, signal, pad, exog, only).predict(progress=False)
     return found.mean, found.std
 
 
