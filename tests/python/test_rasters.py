@@ -114,7 +114,7 @@ def test_geotiff_is_masked_scaled_and_placed(tmp_path):
 
 def test_bands_are_chosen_by_number_or_description(tmp_path):
     path = tiff(tmp_path / "a.tif", FIELD, -FIELD, facts={"descriptions": ["red", None]})
-    refused(path, "bands red, 2 to read; add --value red")
+    assert_array_equal(read(path), [FIELD, -FIELD])
     refused(path, "no band '3'", value=3)
     assert_array_equal(read(path, "RED"), FIELD)
     assert_array_equal(read(path, 2), -FIELD)

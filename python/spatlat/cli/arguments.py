@@ -220,6 +220,10 @@ def _bound(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
 
 
+def _axis(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
 def _add_targets(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("where").add_argument
     add("--at", metavar="FILE", type=Path, help="for points: a table, a vector file or an image")
@@ -229,6 +233,14 @@ def _add_targets(command: argparse.ArgumentParser, name: str) -> None:
         add("--where", metavar="MASK", type=Path, help="for a grid: fill where this is not 0")
         add("--max-gap", type=float, metavar="N", help="and at most N cells from an observed one")
         add("--exog", nargs="+", metavar="RASTER", type=Path, help="for a grid: covariates")
+        add("--layers", metavar="AXIS", type=_axis, help="for a cube: the axis of dates or bands")
+        add(
+            "--wrap",
+            nargs="+",
+            metavar="AXIS",
+            type=_axis,
+            help="axes that close on themselves, or none; by default a longitude round the globe",
+        )
     if name == "simulate":
         add("--shape", type=int, nargs="+", metavar="N", help="without FILE: the size to draw")
         add("--params", nargs="+", metavar="LABEL=VALUE", help="without FILE: the parameters")
@@ -242,6 +254,12 @@ def _add_output(command: argparse.ArgumentParser, name: str) -> None:
         add("-o", "--output", metavar="OUT", type=Path, required=True, help="in any format read")
     if name == "fill":
         add("--std", metavar="OUT", type=Path, help="a separate file of standard deviations")
+        add(
+            "--validate",
+            action="store_const",
+            const=True,
+            help="also print the error on values that are hidden for the purpose",
+        )
     if name != "simulate":
         add("--json", action="store_true", help="print JSON in place of the table")
     if name in ("demo", "fit", "fill"):

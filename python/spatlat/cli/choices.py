@@ -4,10 +4,14 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 import spatlat as sl
 from spatlat.cli.arguments import MODELS
+from spatlat.data.origin import origin
 from spatlat.data.parsing.formula import sides
 from spatlat.errors import DataError, ModelError
+from spatlat.files.gridded.layers import Source, choose
 from spatlat.methods.grids.table import SMALL
 
 _STENCILS = ("stencil", "order", "tie", "nugget")
@@ -61,7 +65,7 @@ def read_data(args: Namespace) -> Any:
         for dim, at in pairs(args.select, "--select").items()
     }
     missing = [] if args.missing == ["none"] else args.missing
-    return sl.read(
+    data = sl.read(
         args.file,
         **given(args, READ_FLAGS),
         missing=missing,
@@ -69,6 +73,18 @@ def read_data(args: Namespace) -> Any:
         select=select,
         lazy=bool(args.lazy or args.scheduler),
     )
+    together = args.command == "fill" and not given(args, CHOOSING_FLAGS)
+    if not together and (names := band_names(data)):  # no one model suits an axis of bands
+        choose((), names, names, "band")
+    return data
+
+
+def band_names(data: Any) -> list[str]:
+    """Of an image that is a cube only in that it has several bands."""
+    source = origin(data).source
+    if not isinstance(source, Source) or not source.bands or source.bands[0].variable:
+        return []
+    return np.asarray(source.axes.get("band", [])).astype(str).tolist()
 
 
 def fitted(args: Namespace, data: Any) -> Any:

@@ -11,7 +11,7 @@ import spatlat as sl
 from spatlat.cli import choices, features, outputs, places
 from spatlat.cli.choices import CHOOSING_FLAGS, FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
 from spatlat.cli.plot_tables import read_plots
-from spatlat.data.grid import in_memory
+from spatlat.data.grid import close, in_memory
 from spatlat.data.origin import origin
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.transform import named_transform
@@ -26,7 +26,7 @@ from spatlat.results.mixed import MixedResults
 from spatlat.results.saving import read_document
 from spatlat.results.trial import ranked
 
-_GRID_FILL_FLAGS = ["where", "max_gap", "exog"]
+_GRID_FILL_FLAGS = ["where", "max_gap", "exog", "layers"]
 
 
 def demo(args: Namespace) -> None:
@@ -70,10 +70,12 @@ def fill(args: Namespace) -> None:
     outputs.check_outputs(args)
     data = places.read_placed(args)
     at = _targets(args, data)
+    if given(args, CHOOSING_FLAGS) or isinstance(data, sl.Panel):
+        refuse(args, ["validate"], "to a panel, or with a model of your own")
     if isinstance(data, sl.Grid):
         _fill_grid(args, data)
         return
-    refuse(args, _GRID_FILL_FLAGS, "except to a grid")
+    refuse(args, [*_GRID_FILL_FLAGS, "wrap"], "except to a grid")
     found: sl.Prediction
     if chosen := isinstance(data, sl.Points) and not given(args, CHOOSING_FLAGS):
         found = filled = sl.fill(data, at=at, bounds=args.bounds)
@@ -94,6 +96,8 @@ def fill(args: Namespace) -> None:
 
 
 def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
+    if args.wrap:
+        close(grid, False if args.wrap == ["none"] else args.wrap)
     streams = isinstance(grid.values, Tiled) and args.output.suffix.lower() == ".zarr"
     if isinstance(grid.values, Tiled) and (args.std or not streams):
         if grid.values.size > LOADABLE:
@@ -111,7 +115,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
             found = results.predict(out=out, overwrite=args.force)
     else:
         more = {"bounds": args.bounds, "max_gap": args.max_gap} | places.layers(args, grid)
-        found = sl.fill(grid, out=out, overwrite=args.force, **more)
+        found = sl.fill(grid, out=out, overwrite=args.force, **more, **given(args, ["layers"]))
         results = found.results
     if not streams:
         outputs.write_grid(args, grid, found.mean, found.std)

@@ -93,16 +93,33 @@ def conclude(
         results.save(args.save)
     if args.report:
         results.report(args.report, prediction, title=getattr(args, "file", Path("wheat")).name)
+    scores = _scores(args, prediction)
     if not args.json:
         print(_brief(results) if brief else results.summary())
+        if scores:
+            print("\nOn hidden values:", ", ".join(f"{k} {x:.4g}" for k, x in scores.items()))
         return
     report: dict[str, Any] = {"model": repr(results.model), "method": results.method}
+    report |= {"validation": scores} if scores else {}
     report |= {"params": results.params.to_dict(), "bse": results.bse.to_dict()}
     limits = results.conf_int()
     report |= {"conf_int": dict(zip(limits.index, limits.to_numpy(), strict=True))}
     report |= {"pvalues": results.pvalues.to_dict()}
     names = "llf", "aic", "bic", "nobs", "reml", "converged", "warnings"
     print_json(report | {name: getattr(results, name) for name in names})
+
+
+def _scores(args: Namespace, filled: Any) -> dict[str, float]:
+    """Those of `validation`, if it is asked for or has been worked out already."""
+    asked = getattr(args, "validate", None)
+    found = filled.validation if asked else filled and vars(filled).get("validation")
+    if found is None:
+        warn(["No value can be hidden under the gaps, so there is no validation."] * bool(asked))
+        return {}
+    scores = {name: getattr(found, name) for name in ("mae", "rmse", "crps", "coverage")}
+    if isinstance(found.mae, pd.Series):
+        return {f"{name}[{k}]": x[k] for k in found.mae.index for name, x in scores.items()}
+    return scores
 
 
 def _brief(results: Any) -> str:

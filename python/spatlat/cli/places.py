@@ -9,7 +9,7 @@ import pandas as pd
 
 import spatlat as sl
 from spatlat._types import Array
-from spatlat.cli.choices import given, read_data
+from spatlat.cli.choices import band_names, given, read_data
 from spatlat.cli.features import is_vector
 from spatlat.cli.maps import covering
 from spatlat.cli.outputs import check_not_vector, check_tabular
@@ -86,6 +86,8 @@ def point_targets(args: Namespace, points: sl.Points) -> Any:
     except DataError as error:
         cause = str(error).partition("; add --")[0].rstrip(".")
         raise DataError(f"{cause}; --at needs a file of one image.") from None
+    if band_names(image):
+        raise DataError(f"{args.at} has several bands; --at needs a file of one image.")
     if not rasters.source_of(image).crs:
         _matched(image.coords, points)
     return image

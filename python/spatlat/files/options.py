@@ -25,3 +25,5 @@ class Options:
     crs: Any = None
     error: str | None = None
     below: str | None = None
+    #: Not an argument: an image of several bands is not to be taken as a cube.
+    one_band: bool = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,7 @@ def naming(path: Path) -> Iterator[None]:
 def _image(file: Path, options: Options) -> tuple[Any, Source]:
     """The values in the file's own order."""
     file.stat()  # a broken link
-    grid = rasters.read_raster(file, options)
+    grid = rasters.read_raster(file, replace(options, one_band=True))
     source = rasters.source_of(grid)
     values = grid.values.source if options.lazy else np.asarray(grid.values)
     return source.lattice.given(values).reshape(*stacking.plane_of(source).values()), source

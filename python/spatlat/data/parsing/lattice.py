@@ -30,7 +30,10 @@ class Lattice:
         """Numbers are positions; dates and other labels count cells."""
         lattice = cls()
         for name, labels in axes.items():
-            place = _numbers if labels.dtype.kind in "fiu" else _counted
+            numbers = labels.dtype.kind in "fiu"
+            if numbers and name.lower() == "band" and len(labels) > 2:  # such as 2, 3, 4 and 8
+                numbers = is_even(labels)
+            place = _numbers if numbers else _counted
             along, slots = place(name, labels)
             lattice.coords[name] = along
             if slots is not None and not np.array_equal(slots, np.arange(len(along))):

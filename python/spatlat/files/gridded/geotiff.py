@@ -13,10 +13,11 @@ import pandas as pd
 from spatlat._extras import require, silence
 from spatlat._types import Array
 from spatlat.data.grid import Grid
-from spatlat.data.parsing.decoding import STORAGE, is_code, storage
+from spatlat.data.parsing.decoding import is_code, storage
 from spatlat.data.tiled import Box
 from spatlat.errors import DataError, warn
-from spatlat.files.gridded import image_checks, layers, placing, selecting
+from spatlat.files.gridded import image_checks, layers, placing, schedules, selecting
+from spatlat.files.gridded.bands import LABEL, NAME, Band, chosen, described
 from spatlat.files.gridded.layers import Source
 from spatlat.files.guarded import guarded
 from spatlat.files.options import Options
@@ -24,13 +25,11 @@ from spatlat.files.options import Options
 #: For each suffix, GDAL's driver and the name of the format.
 _DRIVERS = {".asc": ("AAIGrid", "an ESRI ASCII grid"), ".vrt": ("VRT", "a VRT")}
 _TIFF = "GTiff", "a GeoTIFF"
-#: A band's tags: its label along an axis is under this and the axis's name; and what it holds.
-_LABEL, _NAME = "LABEL_", "VARIABLE"
 
 
 def read_image(path: Path, options: Options) -> Grid:
     with _reading(path := path.absolute(), check=True) as image:
-        bands, third = _bands(image, options)
+        bands, third = chosen(image, options)
         i, dtype = bands[0] - 1, image.dtypes[bands[0] - 1]
         shape = (*map(len, third.values()), *image.shape)
         if not options.lazy:
@@ -44,10 +43,13 @@ def read_image(path: Path, options: Options) -> Grid:
             values = layers.lazily(read, whole, kind, (1, *image.block_shapes[i]))
         else:
             values = read(tuple(slice(0, n) for n in whole))
-        tags = image.tags(bands[0])
-        name = tags.pop(_NAME, None) or image.descriptions[i] or "value"
-        unwanted = "STATISTICS_", *(_LABEL + axis for axis in third)
-        attrs = {k: v for k, v in tags.items() if k not in STORAGE and not k.startswith(unwanted)}
+        own = [described(image, band, list(third)) for band in bands]
+        name = own[0].variable or (len(own) == 1 and image.descriptions[i])
+        facts = [x.tags | ({"units": x.units} if x.units else {}) for x in own]
+        attrs = {k: x for k, x in facts[0].items() if all(y.get(k) == x for y in facts)}
+        file_attrs = image.tags()
+        if "time" in third and not own[0].variable:
+            file_attrs |= schedules.marked(third["time"])
         gcps, gcp_crs = image.gcps
         placement = {"gcps": gcps, "crs": gcp_crs} if gcps else {"crs": image.crs}
         if placed := bool(image.crs) or not image.transform.is_identity:
@@ -56,11 +58,12 @@ def read_image(path: Path, options: Options) -> Grid:
             third
             | (_axes(image.transform, *image.shape) if placed else {"row": None, "col": None}),
             shape,
-            name,
-            attrs | ({"units": image.units[i]} if image.units[i] else {}),
-            image.tags(),
+            name or "value",
+            attrs,
+            file_attrs,
             image.crs.to_wkt() if image.crs else None,
             placement | {"rpcs": image.rpcs},
+            bands=own if len(own) > 1 else [],
         )
     return source.grid(values)
 
@@ -94,8 +97,11 @@ def write_geotiff(path: Path, source: Source, found: dict[str, Array]) -> None:
     labels = pd.DataFrame(index=range(len(stacks[0])))
     for axis, along in others.items():
         if along is not None:
-            labels[_LABEL + axis] = np.resize(selecting.spelled(along), len(labels))
-    titles = list(labels[_LABEL + order[0]]) if len(order) > 2 else [source.name]
+            labels[LABEL + axis] = np.resize(selecting.spelled(along), len(labels))
+    titles = list(labels[LABEL + order[0]]) if len(order) > 2 else [source.name]
+    facts = source.bands or [
+        Band(x, str(source.attrs.get("units", "")), source.attrs) for x in titles
+    ]
     count, height, width = bands.shape
     size = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
     options = {"nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
@@ -104,12 +110,12 @@ def write_geotiff(path: Path, source: Source, found: dict[str, Array]) -> None:
         _opened(path, "w", "GTiff", opener=opener, **size, **options, **placement) as image,
     ):
         image.write(bands)
-        image.descriptions = [x + name[len(source.name) :] for name in found for x in titles]
-        for band, name in enumerate(np.repeat(list(found), len(titles))):
-            own = labels.iloc[band % len(titles)].to_dict()
-            image.update_tags(band + 1, **own, **({_NAME: name} if len(order) > 2 else {}))
-        image.units = [str(source.attrs.get("units", ""))] * count
-        for band, tags in enumerate((source.file_attrs, source.attrs)):
+        image.descriptions = [x.description + k[len(source.name) :] for k in found for x in facts]
+        image.units = [x.units for x in facts] * len(found)
+        for band, name in enumerate(np.repeat(list(found), len(facts))):
+            own = labels.iloc[band % len(facts)].to_dict()
+            image.update_tags(band + 1, **own, **({NAME: name} if len(order) > 2 else {}))
+        for band, tags in enumerate([source.file_attrs, *(x.tags for x in facts)]):
             # rasterio takes tags as keywords, beside two of its own.
             image.update_tags(band, **{k: v for k, v in tags.items() if k not in ("bidx", "ns")})
     if path.with_name(f"{path.name}.aux.xml").exists():  # where GDAL puts what does not fit
@@ -137,46 +143,6 @@ def _reading(path: Path, check: bool = False, within: tuple[Path, ...] = ()) -> 
             if check:
                 image_checks.check_image(path, image)
             yield image
-
-
-def _bands(image: Any, options: Options) -> tuple[list[int], dict[str, Any]]:
-    """The bands to read; and the axis that they lie along, if they are the slices of a cube."""
-    tags = [image.tags(band) for band in image.indexes]
-    bands = [i + 1 for i, own in enumerate(tags) if own.get(_NAME, 0) == tags[0].get(_NAME)]
-    axes = {
-        key.removeprefix(_LABEL): selecting.parsed([tags[i - 1].get(key, "") for i in bands])
-        for key in tags[0]
-        if key.startswith(_LABEL)
-    }
-    third = {name: along for name, along in axes.items() if len(set(along)) == len(bands) > 1}
-    selecting.check_axes(options.select, [*third, "band"])
-    asked = [*options.value, *(str(x) for name, x in options.select.items() if name == "band")]
-    if len(third) != 1 or (asked and asked != [tags[0][_NAME]] and "band" not in third):
-        if len(asked) > 1 or set(options.select) - {"band"}:
-            raise DataError("Both --value and --select pick a band; give one of them.")
-        return [_band(image, asked)], {}
-    ((name, along),) = third.items()
-    at = slice(None)
-    if name in options.select:
-        at = selecting.locate(name, options.select[name], len(along), along)
-    return bands[at], {name: along[at]}
-
-
-def _band(image: Any, asked: Sequence[str]) -> int:
-    """Bands are known by a description that no other shares, and by their number, from 1."""
-    if asked and asked[0].startswith("@"):
-        return selecting.locate("band", asked[0], image.count, None).stop
-    numbers, texts = [str(band) for band in image.indexes], image.descriptions
-    names = [x if x and texts.count(x) == 1 else n for x, n in zip(texts, numbers, strict=True)]
-    # Among bands that are called 4, 3 and 2, a number can only be a name.
-    confusable = any(x in numbers and x != n for x, n in zip(names, numbers, strict=True))
-    if asked and asked[0] in numbers and not confusable:
-        return int(asked[0])
-    likely = [x for x, kind in zip(names, image.colorinterp, strict=True) if kind.name != "alpha"]
-    try:
-        return names.index(layers.choose(asked, names, likely, "band")) + 1
-    except DataError as error:
-        raise DataError(f"{error}{' The first band is also @0.' * bool(asked)}") from None
 
 
 def _axes(transform: Any, height: int, width: int) -> dict[str, Array | None]:

@@ -48,6 +48,8 @@ class Source:
     version: str | None = None
     #: Of an .npz: its scalars, and its coordinates that have several dimensions.
     extras: dict[str, Array] = field(default_factory=dict)
+    #: Of an image of several bands: the description, units and tags of each.
+    bands: list[Any] = field(default_factory=list)
     #: Where the file's slices stand in the grid.
     lattice: Lattice = field(default_factory=Lattice)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.data.parsing.times import schedule_positions
-from spatlat.errors import DataError
+from spatlat.errors import DataError, warn
 
 #: The attribute of a file that names such an axis, so that a cube made of scenes reads back.
 UNEVEN = "uneven_axis"
@@ -21,6 +21,13 @@ def scheduled(times: Array) -> Array | None:
             if schedule_positions(labels)[-1] < _SPARSEST * len(times):
                 return labels
     return None
+
+
+def marked(times: Array) -> dict[str, str]:
+    """The attributes that let a cube with these times be read. It warns if they are uneven."""
+    if (even := scheduled(times)) is None:
+        warn(["The dates follow no schedule closely, so the images are taken as one step apart."])
+    return {} if even is times else {UNEVEN: "time"}
 
 
 def evened(times: Array) -> Array:

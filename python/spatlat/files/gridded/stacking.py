@@ -9,7 +9,7 @@ import numpy as np
 from spatlat._extras import require
 from spatlat._types import Array
 from spatlat.data.grid import describe
-from spatlat.errors import DataError, listing, warn
+from spatlat.errors import DataError, listing
 from spatlat.files.gridded import placing, schedules
 from spatlat.files.gridded.layers import Source
 
@@ -57,9 +57,7 @@ def shared(first: Source, source: Source) -> Source:
 def over_time(source: Source, times: Array) -> Source:
     """The cube of such an image at each of those times."""
     plane, frame = plane_of(source), source.frame
-    mark = {} if (even := schedules.scheduled(times)) is times else {schedules.UNEVEN: "time"}
-    if even is None:
-        warn(["The dates follow no schedule closely, so the images are taken as one step apart."])
+    mark = schedules.marked(times)
     extras = {k: x.reshape(x.shape[-2:]) for k, x in source.extras.items() if x.ndim}
     file_attrs = source.file_attrs | mark
     if frame is not None:
