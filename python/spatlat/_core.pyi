@@ -185,16 +185,35 @@ class VecchiaSums:
 def find_terms(
     tree: NeighbourTree, own: Array, at: Array, ranks: Array, neighbours: int, /
 ) -> Array: ...
-def vecchia_factor(terms: Array, places: Array, table: Array, /) -> Array: ...
+
+class InverseRoot:
+    def __init__(
+        self,
+        tree: NeighbourTree,
+        shape: Array,
+        ranks: Array,
+        stretch: Array,
+        offsets: Array,
+        table: Array,
+        neighbours: int,
+        /,
+    ) -> None: ...
+    @property
+    def least_variance(self) -> float: ...
+    def times(self, x: Array, /) -> Array: ...
+    def transposed_times(self, x: Array, /) -> Array: ...
+
 def local_kriging(
     tree: NeighbourTree,
     observed: Array,
     design: Array,
-    at: Array,
+    centres: Array,
+    ends: Array,
     targets: Array,
     table: Array,
     own: float,
     nearest: int,
+    sparser: int,
     /,
 ) -> Array: ...
 

@@ -6,10 +6,10 @@ absent. The other transforms use SciPy, whose threads leave every bit of the res
 
 import math
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -35,20 +35,62 @@ def irfftn(x: Array, shape: Shape) -> Array:
     return scipy.fft.irfftn(x, shape, workers=_workers(x))
 
 
-def convolve(x: Array, eigenvalues: Array, torus: Shape) -> Array:
-    """A circular filter on a torus that has `x` in one corner and zeros elsewhere; the same corner.
+class Convolution:
+    """A symmetric filter, from its table of lags, on a grid that has zeros all round it.
 
-    Going an axis at a time skips the rows that are all zero, or that are not wanted.
+    It works on a torus, an axis at a time, and skips the rows that are all zero or are not wanted.
+    Blocks stay in the cache while they are worked on.
     """
-    workers, outer = _workers(eigenvalues), range(x.ndim - 1)
-    image = scipy.fft.rfft(x, torus[-1], workers=workers)
-    for axis in reversed(outer):
-        image = scipy.fft.fft(image, torus[axis], axis, overwrite_x=True, workers=workers)
-    image *= eigenvalues
-    for axis in outer:
-        image = scipy.fft.ifft(image, axis=axis, overwrite_x=True, workers=workers)
-        image = image[(slice(None),) * axis + (slice(x.shape[axis]),)]
-    return scipy.fft.irfft(image, torus[-1], workers=workers)[..., : x.shape[-1]].copy()
+
+    def __init__(self, table: Array, shape: Shape, factor: float = 1) -> None:
+        self._shape = (1, *shape) if len(shape) == 1 else shape
+        table = table[None] if len(shape) == 1 else table
+        self._torus = fast_shape(np.add(self._shape, np.array(table.shape) // 2))
+        # By symmetry, the lags on one side of the first axis are enough.
+        side = table[len(table) // 2 :]
+        spectra = np.empty((math.prod(half_shape(self._torus[1:])), len(side)), complex)
+
+        def across(rows: slice) -> None:
+            laid = np.array([wrap(row, self._torus[1:]) for row in side[rows]])
+            found = scipy.fft.rfftn(laid, axes=range(1, laid.ndim))
+            spectra[:, rows] = factor * found.reshape(len(laid), -1).T
+
+        _in_blocks(across, len(side), len(spectra))
+        self._gains = scipy.fft.hfft(spectra, self._torus[0], workers=_workers(spectra))
+
+    def __call__(self, x: Array) -> Array:
+        """In the precision of `x`."""
+        shape, torus, inner = self._shape, self._torus, range(1, len(self._shape) - 1)
+        gains = self._single_gains if x.dtype == np.float32 else self._gains
+        given, out = x.reshape(shape), np.empty(shape, x.dtype)
+        image = np.empty((shape[0], len(gains)), np.result_type(x, np.complex64))
+
+        def forward(rows: slice) -> None:
+            part = scipy.fft.rfft(given[rows], torus[-1])
+            for axis in inner:
+                part = scipy.fft.fft(part, torus[axis], axis, overwrite_x=True)
+            image[rows] = part.reshape(len(part), -1)
+
+        def down(columns: slice) -> None:
+            part = scipy.fft.fft(image[:, columns].T, torus[0])
+            part *= gains[columns]
+            image[:, columns] = scipy.fft.ifft(part, overwrite_x=True)[:, : shape[0]].T
+
+        def back(rows: slice) -> None:
+            part = image[rows].reshape(-1, *half_shape(torus[1:]))
+            for axis in inner:
+                part = scipy.fft.ifft(part, axis=axis, overwrite_x=True)
+                part = part[(slice(None),) * axis + (slice(shape[axis]),)]
+            out[rows] = scipy.fft.irfft(part, torus[-1])[..., : shape[-1]]
+
+        _in_blocks(forward, shape[0], len(gains))
+        _in_blocks(down, len(gains), torus[0])
+        _in_blocks(back, shape[0], len(gains))
+        return out.reshape(x.shape)
+
+    @cached_property
+    def _single_gains(self) -> Array:
+        return self._gains.astype(np.float32)
 
 
 def power(x: Array, shape: Shape | None = None) -> Array:
@@ -103,6 +145,15 @@ def wrap(table: Array, shape: Shape) -> Array:
             done += run
         table = np.moveaxis(folded, 0, axis)
     return table
+
+
+def _in_blocks(work: Callable[[slice], None], count: int, size: int) -> None:
+    """Over so many items of that size."""
+    step = max(1, _LARGE // size // 8 * 8 or _LARGE // size)
+    blocks = [slice(first, first + step) for first in range(0, count, step)]
+    workers = min(_core.thread_count(), len(blocks) // 3)
+    with ThreadPoolExecutor(workers) if workers > 1 else nullcontext() as pool:
+        list((pool.map if pool else map)(work, blocks))
 
 
 def _transform(parts: Array, shape: Shape, target: Array) -> None:

@@ -1,4 +1,5 @@
 // Conditioning on neighbours.
+#include <spatlat/detail/inverse_root.hpp>
 #include <spatlat/detail/local_kriging.hpp>
 
 #include "convert.hpp"
@@ -10,18 +11,20 @@ void bind_conditioning(py::module_& module) {
   using Unlocked = py::call_guard<py::gil_scoped_release>;
   using Places = decltype(Lattice::places);
   using Positions = Eigen::Ref<const Rows<float>>;
+  using Numbers = Eigen::Ref<const Ids>;
   using Table = Eigen::Ref<const Rows<double>>;
 
   py::class_<NeighbourTree>(module, "NeighbourTree")
-      .def(py::init<const Positions&, const Eigen::Ref<const Ids>&>(), Unlocked())
+      .def(py::init<const Positions&, const Numbers&>(), Unlocked())
       .def("spread_out", &NeighbourTree::spread_out, Unlocked());
   module.def("find_terms", find_terms, Unlocked());
-  module.def(
-      "vecchia_factor",
-      [](const Terms& terms, const Places& places, const Values& table) {
-        return vecchia_factor(terms, {places}, table);
-      },
-      Unlocked());
+  py::class_<InverseRoot>(module, "InverseRoot")
+      .def(py::init<const NeighbourTree&, const Numbers&, const Numbers&, const Values&,
+                    const Terms&, const Values&, Size>(),
+           Unlocked())
+      .def_property_readonly("least_variance", &InverseRoot::least_variance)
+      .def("times", &InverseRoot::times, Unlocked())
+      .def("transposed_times", &InverseRoot::transposed_times, Unlocked());
   py::class_<VecchiaSums>(module, "VecchiaSums")
       .def(py::init(
           [](const Terms& terms, const Places& places) { return VecchiaSums(terms, {places}); }))
@@ -36,9 +39,10 @@ void bind_conditioning(py::module_& module) {
   module.def(
       "local_kriging",
       [](const NeighbourTree& tree, const Places& observed, const Table& design,
-         const Positions& at, const Places& targets, const Values& table, double own,
-         Size nearest) {
-        return local_kriging(tree, {observed}, design, at, {targets}, table, own, nearest);
+         const Positions& centres, const Numbers& ends, const Places& targets, const Values& table,
+         double own, Size nearest, Size sparser) {
+        return local_kriging(tree, {observed}, design, centres, ends, {targets}, table, own,
+                             nearest, sparser);
       },
       Unlocked());
 }

@@ -14,6 +14,7 @@ from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.filling.filled import CONSTANT, UNSETTLED, Filled, constant
 from spatlat.inference.comparison import ranking
 from spatlat.methods.grids.choosing import candidates
+from spatlat.methods.grids.conditioning import Cells
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.prediction.base import Prediction, extended
 from spatlat.prediction.folds import CrossValidation, under_gaps
@@ -31,10 +32,13 @@ def of_field(
     **tiles: Any,
 ) -> Filled:
     """Its warnings are left for the caller to emit. `tiles` holds `out` and `overlap`."""
+    # While these live, the fits and the prediction share one order of the cells and one tree.
+    cells = Cells(grid.values) if isinstance(grid.values, np.ndarray) else None
     fits = candidates(grid, transform, exog, progress)
     best, table = fits[0], ranking(fits)
     del fits  # the losers' arrays would add to the peak of memory
     found = predict_grid(best, only=wanted, local=True, overwrite=True, progress=progress, **tiles)
+    del cells
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)
     more = {"results": GridResults(best), "_validate": partial(_validated, best, wanted)}

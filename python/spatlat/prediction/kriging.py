@@ -22,8 +22,10 @@ from spatlat.prediction.base import Prediction
 
 Pad = int | Sequence[int] | Sequence[Sequence[int]]
 
-_NEAREST = ((3000, 80), (10_000, 48), (np.inf, 24))  # fewer targets can afford more neighbours
-_BATCH = 1 << 15
+# Up to so many targets: the side of a block that shares its neighbours, and how many of those are
+# the nearest cells, and the nearest at each coarser scale.
+_NEAREST = ((3000, 2, 90, 40), (10_000, 2, 60, 24), (np.inf, 6, 64, 12))
+_BATCH = 1 << 17
 
 
 class Kriging:
@@ -144,15 +146,29 @@ class Kriging:
                 )
             local = np.concatenate(found)
         else:
-            nearest = next(m for most, m in _NEAREST if len(self.targets) < most)
-            observed = cells.tree, cells.places, system.design
-            local = _core.local_kriging(
-                *observed, cells.position(flat), places, half_table(system.table), own, nearest
-            )
+            local = self._by_blocks(flat, places, own)
         # The part of the trend that the kriging weights fail to carry over is uncertain too.
         lever = self.rows[batch][:, self.free] @ self.transform - local[:, 1:]
         variances = np.maximum(local[:, 0], 0) + np.sum(lever @ system.beta_cov * lever, axis=1)
         return np.maximum(variances, 0) + 0 * self.rows[batch].sum(axis=1)
+
+    def _by_blocks(self, flat: Array, places: Array, own: float) -> Array:
+        cells, system = self.cells, self.system
+        side, *counts = next(row[1:] for row in _NEAREST if len(self.targets) < row[0])
+        shapes = (np.clip(np.round(k / cells.stretch), 1, cells.shape) for k in range(side, 0, -1))
+        sides = next(x for x in shapes if x.prod() <= side**2).astype(int)
+        blocks = np.array(np.unravel_index(flat, cells.shape)) // sides[:, None]
+        keys = np.ravel_multi_index(tuple(blocks), cells.shape)
+        order = np.argsort(keys, kind="stable")
+        ends = np.flatnonzero(np.diff(keys[order], append=-1)).astype(np.int32) + 1
+        centres = (blocks.T[order[ends - 1]] * sides + (sides - 1) / 2) * cells.stretch
+        observed = cells.tree, cells.places, system.design
+        groups = centres.astype(np.float32), ends, places[order]
+        local = np.empty((len(flat), 1 + system.design.shape[1]))
+        local[order] = _core.local_kriging(
+            *observed, *groups, half_table(system.table), own, *counts
+        )
+        return local
 
 
 def _widths(pad: Pad, grid: Grid) -> Array:

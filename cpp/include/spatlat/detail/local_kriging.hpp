@@ -9,7 +9,7 @@ namespace spatlat::detail {
 /// nearest of ever sparser subsets (the early ranks of a coarse-to-fine order), until those lie
 /// well beyond the gap. A variance is at its minimum in the weights, so small errors in them hardly
 /// raise it.
-inline void surround(const NeighbourTree& tree, const float* at, Size nearest,
+inline void surround(const NeighbourTree& tree, const float* at, Size nearest, Size sparser,
                      std::vector<NeighbourTree::Found>& found, std::vector<Id>& points) {
   const auto count = static_cast<Id>(tree.size());
   tree.nearest(at, count, nearest, found);
@@ -17,7 +17,7 @@ inline void surround(const NeighbourTree& tree, const float* at, Size nearest,
   for (const auto& entry : found) points.push_back(entry.second);
   const float beyond = 9 * found.back().first;  // a squared distance
   for (Id before = count / 4; before > 0 && found.back().first <= beyond; before /= 4) {
-    tree.nearest(at, before, nearest / 2, found);
+    tree.nearest(at, before, sparser, found);
     if (found.empty()) break;
     for (const auto& entry : found)
       if (std::find(points.begin(), points.end(), entry.second) == points.end())
@@ -27,39 +27,55 @@ inline void surround(const NeighbourTree& tree, const float* at, Size nearest,
 
 /// [targets, 1 + k]: the simple-kriging variance, then the design's columns as those weights
 /// predict them. A target has variance `own`, which is also its covariance with a cell at its own
-/// place.
+/// place. Targets come in groups, which end at `ends` and share the neighbours of their `centres`.
 inline Rows<double> local_kriging(const NeighbourTree& tree, const Lattice& observed,
                                   const Eigen::Ref<const Rows<double>>& design,
-                                  const Eigen::Ref<const Rows<float>>& at, const Lattice& targets,
-                                  const Values& table, double own, Size nearest) {
-  const Size count = targets.places.size();
-  if (observed.places.size() != tree.size() || design.rows() != tree.size() || at.rows() != count ||
-      at.cols() != tree.ndim() || nearest < 2)
-    throw std::invalid_argument("expected a row for each observed cell, and one for each target");
-  Rows<double> out = Rows<double>::Zero(count, 1 + design.cols());
-  if (count == 0) return out;
-  if (std::max(observed.places.maxCoeff(), targets.places.maxCoeff()) -
-          std::min(observed.places.minCoeff(), targets.places.minCoeff()) >=
-      table.size())
-    throw std::out_of_range("the table is too short");
-  parallel_ranges(count, terms_per_block, [&](Size begin, Size end) {
+                                  const Eigen::Ref<const Rows<float>>& centres,
+                                  const Eigen::Ref<const Ids>& ends, const Lattice& targets,
+                                  const Values& table, double own, Size nearest, Size sparser) {
+  const Size count = targets.places.size(), groups = ends.size(), k = design.cols();
+  if (observed.places.size() != tree.size() || design.rows() != tree.size() ||
+      centres.rows() != groups || centres.cols() != tree.ndim() || nearest < 1 || groups == 0 ||
+      !std::is_sorted(ends.begin(), ends.end()) || ends[0] < 0 || ends[groups - 1] != count)
+    throw std::invalid_argument("expected a row for each observed cell, and one for each group");
+  Rows<double> out = Rows<double>::Zero(count, 1 + k);
+  parallel_ranges(groups, 32, [&](Size begin, Size end) {
     std::vector<NeighbourTree::Found> found;
+    std::vector<double> white, sums;
     Block block;
     Conditional given;
-    for (Size t = begin; t < end; ++t) {
-      surround(tree, at.row(t).data(), nearest, found, block.points);
-      const Size m = block.size();
+    const auto covariance = [&](Size lag) {
+      if (lag >= table.size()) throw std::out_of_range("the table is too short");
+      return table[lag];
+    };
+    for (Size g = begin; g < end; ++g) {
+      surround(tree, centres.row(g).data(), nearest, sparser, found, block.points);
+      const Size m = block.size(), first = g == 0 ? 0 : ends[g - 1], size = ends[g] - first;
       block.places.clear();
       for (const Id point : block.points) block.places.push_back(observed.places[point]);
-      block.places.push_back(targets.places[t]);
+      // A last row, of a value apart from the rest, lets any neighbour be dropped.
       given.factor(m + 1, [&](Size i, Size j) {
-        const Size lag = block.lag(i, j);
-        return i == m && lag == 0 ? own : table[lag];
+        return i < m ? covariance(block.lag(i, j)) : static_cast<double>(j == m);
       });
-      out(t, 0) = given.variance();
+      const Size width = padded(size + k);
+      white.assign(m * width, 0);
+      for (Size i = 0; i < m; ++i) {
+        for (Size t = 0; t < size; ++t) {
+          const Size lag = Lattice::lag(block.places[i], targets.places[first + t]);
+          white[i * width + t] = lag == 0 ? own : covariance(lag);
+        }
+        for (Size c = 0; c < k; ++c) white[i * width + size + c] = design(block.points[i], c);
+      }
+      given.solve_lower(white.data(), m, width);
+      sums.assign(width, own);
       for (Size i = 0; i < m; ++i)
-        out.row(t).tail(design.cols()) -=
-            given.weights()[i] / given.weights()[m] * design.row(block.points[i]);
+        for (Size t = 0; t < size; ++t) sums[t] -= white[i * width + t] * white[i * width + t];
+      for (Size t = 0; t < size; ++t) out(first + t, 0) = std::max(sums[t], 1e-14 * own);
+      for (Size c = 0; c < k; ++c) {
+        sums.assign(width, 0);
+        instruction_set().add_rows(sums.data(), &white[size + c], width, white.data(), m, width);
+        for (Size t = 0; t < size; ++t) out(first + t, 1 + c) = sums[t];
+      }
     }
   });
   return out;

@@ -4,6 +4,7 @@
 // −1 where there are fewer than m.
 #pragma once
 
+#include <cstring>
 #include <spatlat/detail/conditioning.hpp>
 #include <spatlat/detail/parallel.hpp>
 
@@ -13,6 +14,9 @@ using Terms = Eigen::Ref<const Rows<Id>>;
 using Values = Eigen::Ref<const Eigen::ArrayXd>;
 
 inline constexpr Size terms_per_block = 256;
+
+/// The width of a row that the vector kernels can work on.
+inline Size padded(Size width) { return ceil_div(width, max_lanes) * max_lanes; }
 
 /// The terms of the points `own`, whose ranks are `ranks` and positions `at`.
 inline Rows<Id> find_terms(const NeighbourTree& tree, const Eigen::Ref<const Ids>& own,
@@ -54,24 +58,6 @@ struct Block {
   [[nodiscard]] Size lag(Size i, Size j) const { return Lattice::lag(places[i], places[j]); }
 };
 
-/// [terms, 1 + m]: the rows of a sparse L with L'L close to Σ⁻¹, laid out as the terms are.
-inline Rows<double> vecchia_factor(const Terms& terms, const Lattice& lattice,
-                                   const Values& table) {
-  if (lattice.longest_lag() >= table.size()) throw std::out_of_range("the table is too short");
-  Rows<double> rows = Rows<double>::Zero(terms.rows(), terms.cols());
-  parallel_ranges(terms.rows(), terms_per_block, [&](Size begin, Size end) {
-    Block block;
-    Conditional given;
-    for (Size t = begin; t < end; ++t) {
-      block.load(terms, t, lattice);
-      given.factor(block.size(), [&](Size i, Size j) { return table[block.lag(i, j)]; });
-      rows(t, 0) = given.weights().back();
-      for (Size i = 0; i + 1 < block.size(); ++i) rows(t, i + 1) = given.weights()[i];
-    }
-  });
-  return rows;
-}
-
 /// Vecchia's likelihood on a lattice. Its terms meet few distinct lags, so a model is evaluated at
 /// those alone.
 class VecchiaSums {
@@ -108,45 +94,51 @@ class VecchiaSums {
         data.rows() != places_.size())
       throw std::invalid_argument("expected a row for each lag, and one for each point");
     Result out{Rows<double>(count, 1 + p), Rows<double>::Zero(count, (1 + p) * columns), {}};
+    const Size width = padded(p + columns);
     const auto sum_block = [&](Size index) {
-      Eigen::MatrixXd information = Eigen::MatrixXd::Zero(p, p), pulls;
+      const InstructionSet& kernels = instruction_set();
+      Rows<double> information = Rows<double>::Zero(p, p);
+      std::vector<double> packed, pulls, sums;
       Block block;
       Conditional given;
-      const auto row = [&](Size i, Size j) {
-        return covariances.row(slots_[block.lag(i, j)]).data();
-      };
       for (Size t = index * terms_per_block; t < std::min(count, (index + 1) * terms_per_block);
            ++t) {
         block.load(terms_, t, {places_});
         const Size n = block.size();
-        given.factor(n, [&](Size i, Size j) { return *row(i, j); });
+        packed.resize(n * (n + 1) / 2 * p + 4);
+        double* next = packed.data();
+        given.factor(n, [&](Size i, Size j) {
+          const double* row = covariances.row(slots_[block.lag(i, j)]).data();
+          Size g = 0;
+          for (; g + 4 <= p; g += 4) std::memcpy(next + g, row + 1 + g, 4 * sizeof(double));
+          for (; g < p; ++g) next[g] = row[1 + g];
+          next += p;
+          return *row;
+        });
         const double* w = given.weights().data();
-        const auto add_errors = [&](Size slot, const double* weights) {
-          for (Size i = 0; i < n; ++i)
-            for (Size c = 0; c < columns; ++c)
-              out.errors(t, slot * columns + c) += weights[i] * data(block.points[i], c);
-        };
         out.log_variance(t, 0) = given.resolved() ? std::log(given.variance()) : NAN;
-        add_errors(0, w);
+        for (Size i = 0; i < n; ++i)
+          for (Size c = 0; c < columns; ++c) out.errors(t, c) += w[i] * data(block.points[i], c);
         if (p == 0) continue;
 
         // With a = L⁻¹ (∂K) w: ∂ log variance is its last entry, and ∂w = −L'⁻¹ a + ½ a_last w.
-        multiply(n, p, row, w, pulls);
+        // Each row of `pulls` has a for every parameter, and then L⁻¹ times the data.
+        pulls.assign(n * width, 0);
+        kernels.packed_product(packed.data(), n, p, w, pulls.data(), width);
+        for (Size i = 0; i < n; ++i)
+          for (Size c = 0; c < columns; ++c) pulls[i * width + p + c] = data(block.points[i], c);
+        given.solve_lower(pulls.data(), n, width);
+        const double* last = &pulls[(n - 1) * width];
         for (Size g = 0; g < p; ++g) {
-          given.solve_lower(&pulls(0, g));
-          out.log_variance(t, 1 + g) = pulls(n - 1, g);
-          for (Size h = 0; h <= g; ++h)
-            information(g, h) +=
-                pulls.col(g).dot(pulls.col(h)) - pulls(n - 1, g) * pulls(n - 1, h) / 2;
-        }
-        for (Size g = 0; g < p; ++g) {
-          pulls(n - 1, g) /= 2;
-          pulls.col(g) *= -1;
-          given.solve_upper(&pulls(0, g));
-          add_errors(1 + g, &pulls(0, g));
+          sums.assign(width, 0);
+          kernels.add_rows(sums.data(), &pulls[g], width, pulls.data(), n, width);
+          out.log_variance(t, 1 + g) = last[g];
+          for (Size h = 0; h <= g; ++h) information(g, h) += sums[h] - last[g] * last[h] / 2;
+          for (Size c = 0; c < columns; ++c)
+            out.errors(t, (1 + g) * columns + c) = last[g] * last[p + c] / 2 - sums[p + c];
         }
       }
-      return information;
+      return Eigen::MatrixXd(information.matrix());
     };
     out.information = parallel_sum<Eigen::MatrixXd>(ceil_div(count, terms_per_block),
                                                     Eigen::MatrixXd::Zero(p, p), sum_block)
@@ -155,28 +147,6 @@ class VecchiaSums {
   }
 
  private:
-  /// Column g of `out` becomes (∂K/∂θ_g) w. Parameters go four at a time, to stay in registers.
-  template <class Row>
-  static void multiply(Size n, Size p, Row&& row, const double* w, Eigen::MatrixXd& out) {
-    out.resize(n, p);
-    thread_local std::vector<const double*> rows;
-    rows.resize(n);
-    for (Size i = 0; i < n; ++i) {
-      for (Size j = 0; j < n; ++j) rows[j] = row(i, j) + 1;
-      Size g = 0;
-      for (; g + 4 <= p; g += 4) {
-        Eigen::Array4d sum = Eigen::Array4d::Zero();
-        for (Size j = 0; j < n; ++j) sum += w[j] * Eigen::Map<const Eigen::Array4d>(rows[j] + g);
-        for (Size k = 0; k < 4; ++k) out(i, g + k) = sum[k];
-      }
-      for (; g < p; ++g) {
-        double sum = 0;
-        for (Size j = 0; j < n; ++j) sum += w[j] * rows[j][g];
-        out(i, g) = sum;
-      }
-    }
-  }
-
   Rows<Id> terms_;
   Eigen::Array<std::int64_t, Eigen::Dynamic, 1> places_;
   std::vector<Id> slots_;  // for each lag, its row among the covariances

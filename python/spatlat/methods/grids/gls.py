@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
+from scipy.linalg.blas import daxpy
 
 from spatlat import _fft
 from spatlat._types import Array
@@ -18,7 +19,7 @@ from spatlat.methods.grids.conditioning import Cells
 from spatlat.models.grids.law import GridLaw
 
 MAX_STEPS = 1000
-_TOLERANCE = 1e-6  # of the whitened residual, relative to the whitened data
+_LARGE = 500_000  # observed cells
 # Where the neighbours leave less than this share of a cell's variance, rounding can make Σ
 # indefinite, so that much noise is added.
 _JITTER = 1e-8
@@ -33,9 +34,10 @@ class Solver(ABC):
         self.cells, self.design, self.table = cells, design, cells.table(model, theta)
         self.warnings: list[str] = []
         extent = model.extent(theta, cells.reach)
-        self._torus = _fft.fast_shape(np.add(cells.shape, extent))
         inner = tuple(slice(r - e, r + e + 1) for r, e in zip(cells.reach, extent, strict=True))
-        self._eigenvalues = _fft.rfftn(_fft.wrap(self.table[inner], self._torus)).real.copy()
+        # In units of the variance, so that single precision cannot overflow.
+        self._variance, self._jitter = float(self.table[cells.reach]), 0.0
+        self._product = _fft.Convolution(self.table[inner], cells.shape, 1 / self._variance)
 
     @abstractmethod
     def solve(self, y: Array, step: Callable[[], object] = lambda: None) -> tuple[Array, Array]:
@@ -43,7 +45,10 @@ class Solver(ABC):
 
     def spread(self, a: Array) -> Array:
         """At every cell of the grid, its covariances with the observed cells times a."""
-        return _fft.convolve(self.cells.on_grid(a, fill=0), self._eigenvalues, self._torus)
+        field = self._variance * self._product(self.cells.on_grid(a, fill=0))
+        if self._jitter:
+            field.ravel()[self.cells.flat] += self._jitter * a
+        return field
 
 
 class DenseSolver(Solver):
@@ -81,37 +86,46 @@ class IterativeSolver(Solver):
 
     def __init__(self, model: GridLaw, theta: Array, cells: Cells, design: Array) -> None:
         super().__init__(model, theta, cells, design)
-        neighbours, jitter = 30 if cells.count < 500_000 else 15, _JITTER * self.table[cells.reach]
+        # The tolerance is of the whitened residual, relative to the whitened data.
+        neighbours, self._tolerance = (15, 1e-4) if cells.count >= _LARGE else (30, 1e-6)
+        cells.follow(self.table)
         self.root = cells.inverse_root(self.table, neighbours)
-        if jitter * np.abs(self.root.data[:: neighbours + 1]).max() ** 2 > 1:
-            self.table[cells.reach] += jitter
-            self._eigenvalues += jitter
+        if self.root.least_variance < _JITTER * self._variance:
+            self._jitter = _JITTER * self._variance
+            self.table[cells.reach] += self._jitter
             self.root = cells.inverse_root(self.table, neighbours)
-        self.white = self.root @ design
+        self.white = np.empty(design.shape, order="F")
+        for k, column in enumerate(design.T):
+            self.white[:, k] = self.root.times(column)
         self.beta_cov = invert(self.white.T @ self.white)
 
     def solve(self, y: Array, step: Callable[[], object] = lambda: None) -> tuple[Array, Array]:
         a, direction, beta = np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(self.beta_cov))
         residual, first, previous = y.copy(), 0.0, np.inf
         best = np.inf, a, beta
+        # The error of a product in single precision, after whitening. It may grow as the residual
+        # falls (Simoncini and Szyld 2003).
+        rounding = 1e-6 * np.sqrt(self._variance / self.root.least_variance)
         for _ in range(MAX_STEPS):
-            white = self.root @ residual
+            white = self.root.times(residual)
             move = self.beta_cov @ (white @ self.white)
-            beta += move
-            residual -= self.design @ move
-            white -= self.white @ move
+            beta = beta + move
+            residual -= np.dot(self.design, move)
+            white -= np.dot(self.white, move)
             size = white @ white
             first = first or size
-            if size <= _TOLERANCE**2 * first:
+            if size <= self._tolerance**2 * first:
                 return a, beta
             if size < best[0]:
-                best = size, a.copy(), beta.copy()
-            direction = self.root.T @ white + size / previous * direction
-            image = self.spread(direction).take(self.cells.flat)
+                best = size, a, beta
+            direction *= size / previous
+            direction += self.root.transposed_times(white)
+            single = rounding < min(self._tolerance * np.sqrt(first / size), 1e-3)
+            image = self._times(direction, single)
             if not (curvature := direction @ image) > 0:  # rounding has overwhelmed Σ
                 break
-            a += size / curvature * direction
-            residual -= size / curvature * image
+            a = daxpy(direction, a.copy(), a=size / curvature)
+            residual = daxpy(image, residual, a=-size / curvature)
             previous = size
             step()
         self.warnings.append(
@@ -120,6 +134,15 @@ class IterativeSolver(Solver):
             "covariance is nearly singular; add a Nugget(), or fix a larger one."
         )
         return best[1:]
+
+    def _times(self, a: Array, single: bool) -> Array:
+        """Σa"""
+        if not single:
+            return self.spread(a).take(self.cells.flat)
+        size = np.sqrt(a @ a)
+        grid = self.cells.on_grid(np.divide(a, size, out=np.empty(len(a), np.float32)), fill=0)
+        image = self._product(grid).take(self.cells.flat)
+        return np.multiply(image, size * self._variance, dtype=float)
 
 
 def solver(model: GridLaw, theta: Array, cells: Cells, design: Array, targets: int = 0) -> Solver:

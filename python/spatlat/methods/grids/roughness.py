@@ -1,10 +1,12 @@
 """How much rougher each part of a grid is than the whole."""
 
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import uniform_filter1d
 
+from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.neighbours import shifted
 
@@ -18,37 +20,49 @@ def roughness(residuals: Array) -> Array | None:
     From wide windows to narrow, each local mean is shrunk towards the last by as much as sampling
     explains its scatter. So within a gap it comes from further and further off.
     """
-    squares, counts, copies = np.zeros(residuals.shape), np.zeros(residuals.shape), 0.0
-    steps = np.eye(residuals.ndim, dtype=int)
+    squares, counts = np.zeros((2, *residuals.shape), np.float32)
+    copies, steps = 0.0, np.eye(residuals.ndim, dtype=int)
     bends = [
         shifted(residuals, tuple(x)) + shifted(residuals, tuple(-x)) - 2 * residuals for x in steps
     ]
-    bends = [x / np.sqrt(np.nanmean(x**2)) for x in bends if np.sum(np.abs(x) > 0) >= 200]
+    bends = [
+        x / np.sqrt(np.mean(x**2, where=~np.isnan(x)))
+        for x in bends
+        if np.sum(np.abs(x) > 0) >= 200
+    ]
     if not bends:
         return None
     for bend in bends:
-        squares += np.nan_to_num(bend**2)
+        squares += np.fmax(bend**2, 0)
         counts += ~np.isnan(bend)
         copies += _copies(bend, bends) / len(bends)
-    level, uneven = np.ones(residuals.shape), False
+    level, uneven = np.ones_like(squares), False
     for width in _WIDTHS:
         sizes = np.minimum(width, residuals.shape)
         # Two passes give a tent, whose effective number of cells is 1.5 times the width.
         cells = np.prod(np.where(sizes > 1, 1.5 * sizes, 1))
-        total, weight = (
-            cells
-            / copies
-            * uniform_filter(uniform_filter(x, sizes, mode="constant"), sizes, mode="constant")
-            for x in (squares / level, counts)
-        )
+        with ThreadPoolExecutor(min(_core.thread_count(), 2)) as pool:
+            total, weight = pool.map(_tent, (squares / level, counts), (sizes, sizes))
+        total *= cells / copies
+        weight *= cells / copies
         if not (seen := (counts > 0) & (weight > 1)).any():
             break
-        scatter, chance = np.mean((total[seen] / weight[seen] - 1) ** 2), np.mean(2 / weight[seen])
+        inverse = 1 / weight[seen]
+        scatter, chance = np.mean((total[seen] * inverse - 1) ** 2), 2 * np.mean(inverse)
         if scatter > chance * (1.5 + 4 * np.sqrt(2 * cells / residuals.size)):
             prior, uneven = 2 / (scatter - chance), True
             prior = max(prior, 8)  # so that no window rests on a few values
             level *= (np.maximum(total, 0) + prior) / (np.maximum(weight, 0) + prior)
-    return level if uneven else None
+    return level.astype(float) if uneven else None
+
+
+def _tent(x: Array, sizes: Array) -> Array:
+    """Two moving averages along each axis. That is quickest on the last, so the axes take turns."""
+    for size in sizes[::-1]:
+        for _ in range(2):
+            x = uniform_filter1d(x, size, mode="constant")
+        x = np.ascontiguousarray(np.moveaxis(x, -1, 0))
+    return x
 
 
 def _copies(bend: Array, bends: list[Array]) -> float:

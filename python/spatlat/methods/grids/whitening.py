@@ -44,7 +44,7 @@ def _one_by_one(model: GridLaw, theta: Array, residuals: Array) -> Array:
     """Each cell's standardised error of prediction from the cells before it, coarse to fine."""
     cells = Cells(residuals)
     return cells.on_grid(
-        cells.inverse_root(cells.table(model, theta), 40) @ residuals.take(cells.flat)
+        cells.inverse_root(cells.table(model, theta), 40).times(residuals.take(cells.flat))
     )
 
 

@@ -17,6 +17,8 @@ from spatlat.methods.grids.conditioning import Cells
 from spatlat.methods.grids.joint.base import JointLikelihood
 from spatlat.models.grids.law import GridLaw
 
+_PILOT = 1 << 18  # cells
+
 
 class Vecchia(JointLikelihood[GridLaw]):
     """Options:
@@ -57,6 +59,16 @@ class Vecchia(JointLikelihood[GridLaw]):
         blocks = np.where(blocks < 0, -1, np.searchsorted(self.needed, blocks)).astype(np.int32)
         self.sums = _core.VecchiaSums(blocks, cells.places[self.needed])
         self.lags, self.nobs = cells.lags(np.array(self.sums.lags)), len(chosen)
+
+    def starts(self) -> list[Array]:
+        """On a large grid, a few of its rows are enough to start from."""
+        rows = max(2, _PILOT // self.values[0].size)
+        if not self.model.continuous or rows >= len(self.values):
+            return super().starts()
+        counts = np.count_nonzero(self.observed.reshape(len(self.values), -1), axis=1)
+        totals = np.append(0, np.cumsum(counts))
+        first = int(np.argmax(totals[rows:] - totals[:-rows]))
+        return self.model.starts(self.values[first : first + rows], self.variance)
 
     def regress(self, columns: Array) -> None:
         self.columns = columns[self.needed]
