@@ -35,6 +35,8 @@ def candidates(
     count = values.size if tiled else int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
     models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
+    if not tiled and _is_plane(values):  # then a free smoothness or direction has no best value
+        models = [Matern(2.5)]
     if not isinstance(exog, Mapping | None):
         raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
     exog = {k: _spread(grid, k, x) for k, x in exog.items()} if exog else None
@@ -84,6 +86,20 @@ def _spread(grid: Grid, name: str, given: Any) -> Array:
             f"{name!r} has shape {describe(array.shape)}, which does not fit the data's "
             f"{describe(grid.shape)}."
         ) from None
+
+
+def _is_plane(values: Array) -> bool:
+    flat = np.flatnonzero(~np.isnan(values))
+    for some in (flat[:: 1 + len(flat) // 200], flat):
+        if len(some) < 20:
+            return False
+        y = values.take(some).astype(float)
+        x = np.column_stack([np.ones(len(y)), *np.unravel_index(some, values.shape)])
+        if not np.isfinite(y).all() or np.ptp(
+            y - x @ np.linalg.lstsq(x, y - y[0], None)[0]
+        ) > 1e-10 * np.ptp(y):
+            return False
+    return True
 
 
 def _aic(fit: Fit[GridProblem]) -> float:

@@ -84,8 +84,9 @@ class Cells:
 
         A step along an axis is as long as the lag, along the smoothest, that decorrelates as much.
         """
+        onward = table[tuple(slice(r, None) for r in self.reach)]
         lines = {
-            axis: np.minimum.accumulate(table[*self.reach[:axis], r:, *self.reach[axis + 1 :]][1:])
+            axis: np.minimum.accumulate(np.moveaxis(onward, axis, -1).flat[1 : r + 1])
             for axis, r in enumerate(self.reach)
             if r
         }

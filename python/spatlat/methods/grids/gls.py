@@ -102,7 +102,7 @@ class IterativeSolver(Solver):
     def solve(self, y: Array, step: Callable[[], object] = lambda: None) -> tuple[Array, Array]:
         a, direction, beta = np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(self.beta_cov))
         residual, first, previous = y.copy(), 0.0, np.inf
-        best = np.inf, a, beta
+        best: tuple[float, Array, Array] = np.inf, a, beta
         # The error of a product in single precision, after whitening. It may grow as the residual
         # falls (Simoncini and Szyld 2003).
         rounding = 1e-6 * np.sqrt(self._variance / self.root.least_variance)
@@ -112,7 +112,7 @@ class IterativeSolver(Solver):
             beta = beta + move
             residual -= np.dot(self.design, move)
             white -= np.dot(self.white, move)
-            size = white @ white
+            size = float(white @ white)
             first = first or size
             if size <= self._tolerance**2 * first:
                 return a, beta
