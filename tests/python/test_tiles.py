@@ -240,6 +240,6 @@ def test_fill_works_by_tiles(tmp_path):
     x[gaps] = np.nan
     filled = sl.fill(da.from_array(x, 100_000), out=tmp_path / "x.zarr", overlap=100)
     scores = ((filled.mean - truth)[gaps] / filled.std[gaps]).compute()
-    assert filled.results.method == "tiles"
+    assert filled.results.predict().mean.shape == x.shape
     assert scores.std() == pytest.approx(1, abs=0.08)
     assert float(filled.std.max()) < 0.7

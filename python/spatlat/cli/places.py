@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 import spatlat as sl
-from spatlat._types import Array
 from spatlat.cli.choices import band_names, given, read_data
 from spatlat.cli.features import is_vector
 from spatlat.cli.maps import covering
@@ -16,6 +15,7 @@ from spatlat.cli.outputs import check_not_vector, check_tabular
 from spatlat.data.origin import origin
 from spatlat.data.parsing.dates import parse_times
 from spatlat.data.places import could_be_degrees, degree_names, find_axis
+from spatlat.data.tiled import Tiled
 from spatlat.errors import DataError, ModelError, listing, quietly, warn
 from spatlat.files import rasters, tables, vectors
 
@@ -121,8 +121,9 @@ def time_labels(frame: pd.DataFrame) -> pd.DataFrame:
 def layers(args: Namespace, grid: sl.Grid) -> dict[str, Any]:
     """`where` and `exog` for `fill`, from files that must lie on the data's own cells."""
 
-    def values(path: Path) -> Array:
-        other = sl.read(path)
+    def values(path: Path) -> Any:
+        lazy = bool(args.lazy or args.scheduler) and path.suffix.lower() in rasters.READABLE
+        other = sl.read(path, lazy=lazy and path.suffix.lower() not in (".npz", ".xyz"))
         if not isinstance(other, sl.Grid) or other.shape != grid.shape[-other.ndim :]:
             raise DataError(f"{path} must be a grid with the data's rows and columns.")
         ours = list(grid.coords.values())[-other.ndim :]
@@ -130,10 +131,11 @@ def layers(args: Namespace, grid: sl.Grid) -> dict[str, Any]:
         placed = all(origin(x).coords is not None for x in (grid, other))
         if placed and not all(np.allclose(a, b, 0, step / 100) for a, b, step in axes):
             raise DataError(f"{path} lies on other cells than the data; resample it to theirs.")
-        return np.asarray(other.values)
+        return other.values.source if isinstance(other.values, Tiled) else other.values
 
     names = [path.stem for path in args.exog or ()]
     if len(set(names)) < len(names):
         raise DataError("The files of --exog need different names, which label them.")
     exog = dict(zip(names, map(values, args.exog or ()), strict=True)) or None
-    return {"where": args.where and np.nan_to_num(values(args.where)) != 0, "exog": exog}
+    mask = args.where and values(args.where)
+    return {"where": args.where and (mask != 0) & ~np.isnan(mask), "exog": exog}

@@ -1,10 +1,11 @@
 """Grids that are never in memory at once: Dask arrays, and large arrays in files."""
 
+import copy
 import math
 import mmap
 import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise, product
@@ -23,7 +24,8 @@ Box = tuple[slice, ...]
 #: From a block of values and its place in the whole grid, to other values.
 Step = Callable[[Array, Box], Array]
 #: From a block, its place, and the place of the part that is not halo, to anything.
-Work = Callable[[Array, Box, Box], Any]
+#: Blocks of the arrays that lie beside it follow as keywords.
+Work = Callable[..., Any]
 
 #: Up to this many cells, a grid is treated as a whole wherever tiles would be an approximation.
 WHOLE = 1 << 18
@@ -58,14 +60,21 @@ class Tiling:
 
     cuts: tuple[tuple[int, ...], ...]
     halo: Shape
+    #: The axes round which a halo goes on, so that a window can start before 0 or pass the end.
+    wrap: Shape = ()
 
     @classmethod
-    def regular(cls, shape: Shape, tile: Shape, halo: Shape | None = None) -> "Tiling":
+    def regular(
+        cls, shape: Shape, tile: Shape, halo: Shape | None = None, wrap: Shape = ()
+    ) -> "Tiling":
         """A short last tile joins the one before."""
         pairs = zip(shape, tile, strict=True)
         cuts = tuple((0, *range(t, n - (t - 1) // 2, t), n) for n, t in pairs)
-        depths = zip(cuts, halo or (0,) * len(shape), strict=True)
-        return cls(cuts, tuple(depth * (len(along) > 2) for along, depth in depths))
+        depths = (
+            min(depth, along[-1] // 2) if axis in wrap else depth * (len(along) > 2)
+            for axis, (along, depth) in enumerate(zip(cuts, halo or (0,) * len(shape), strict=True))
+        )
+        return cls(cuts, tuple(depths), wrap)
 
     @property
     def chunks(self) -> tuple[Shape, ...]:
@@ -78,9 +87,12 @@ class Tiling:
         return tuple(slice(at[i], at[i + 1]) for at, i in zip(self.cuts, index, strict=True))
 
     def window(self, index: Shape) -> Box:
+        wide = zip(self.core(index), self.halo, self.cuts, strict=True)
         return tuple(
-            slice(max(part.start - depth, 0), min(part.stop + depth, along[-1]))
-            for part, depth, along in zip(self.core(index), self.halo, self.cuts, strict=True)
+            slice(part.start - depth, part.stop + depth)
+            if axis in self.wrap
+            else slice(max(part.start - depth, 0), min(part.stop + depth, along[-1]))
+            for axis, (part, depth, along) in enumerate(wide)
         )
 
 
@@ -99,6 +111,7 @@ class Tiled:
         self.ndim, self.size, self.dtype = len(self.shape), math.prod(self.shape), source.dtype
         #: The smallest box that holds every observed cell, once a pass has found it.
         self.observed: Box = tuple(slice(0, n) for n in self.shape)
+        self._beside: Mapping[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"<array of shape {self.shape}, read by tiles>"
@@ -118,6 +131,12 @@ class Tiled:
 
     def then(self, step: Step) -> "Tiled":
         return Tiled(self.source, (*self._steps, step), self._box)
+
+    def beside(self, arrays: Mapping[str, Any]) -> "Tiled":
+        """With arrays that broadcast against it, whose blocks are read along with its own."""
+        other = copy.copy(self)
+        other._beside = arrays
+        return other
 
     def same_as(self, other: Any) -> bool:
         if not isinstance(other, Tiled) or len(self._steps) != len(other._steps):
@@ -140,14 +159,18 @@ class Tiled:
 
     def each(self, work: Work, tiling: Tiling) -> Iterator[Any]:
         """What `work` makes of each block, in row-major order; for Dask, as delayed values."""
-        call = _Call(work, tiling, self._steps, self._box)
+        call = _Call(work, tiling, self._steps, self._box, tuple(self._beside))
         if not is_dask(self.source):
             for index in tiling.indices():
-                yield call(self.source[self._absolute(tiling.window(index))], index)
+                window = tiling.window(index)
+                others = [read_box(x, window, self.shape) for x in self._beside.values()]
+                own = read_box(self.source, self._absolute(window), self.source.shape)
+                yield call([own, *others], index)
             return
         # Mapping over blocks lets Dask join the work to the reading, so that no chunk is kept.
         meta, ones = np.empty((0,) * self.ndim, object), (1,) * self.ndim
-        boxes = self._blocks(tiling).map_blocks(call.boxed, chunks=ones, meta=meta)
+        own, *others = self._blocks(tiling)
+        boxes = own.map_blocks(call.boxed, *others, chunks=ones, meta=meta)
         yield from (self.task(np.ndarray.item)(box) for box in boxes.to_delayed().flat)
 
     def task(self, function: Callable[..., Any]) -> Any:
@@ -169,22 +192,31 @@ class Tiled:
 
     def mapped(self, work: Work, tiling: Tiling, layers: int, dtype: Any) -> Any:
         """A Dask array `[layers, *shape]`, from work that returns the layers over a core."""
-        return self._blocks(tiling).map_blocks(
-            _Call(work, tiling, self._steps, self._box).layered,
+        own, *others = self._blocks(tiling)
+        return own.map_blocks(
+            _Call(work, tiling, self._steps, self._box, tuple(self._beside)).layered,
+            *others,
             chunks=((layers,), *tiling.chunks),
             new_axis=0,
             meta=np.empty((0,) * (1 + self.ndim), dtype),
         )
 
-    def _blocks(self, tiling: Tiling) -> Any:
-        dask, array = require("dask.array", "dask"), self.source
-        if not is_dask(array):
-            windows = Windows(array.__getitem__, array.shape, array.dtype)
-            array = dask.from_array(windows, "auto", name=False, meta=np.ndarray)
-        array = array[self._box].rechunk(tiling.chunks, method="tasks")
+    def _blocks(self, tiling: Tiling) -> list[Any]:
+        """As Dask arrays with a chunk for each window: its own, then those beside it."""
+        dask = require("dask.array", "dask")
+        arrays = [_lazy(self.source)[self._box]]
+        for other in map(_lazy, self._beside.values()):
+            lengths = (1,) * (self.ndim - other.ndim) + other.shape
+            chunks = tuple(
+                x if n > 1 else (1,) for x, n in zip(tiling.chunks, lengths, strict=True)
+            )
+            other = other.reshape(lengths).rechunk(chunks, method="tasks")
+            arrays.append(dask.broadcast_to(other, self.shape, tiling.chunks))
+        arrays = [x.rechunk(tiling.chunks, method="tasks") for x in arrays]
         if not any(tiling.halo):
-            return array
-        return dask.overlap.overlap(array, tiling.halo, "none", allow_rechunk=False)
+            return arrays
+        ends = {i: "periodic" if i in tiling.wrap else "none" for i in range(self.ndim)}
+        return [dask.overlap.overlap(x, tiling.halo, ends, allow_rechunk=False) for x in arrays]
 
     def _absolute(self, box: Box) -> Box:
         return moved(box, [part.start for part in self._box])
@@ -207,8 +239,9 @@ class _Call:
     tiling: Tiling
     steps: tuple[Step, ...]
     box: Box
+    beside: tuple[str, ...]
 
-    def __call__(self, block: Any, index: Shape) -> Any:
+    def __call__(self, blocks: Sequence[Any], index: Shape) -> Any:
         window, threads = self.tiling.window(index), _core.thread_count()
         # A scheduler's threads already fill the cores.
         pooled = threading.current_thread() is not threading.main_thread()
@@ -216,19 +249,19 @@ class _Call:
         try:
             with one_blas_thread():
                 place = moved(window, [part.start for part in self.box])
-                return self.work(
-                    _prepared(block, self.steps, place), window, self.tiling.core(index)
-                )
+                own, core = _prepared(blocks[0], self.steps, place), self.tiling.core(index)
+                others = dict(zip(self.beside, map(floats, blocks[1:]), strict=True))
+                return self.work(own, window, core, **others)
         finally:
             _core.set_thread_count(threads)
 
-    def boxed(self, block: Any, block_id: Shape = ()) -> Array:
-        box = np.empty((1,) * block.ndim, object)
-        box.flat[0] = self(block, block_id)
+    def boxed(self, *blocks: Any, block_id: Shape = ()) -> Array:
+        box = np.empty((1,) * blocks[0].ndim, object)
+        box.flat[0] = self(blocks, block_id)
         return box
 
-    def layered(self, block: Any, block_id: Shape = ()) -> Array:
-        return self(block, block_id[1:])
+    def layered(self, *blocks: Any, block_id: Shape = ()) -> Array:
+        return self(blocks, block_id[1:])
 
 
 class Windows:
@@ -239,6 +272,28 @@ class Windows:
 
     def __getitem__(self, box: Box) -> Array:
         return self._read(box)
+
+
+def _lazy(array: Any) -> Any:
+    if is_dask(array):
+        return array
+    windows = Windows(array.__getitem__, array.shape, array.dtype)
+    return require("dask.array", "dask").from_array(windows, "auto", name=False, meta=np.ndarray)
+
+
+def read_box(array: Any, box: Box, shape: Shape) -> Any:
+    """Of an array that broadcasts to that shape. Past an end, the box goes on from the other."""
+    for axis, (part, n) in enumerate(zip(box, shape, strict=True)):
+        if part.start < 0 or part.stop > n:
+            cuts = [part.start, *(x for x in (0, n) if part.start < x < part.stop), part.stop]
+            runs = [slice(a % n, a % n + b - a) for a, b in pairwise(cuts)]
+            parts = [read_box(array, (*box[:axis], run, *box[axis + 1 :]), shape) for run in runs]
+            return np.concatenate([floats(x) for x in parts], axis)
+    if array.shape == shape:
+        return array[box]
+    sides = zip(box[len(box) - array.ndim :], array.shape, strict=True)
+    block = floats(array[tuple(part if n > 1 else slice(None) for part, n in sides)])
+    return np.broadcast_to(block, [part.stop - part.start for part in box])
 
 
 def _prepared(block: Any, steps: tuple[Step, ...], place: Box) -> Array:

@@ -12,6 +12,7 @@ from spatlat.files.tile_store import checked_store
 from spatlat.filling.fields import of_constant, of_field
 from spatlat.filling.filled import Filled
 from spatlat.filling.points import of_points
+from spatlat.filling.tiles import of_tiles
 from spatlat.methods.grids.choosing import wanted_cells
 from spatlat.prediction.grids import Out
 
@@ -38,7 +39,7 @@ def fill(
     too, and transforms of skewed amounts. Observed values come back unchanged, with a `std` of
     zero.
 
-    A large Dask array or memory map is fitted and kriged tile by tile, with no trend. `out`,
+    A large Dask array or memory map is fitted on one window, and kriged tile by tile. `out`,
     `overwrite` and `overlap` are as in `predict`.
 
     Parameters
@@ -70,14 +71,13 @@ def fill(
     grid, transform = as_grid(grid), named_transform(None, bounds)
     if out is not None:
         checked_store(out, overwrite)
-    wanted: Any = True
-    if not isinstance(grid.values, Tiled) or grid.values.size <= WHOLE:
-        wanted = wanted_cells(loaded := in_memory(grid), where, max_gap)
-        if flat := of_constant(loaded, transform, wanted, out):
-            return flat
-    elif given:
-        raise ModelError(f"{given[0]}= needs the array in memory; load it, or fill it in parts.")
     with one_blas_thread():
-        filled = of_field(grid, transform, wanted, exog, progress, out=out, overlap=overlap)
+        if isinstance(grid.values, Tiled) and grid.values.size > WHOLE:
+            filled = of_tiles(grid, transform, where, max_gap, exog, progress, out, overlap)
+        else:
+            wanted = wanted_cells(loaded := in_memory(grid), where, max_gap)
+            if flat := of_constant(loaded, transform, wanted, out):
+                return flat
+            filled = of_field(grid, transform, wanted, exog, progress, out=out, overlap=overlap)
     warn(filled.warnings)
     return filled

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from spatlat.data.grid import Grid, wrapped, wrapped_coords
-from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit
-from spatlat.errors import ModelError
 from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.filling.filled import CONSTANT, UNSETTLED, Filled, constant
 from spatlat.inference.comparison import ranking
@@ -41,13 +39,11 @@ def of_field(
     del cells
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)
-    more = {"results": GridResults(best), "_validate": partial(_validated, best, wanted)}
+    more = {"results": GridResults(best), "_validate": partial(validated, best, wanted)}
     return extended(found, Filled, warnings=doubts, candidates=table, **more)
 
 
-def _validated(fit: Fit[GridProblem], wanted: Any) -> CrossValidation | None:
-    if isinstance(values := fit.problem.data.values, Tiled) and values.size > WHOLE:
-        raise ModelError("validation needs the array in memory; fill a part of it to find out.")
+def validated(fit: Fit[GridProblem], wanted: Any) -> CrossValidation | None:
     return under_gaps(fit, partial(on_grid, local=True), wanted)
 
 

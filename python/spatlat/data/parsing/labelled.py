@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.parsing.decoding import STORAGE, is_labelled, labelled_values, unmasked
+from spatlat.data.parsing.decoding import STORAGE, is_dask, is_labelled, labelled_values, unmasked
 from spatlat.data.parsing.lattice import Lattice
 from spatlat.errors import DataError
 
@@ -40,12 +40,14 @@ class Labels:
         self.lattice = Lattice.of({name: np.asarray(along) for name, along in axes.items()})
         return self.lattice.spread(values)
 
-    def aligned(self, exog: Mapping[str, Any]) -> dict[str, Any]:
-        """Covariates that have labels are matched by them, and spread over the other axes."""
-        found = {k: self._matched(k, x) if is_labelled(x) else unmasked(x) for k, x in exog.items()}
+    def aligned(self, exog: Mapping[str, Any], lazy: bool = False) -> dict[str, Any]:
+        """Covariates that have labels are matched by them, and spread over the other axes. With
+        `lazy`, Dask arrays stay so."""
+        found = {k: self._matched(k, x) if is_labelled(x) else x for k, x in exog.items()}
+        found = {k: x if lazy and is_dask(x) else unmasked(x) for k, x in found.items()}
         shape = tuple(self.blank.sizes[dim] for dim in self.dims)
         return {
-            name: self.lattice.spread(np.asarray(x))
+            name: self.lattice.spread(x if is_dask(x) else np.asarray(x))
             if self.lattice.slots and np.shape(x) == shape
             else x
             for name, x in found.items()
@@ -103,7 +105,7 @@ class Labels:
             array.attrs = {k: v for k, v in blank.attrs.items() if k in ("units", "grid_mapping")}
         return array
 
-    def _matched(self, name: str, covariate: Any) -> Array:
+    def _matched(self, name: str, covariate: Any) -> Any:
         covariate = covariate.copy(deep=False, data=labelled_values(covariate))
         shared = [dim for dim in covariate.indexes if dim in self.blank.indexes]
         try:
@@ -114,6 +116,4 @@ class Labels:
                 f"The covariate {name!r} does not have the data's dimensions and coordinates; "
                 "regrid it, as with interp_like."
             ) from None
-        return np.asarray(unmasked(spread.data)).reshape(
-            [self.blank.sizes[dim] for dim in self.dims]
-        )
+        return spread.data.reshape([self.blank.sizes[dim] for dim in self.dims])

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from spatlat._progress import progress_bar
-from spatlat._types import Array
+from spatlat._types import Array, Shape
 from spatlat.data.design import Design, as_covariate
 from spatlat.data.grid import Grid, aligned, describe, gap_depths, in_memory, trimmed
-from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit, solve
 from spatlat.engine.spec import Spec
@@ -29,35 +28,31 @@ def candidates(
     data: Grid, transform: Transform, exog: Any, progress: bool
 ) -> list[Fit[GridProblem]]:
     """Their fits, the best by AIC first."""
-    grid = data if data.values.size > WHOLE else in_memory(data)
+    grid = in_memory(data)
     grid = grid if transform.is_identity else transform.of(grid)
-    values, tiled = trimmed(grid.values), isinstance(grid.values, Tiled)
-    count = values.size if tiled else int(np.count_nonzero(~np.isnan(values)))
+    values = trimmed(grid.values)
+    count = int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
     models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
-    if not tiled and _is_plane(values):  # then a free smoothness or direction has no best value
+    if _is_plane(values):  # then a free smoothness or direction has no best value
         models = [Matern(2.5)]
-    if not isinstance(exog, Mapping | None):
-        raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
-    exog = {k: _spread(grid, k, x) for k, x in exog.items()} if exog else None
+    exog = {k: _spread(grid, k, x) for k, x in named_covariates(exog).items()} or None
     design, fits = Design(grid, exog, None, mean=True) if exog else None, []
     with progress_bar("choosing a model", len(models) + 1, progress) as bar:
         for model in models:
             bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
-            method, options = ("tiles", {}) if tiled else ("vecchia", _OPTIONS)
-            spec = Spec(method, exog=exog, transform=transform, reml=False, options=options)
+            spec = Spec("vecchia", exog=exog, transform=transform, reml=False, options=_OPTIONS)
             fits.append(solve(GridProblem(bound, data, spec, design, grid=grid)))
             bar.update()
-        if not tiled:
-            best = min(fits, key=_aic)
-            sizes = enumerate(zip(grid.coords, values.shape, strict=True))
-            axes = [f"`{k}`" for i, (k, n) in sizes if n > 1 and i not in grid.wrap]
-            # Cells on one line, or on an exact plane, leave no trend to try.
-            with suppress(DataError):
-                if axes:
-                    sloped = Design(grid, exog, " + ".join(axes), mean=True)
-                    problem = best.problem.changed(start=best.start)
-                    fits.append(solve(replace(problem, design=sloped, smooth_mean=not exog)))
+        best = min(fits, key=_aic)
+        sizes = enumerate(zip(grid.coords, values.shape, strict=True))
+        axes = [f"`{k}`" for i, (k, n) in sizes if n > 1 and i not in grid.wrap]
+        # Cells on one line, or on an exact plane, leave no trend to try.
+        with suppress(DataError):
+            if axes:
+                sloped = Design(grid, exog, " + ".join(axes), mean=True)
+                problem = best.problem.changed(start=best.start)
+                fits.append(solve(replace(problem, design=sloped, smooth_mean=not exog)))
     return sorted(fits, key=_aic)
 
 
@@ -65,10 +60,7 @@ def wanted_cells(grid: Grid, where: Any, max_gap: Any) -> Array | bool:
     """Those that are to be predicted, if they are missing."""
     wanted: Any = True
     if where is not None:
-        mask = _spread(grid, "where", where)
-        if not np.isin(np.nan_to_num(mask) if mask.dtype.kind == "f" else mask, (0, 1)).all():
-            raise DataError("where= must be True or False in each cell, as `land > 0` is.")
-        wanted = mask == 1
+        wanted = as_mask(_spread(grid, "where", where))
     if max_gap is not None:
         if not (isinstance(max_gap, Real) and float(max_gap) >= 0):
             raise ModelError(f"max_gap must be a number of cells, 0 or more, not {max_gap!r}.")
@@ -76,16 +68,32 @@ def wanted_cells(grid: Grid, where: Any, max_gap: Any) -> Array | bool:
     return wanted
 
 
+def as_mask(where: Array) -> Array:
+    if not np.isin(np.nan_to_num(where) if where.dtype.kind == "f" else where, (0, 1)).all():
+        raise DataError("where= must be True or False in each cell, as `land > 0` is.")
+    return where == 1
+
+
+def named_covariates(exog: Any) -> Mapping[str, Any]:
+    if not isinstance(exog, Mapping | None):
+        raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
+    return exog or {}
+
+
+def check_fits(grid: Grid, name: str, shape: Shape) -> None:
+    sides = zip(shape[::-1], grid.shape[::-1], strict=False)
+    if len(shape) > grid.ndim or any(n not in (1, ours) for n, ours in sides):
+        raise DataError(
+            f"{name!r} has shape {describe(shape)}, which does not fit the data's "
+            f"{describe(grid.shape)}."
+        )
+
+
 def _spread(grid: Grid, name: str, given: Any) -> Array:
     """Over the axes that it lacks, as one map is over the dates of a cube."""
     array = as_covariate(name, aligned(grid, {name: given})[name])
-    try:
-        return np.broadcast_to(array, grid.shape)
-    except ValueError:
-        raise DataError(
-            f"{name!r} has shape {describe(array.shape)}, which does not fit the data's "
-            f"{describe(grid.shape)}."
-        ) from None
+    check_fits(grid, name, array.shape)
+    return np.broadcast_to(array, grid.shape)
 
 
 def _is_plane(values: Array) -> bool:
