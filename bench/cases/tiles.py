@@ -88,14 +88,20 @@ def errors() -> Iterator[Row]:
 
 @case
 def fill() -> Iterator[Row]:
-    """sl.fill by tiles, on the MODIS image beside its mirror image."""
+    """sl.fill on the MODIS image, placed where four tiles meet in an empty mosaic of 1,024²."""
     with np.load(data_file("modis_lst.npz")) as file:
         train, truth = file["train"], file["truth"]
-    test, x = np.isnan(train) & ~np.isnan(truth), np.vstack([train, train[::-1]])
-    filled = sl.fill(package("dask.array").from_array(x, 300))
+    test, whole = np.isnan(train) & ~np.isnan(truth), sl.fill(train)
+    theirs = scores(truth[test], whole.mean[test], whole.std[test])
+    box = tuple(slice(512 - n // 2, 512 - n // 2 + n) for n in train.shape)
+    mosaic, where = np.full((1024, 1024), np.nan), np.zeros((1024, 1024), bool)
+    mosaic[box], where[box] = train, True
+    filled = sl.fill(package("dask.array").from_array(mosaic, 300), where=where)
     start = time.perf_counter()
     mean, std = package("dask").compute(filled.mean, filled.std, scheduler="synchronous")
     spent = time.perf_counter() - start
-    for name, value in scores(truth[test], mean[:300][test], std[:300][test]).items():
-        yield Row(name, value)
-    yield Row("seconds of kriging for each million cells", spent / x.size * 1e6)
+    ours = scores(truth[test], mean[box][test], std[box][test])
+    yield Row("mae by tiles, over that in memory", ours["mae"] / theirs["mae"], high=1.03)
+    for name, value in ours.items():
+        yield Row(name, value, note=f"{theirs[name]:.4g} in memory")
+    yield Row("seconds of kriging for each million cells", spent / train.size * 1e6)
