@@ -47,7 +47,7 @@ def modis() -> Iterator[Row]:
     ours = time.perf_counter() - start
     for name, value in scores(truth[test], filled.mean[test], filled.std[test]).items():
         yield Row(name, value, *((0.93, 0.97) if name == "coverage" else (None, best[name])))
-    yield Row("seconds", ours, high=30)
+    yield Row("seconds", ours, high=10)
 
     gpboost, seen = package("gpboost"), ~np.isnan(train)
     start = time.perf_counter()
@@ -100,16 +100,14 @@ def large() -> Iterator[Row]:
     """Simulated images with 30% under cloud."""
     model, times, sizes = sl.Matern(1.5) + sl.Matern(0.5), [], []
     truth = {"1.range": 3, "1.sigma2": 1, "2.range": 80, "2.sigma2": 3}
-    for n in (512, 2048):
+    for n in (648, 2048):
         x = np.where(clouds((n, n), 0.3, 8), np.nan, model.simulate(truth, (n, n), seed=1))
         times += seconds(lambda x=x: sizes.append(peak_bytes(lambda: sl.fill(x))), repeat=1)
     yield Row("memory added at 2048², GB", sizes[-1] / 1e9, high=2)
-    growth = times[1] / times[0] / (16 * np.log(2048) / np.log(512))
+    yield Row("seconds at 2048²", times[1], high=15)
+    note = versus(*times[::-1])
     yield Row(
-        "growth in time from 512², over that of N log N",
-        growth,
-        high=1.5,
-        note=versus(*times[::-1]),
+        "time for ten times the cells, over that for 648²", times[1] / times[0], high=13, note=note
     )
 
 

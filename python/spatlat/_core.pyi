@@ -214,6 +214,8 @@ def local_kriging(
     own: float,
     nearest: int,
     sparser: int,
+    beside: int,
+    corners: Array,
     /,
 ) -> Array: ...
 

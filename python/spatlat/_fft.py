@@ -51,7 +51,8 @@ class Convolution:
         spectra = np.empty((math.prod(half_shape(self._torus[1:])), len(side)), complex)
 
         def across(rows: slice) -> None:
-            laid = np.array([wrap(row, self._torus[1:]) for row in side[rows]])
+            count = len(side[rows])
+            laid = np.roll(wrap(side[rows], (count, *self._torus[1:])), count // 2, 0)
             found = scipy.fft.rfftn(laid, axes=range(1, laid.ndim))
             spectra[:, rows] = factor * found.reshape(len(laid), -1).T
 

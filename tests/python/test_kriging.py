@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import cho_factor, cho_solve
+from scipy.signal import fftconvolve
 
 import spatlat as sl
 from reference import punch
+from spatlat import _fft
 from spatlat.methods.grids import gls
+from spatlat.methods.grids.conditioning import Cells
+from spatlat.prediction import kriging
 
 NOISY = sl.Matern(1.5) + sl.Nugget(), {"range": 6, "sigma2": 2, "nugget": 0.3}
 MODELS = {
@@ -134,6 +138,59 @@ def test_conditional_draws_scatter_about_the_prediction(shape, draws, signal):
     scores = (fields - found.mean)[:, free] / found.std[free]
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / draws**0.5
     assert scores.std() == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("shape", [(50,), (1, 9), (9, 1), (300, 270), (5, 6, 7), (3, 4, 2, 5)])
+def test_convolution_in_either_precision(shape):
+    rng = np.random.default_rng(0)
+    x, table = rng.normal(size=shape), rng.normal(size=[2 * (3 * n // 4) + 1 for n in shape])
+    table += np.flip(table)
+    wanted, product = fftconvolve(x, table, "same"), _fft.Convolution(table, shape)
+    for kind, error in ((np.float64, 1e-13), (np.float32, 1e-5)):
+        assert_allclose(product(x.astype(kind)), wanted, atol=error * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("shape", [(300,), (24, 27), (7, 8, 9)])
+def test_each_row_of_the_inverse_root_regresses_on_the_nearest_earlier_cells(shape):
+    x = punch(np.zeros(shape), 0.1)
+    x[(slice(2, shape[0] // 2),) * len(shape)] = np.nan
+    cells, sites = Cells(x), np.argwhere(np.isfinite(x))
+    lags = np.indices([2 * n - 1 for n in shape]).T - np.subtract(shape, 1)
+    root = cells.inverse_root(np.exp(-np.linalg.norm(lags, axis=-1).T / 4), 6)
+    rows = np.array([root.transposed_times(unit) for unit in np.eye(cells.count)])
+    assert_allclose(root.times(y := np.sin(np.arange(cells.count))), rows @ y, atol=1e-12)
+    apart = np.linalg.norm(sites[:, None] - sites, axis=-1)
+    for i, row in enumerate(rows):
+        used, earlier = np.flatnonzero(row), cells.ranks <= cells.ranks[i]
+        assert earlier[used].all()
+        assert apart[i, used].max() <= np.sort(apart[i, earlier])[:7].max()
+        column = np.linalg.solve(np.exp(-apart[np.ix_(used, used)] / 4), used == i)
+        assert_allclose(row[used], column / np.sqrt(column[used == i]), atol=1e-9)
+    assert len(shape) == 1 or np.median(np.count_nonzero(rows, axis=1)) == 7
+
+
+@pytest.mark.parametrize("shape", [LARGE, (15, 16, 15)], ids=str)
+def test_blocks_of_cells_can_share_their_neighbours(shape, monkeypatch):
+    monkeypatch.setattr(kriging, "_NEAREST", kriging._NEAREST[-1:])
+    monkeypatch.setattr(kriging, "_BATCH", 100)
+    x, res = fitted("noisy", shape)
+    ratios = res.predict().std[np.isnan(x)] / dense("noisy", x, [1])[1][np.isnan(x)]
+    assert 0.999 < ratios.min() <= ratios.mean() < 1.01
+    assert ratios.max() < 1.05
+
+
+def test_neighbours_follow_the_model_where_dates_have_little_in_common():
+    model = sl.Matern(1.5) + sl.Matern(0.5, "axes")
+    p = {"range": 2, "1.sigma2": 2, "range[0]": 0.5, "range[1]": 99, "range[2]": 99, "2.sigma2": 20}
+    x = punch(np.random.default_rng(0).normal(size=(5, 30, 30)), 0.2)
+    problem = sl.fit(model, x, "vecchia", fixed=p, neighbors=2, terms=100)._fit.problem
+    cells, steps = Cells(x), []
+    system = gls.IterativeSolver(
+        problem.model, np.array([*p.values()]), cells, np.ones((cells.count, 1))
+    )
+    system.solve(x.take(cells.flat), lambda: steps.append(1))
+    assert cells.stretch[0] > 8 * cells.stretch[1]
+    assert len(steps) < 40
 
 
 def test_a_solver_that_stops_early_says_so(monkeypatch):

@@ -18,13 +18,25 @@ void bind_conditioning(py::module_& module) {
       .def(py::init<const Positions&, const Numbers&>(), Unlocked())
       .def("spread_out", &NeighbourTree::spread_out, Unlocked());
   module.def("find_terms", find_terms, Unlocked());
+  // NumPy's memory is the cheaper to fill, as it asks for large pages.
+  const auto product = [](auto method) {
+    return [method](InverseRoot& root, const Values& x) {
+      py::array_t<double> out(x.size());
+      Eigen::Map<Eigen::ArrayXd> view(out.mutable_data(), x.size());
+      {
+        const py::gil_scoped_release unlocked;
+        (root.*method)(x, view);
+      }
+      return out;
+    };
+  };
   py::class_<InverseRoot>(module, "InverseRoot")
       .def(py::init<const NeighbourTree&, const Numbers&, const Numbers&, const Values&,
                     const Terms&, const Values&, Size>(),
            Unlocked())
       .def_property_readonly("least_variance", &InverseRoot::least_variance)
-      .def("times", &InverseRoot::times, Unlocked())
-      .def("transposed_times", &InverseRoot::transposed_times, Unlocked());
+      .def("times", product(&InverseRoot::times))
+      .def("transposed_times", product(&InverseRoot::transposed_times));
   py::class_<VecchiaSums>(module, "VecchiaSums")
       .def(py::init(
           [](const Terms& terms, const Places& places) { return VecchiaSums(terms, {places}); }))
@@ -40,9 +52,9 @@ void bind_conditioning(py::module_& module) {
       "local_kriging",
       [](const NeighbourTree& tree, const Places& observed, const Table& design,
          const Positions& centres, const Numbers& ends, const Places& targets, const Values& table,
-         double own, Size nearest, Size sparser) {
+         double own, Size nearest, Size sparser, Size beside, const Positions& corners) {
         return local_kriging(tree, {observed}, design, centres, ends, {targets}, table, own,
-                             nearest, sparser);
+                             {nearest, sparser, beside, corners});
       },
       Unlocked());
 }

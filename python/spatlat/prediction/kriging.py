@@ -1,6 +1,7 @@
 """Universal kriging and conditional simulation on a grid."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ from spatlat.prediction.base import Prediction
 Pad = int | Sequence[int] | Sequence[Sequence[int]]
 
 # Up to so many targets: the side of a block that shares its neighbours, and how many of those are
-# the nearest cells, and the nearest at each coarser scale.
-_NEAREST = ((3000, 2, 90, 40), (10_000, 2, 60, 24), (np.inf, 6, 64, 12))
+# nearest to its centre, nearest at each coarser scale, and nearest to each corner.
+_NEAREST = ((3000, 2, 90, 40, 0), (10_000, 2, 60, 24, 0), (np.inf, 6, 48, 12, 16))
 _BATCH = 1 << 17
 
 
@@ -154,7 +155,9 @@ class Kriging:
 
     def _by_blocks(self, flat: Array, places: Array, own: float) -> Array:
         cells, system = self.cells, self.system
-        side, *counts = next(row[1:] for row in _NEAREST if len(self.targets) < row[0])
+        side, nearest, sparser, beside = next(
+            row[1:] for row in _NEAREST if len(self.targets) < row[0]
+        )
         shapes = (np.clip(np.round(k / cells.stretch), 1, cells.shape) for k in range(side, 0, -1))
         sides = next(x for x in shapes if x.prod() <= side**2).astype(int)
         blocks = np.array(np.unravel_index(flat, cells.shape)) // sides[:, None]
@@ -162,12 +165,12 @@ class Kriging:
         order = np.argsort(keys, kind="stable")
         ends = np.flatnonzero(np.diff(keys[order], append=-1)).astype(np.int32) + 1
         centres = (blocks.T[order[ends - 1]] * sides + (sides - 1) / 2) * cells.stretch
+        corners = np.array([*product(*({-x, x} for x in (sides - 1) / 2 * cells.stretch))])
         observed = cells.tree, cells.places, system.design
         groups = centres.astype(np.float32), ends, places[order]
+        rule = nearest, sparser, beside, corners.astype(np.float32)
         local = np.empty((len(flat), 1 + system.design.shape[1]))
-        local[order] = _core.local_kriging(
-            *observed, *groups, half_table(system.table), own, *counts
-        )
+        local[order] = _core.local_kriging(*observed, *groups, half_table(system.table), own, *rule)
         return local
 
 

@@ -77,10 +77,11 @@ class InverseRoot {
     return least;
   }
 
-  /// L x
-  [[nodiscard]] Eigen::ArrayXd times(const Values& x) const {
-    check(x);
-    Eigen::ArrayXd grid(size_), out(count());
+  /// out = L x
+  void times(const Values& x, Eigen::Ref<Eigen::ArrayXd> out) {
+    check(x, out);
+    Eigen::ArrayXd& grid = grids_[0];
+    grid.resize(size_);
     parallel_ranges(count(), grain_, [&](Size begin, Size end) {
       for (Size t = begin; t < end; ++t) grid[cells_[t]] = x[t];
     });
@@ -93,27 +94,23 @@ class InverseRoot {
         out[t] = sum;
       });
     });
-    return out;
   }
 
-  /// L'x. Any row may reach any cell, so each half of the rows adds to a lattice of its own.
-  [[nodiscard]] Eigen::ArrayXd transposed_times(const Values& x) const {
-    check(x);
-    std::array<Eigen::ArrayXd, 2> grids;
+  /// out = L'x. Any row may reach any cell, so each half of the rows adds to a lattice of its own.
+  void transposed_times(const Values& x, Eigen::Ref<Eigen::ArrayXd> out) {
+    check(x, out);
     parallel_for(2, [&](Size half) {
-      grids[half].setZero(size_);
+      grids_[half].setZero(size_);
       for (Size index = half; index < static_cast<Size>(parts_.size()); index += 2)
         each_row(index, [&](Size t, const Id* steps, const double* weights) {
-          double* at = &grids[half][cells_[t]];
+          double* at = &grids_[half][cells_[t]];
           const double value = x[t];
           for (Size i = 0; i < width_; ++i) at[steps[i]] += weights[i] * value;
         });
     });
-    Eigen::ArrayXd out(count());
     parallel_ranges(count(), grain_, [&](Size begin, Size end) {
-      for (Size t = begin; t < end; ++t) out[t] = grids[0][cells_[t]] + grids[1][cells_[t]];
+      for (Size t = begin; t < end; ++t) out[t] = grids_[0][cells_[t]] + grids_[1][cells_[t]];
     });
-    return out;
   }
 
  private:
@@ -191,8 +188,9 @@ class InverseRoot {
 
   [[nodiscard]] Size count() const { return static_cast<Size>(cells_.size()); }
 
-  void check(const Values& x) const {
-    if (x.size() != count()) throw std::invalid_argument("expected a value for each cell");
+  void check(const Values& x, const Values& out) const {
+    if (x.size() != count() || out.size() != count())
+      throw std::invalid_argument("expected a value for each cell");
   }
 
   template <class Visit>
@@ -205,6 +203,7 @@ class InverseRoot {
   Size size_, width_, grain_ = 0;
   std::vector<Id> cells_, rows_;  // for each cell: where it is, and where its row starts
   std::vector<Part> parts_;
+  std::array<Eigen::ArrayXd, 2> grids_;  // room to work in
 };
 
 }  // namespace spatlat::detail

@@ -20,9 +20,6 @@ from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.base import law_of
 from spatlat.models.covariances import Matern, Nugget
 
-# Enough terms to pin down a covariance, spread evenly over the scales, at any size of grid.
-_OPTIONS = {"terms": 8000, "neighbors": 20, "tolerance": 0.05}
-
 
 def candidates(
     data: Grid, transform: Transform, exog: Any, progress: bool
@@ -34,14 +31,15 @@ def candidates(
     count = int(np.count_nonzero(~np.isnan(values)))
     skewed = grid.ndim > 1 and min(values.shape) > 1 and count >= 100
     models = [Matern(None, skewed), Matern(1.5, skewed) + Matern(0.5, skewed)][: 1 + (count >= 200)]
-    if _is_plane(values):  # then a free smoothness or direction has no best value
+    options, left = _options(count), _left_by_plane(values)
+    if left < 1e-20:  # then a free smoothness or direction has no best value
         models = [Matern(2.5)]
     exog = {k: _spread(grid, k, x) for k, x in named_covariates(exog).items()} or None
     design, fits = Design(grid, exog, None, mean=True) if exog else None, []
     with progress_bar("choosing a model", len(models) + 1, progress) as bar:
         for model in models:
             bound = law_of(model + Nugget()).on(grid.shape, grid.spacing)
-            spec = Spec("vecchia", exog=exog, transform=transform, reml=False, options=_OPTIONS)
+            spec = Spec("vecchia", exog=exog, transform=transform, reml=False, options=options)
             fits.append(solve(GridProblem(bound, data, spec, design, grid=grid)))
             bar.update()
         best = min(fits, key=_aic)
@@ -49,7 +47,8 @@ def candidates(
         axes = [f"`{k}`" for i, (k, n) in sizes if n > 1 and i not in grid.wrap]
         # Cells on one line, or on an exact plane, leave no trend to try.
         with suppress(DataError):
-            if axes:
+            # On a large grid a trend is dear to try, and a faint one changes nothing.
+            if axes and (count < 500_000 or left < 0.95):
                 sloped = Design(grid, exog, " + ".join(axes), mean=True)
                 problem = best.problem.changed(start=best.start)
                 fits.append(solve(replace(problem, design=sloped, smooth_mean=not exog)))
@@ -96,18 +95,22 @@ def _spread(grid: Grid, name: str, given: Any) -> Array:
     return np.broadcast_to(array, grid.shape)
 
 
-def _is_plane(values: Array) -> bool:
+def _options(count: int) -> dict[str, float]:
+    """A few thousand terms, spread evenly over the scales, predict as well as more would."""
+    terms = min(max(count // 24, 2500), 8000)
+    return {"terms": terms, "neighbors": 20, "tolerance": 0.05 if count < 500 else 0.3}
+
+
+def _left_by_plane(values: Array) -> float:
+    """The share of the variance that a plane leaves, in a sample of the observed cells."""
     flat = np.flatnonzero(~np.isnan(values))
-    for some in (flat[:: 1 + len(flat) // 200], flat):
-        if len(some) < 20:
-            return False
-        y = values.take(some).astype(float)
-        x = np.column_stack([np.ones(len(y)), *np.unravel_index(some, values.shape)])
-        if not np.isfinite(y).all() or np.ptp(
-            y - x @ np.linalg.lstsq(x, y - y[0], None)[0]
-        ) > 1e-10 * np.ptp(y):
-            return False
-    return True
+    some = flat if len(flat) <= 10_000 else np.random.default_rng(0).choice(flat, 10_000)
+    y = values.take(some).astype(float)
+    if len(y) < 20 or not np.isfinite(y).all() or y.min() == y.max():
+        return 1.0
+    y = (y - y[0]) / np.ptp(y)
+    x = np.column_stack([np.ones(len(y)), *np.unravel_index(some, values.shape)])
+    return float(np.var(y - x @ np.linalg.lstsq(x, y, None)[0]) / np.var(y))
 
 
 def _aic(fit: Fit[GridProblem]) -> float:

@@ -19,7 +19,6 @@ from spatlat.methods.grids.conditioning import Cells
 from spatlat.models.grids.law import GridLaw
 
 MAX_STEPS = 1000
-_LARGE = 500_000  # observed cells
 # Where the neighbours leave less than this share of a cell's variance, rounding can make Σ
 # indefinite, so that much noise is added.
 _JITTER = 1e-8
@@ -86,8 +85,9 @@ class IterativeSolver(Solver):
 
     def __init__(self, model: GridLaw, theta: Array, cells: Cells, design: Array) -> None:
         super().__init__(model, theta, cells, design)
-        # The tolerance is of the whitened residual, relative to the whitened data.
-        neighbours, self._tolerance = (15, 1e-4) if cells.count >= _LARGE else (30, 1e-6)
+        neighbours = 30 if cells.count < 500_000 else 15
+        #: Of the whitened residual, relative to the whitened data.
+        self._tolerance = 1e-6 if cells.count < 50_000 else 1e-4
         cells.follow(self.table)
         self.root = cells.inverse_root(self.table, neighbours)
         if self.root.least_variance < _JITTER * self._variance:
