@@ -166,12 +166,10 @@ class Kriging:
         ends = np.flatnonzero(np.diff(keys[order], append=-1)).astype(np.int32) + 1
         centres = (blocks.T[order[ends - 1]] * sides + (sides - 1) / 2) * cells.stretch
         corners = np.array([*product(*({-x, x} for x in (sides - 1) / 2 * cells.stretch))])
-        observed = cells.tree, cells.places, system.design
-        groups = centres.astype(np.float32), ends, places[order]
+        groups = centres.astype(np.float32), ends, places[order], half_table(system.table), own
         rule = nearest, sparser, beside, corners.astype(np.float32)
-        local = np.empty((len(flat), 1 + system.design.shape[1]))
-        local[order] = _core.local_kriging(*observed, *groups, half_table(system.table), own, *rule)
-        return local
+        given = cells.tree, cells.places, system.design, *groups, *rule
+        return _core.local_kriging(*given)[np.argsort(order)]
 
 
 def _widths(pad: Pad, grid: Grid) -> Array:
