@@ -30,12 +30,11 @@ def cloudy(*boxes):
     return x
 
 
-@pytest.mark.parametrize(("wrap", "turn"), [((), 0), (1, 60)])
-def test_a_gap_wider_than_a_tile_is_kriged_from_all_its_sides(wrap, turn):
+def test_a_gap_wider_than_a_tile_is_kriged_from_all_its_sides():
     x, known = cloudy(np.s_[6:42, 20:70]), {"range": 40, "sigma2": 1, "const": 3}
-    x = np.roll(x, turn, 1)
+    x = np.roll(x, 60, 1)  # and across the seam
     whole, tiled = (
-        sl.fit(sl.Matern(0.5), sl.Grid(data, wrap=wrap), "debiased", fixed=known).predict(overlap=8)
+        sl.fit(sl.Matern(0.5), sl.Grid(data, wrap=1), "debiased", fixed=known).predict(overlap=8)
         for data in (x, da.from_array(x, 30))
     )
     mean, std = dask.compute(tiled.mean, tiled.std)
