@@ -94,7 +94,7 @@ endif()
 if(SPATLAT_PYTHON)
   find_package(pybind11 CONFIG REQUIRED)
   # Compiled as two units, grids and the rest, so that templates they share are built once.
-  set(binding_sources fits filters spectra statistics module points conditioning panels sparse)
+  set(binding_sources fits filters spectra statistics module points conditioning panels sparse stacks)
   list(TRANSFORM binding_sources REPLACE ".+" "cpp/src/bindings/\\0.cpp")
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 5)

@@ -4,6 +4,8 @@
 // NOLINTBEGIN(*-avoid-c-arrays, misc-redundant-expression)
 #include <spatlat/detail/row_kernels.hpp>
 
+#include "wave_kernels.hpp"
+
 namespace spatlat::detail {
 namespace {
 
@@ -368,7 +370,10 @@ const InstructionSet SPATLAT_ISA{SPATLAT_ISA_NAME,
                                  add_rows,
                                  cholesky,
                                  radial,
-                                 packed_product};
+                                 packed_product,
+                                 waves::cosines,
+                                 waves::combine,
+                                 waves::products};
 
 }  // namespace spatlat::detail
 // NOLINTEND(*-avoid-c-arrays, misc-redundant-expression)

@@ -75,6 +75,7 @@ void bind_conditioning(py::module_& module);
 void bind_points(py::module_& module);
 void bind_panels(py::module_& module);
 void bind_sparse(py::module_& module);
+void bind_stacks(py::module_& module);
 void bind_fits(py::module_& module);
 
 }  // namespace spatlat::bindings

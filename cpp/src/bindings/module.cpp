@@ -32,5 +32,6 @@ PYBIND11_MODULE(_core, module) {
   bindings::bind_points(module);
   bindings::bind_panels(module);
   bindings::bind_sparse(module);
+  bindings::bind_stacks(module);
   bindings::bind_fits(module);
 }

@@ -48,6 +48,16 @@ struct Pieces {
   std::ptrdiff_t functions, first, count;
 };
 
+/// For a length n with no prime factor over 7: exp(−2πik / n), and half of exp(−πik / 2n) times the
+/// cosine's normalising factor, each as pairs of floats.
+struct CosinePlan {
+  std::ptrdiff_t length;
+  const float *roots, *turns;
+};
+
+/// The frequencies in a row of the blocks that layers are mixed in.
+inline constexpr std::ptrdiff_t wave_block = 64;
+
 struct InstructionSet {
   const char* name;
   RowKernels<float> float32;
@@ -67,6 +77,15 @@ struct InstructionSet {
   /// is packed by rows, and three doubles past it may be read. Sums are `pitch` apart.
   void (*packed_product)(const double* packed, std::ptrdiff_t count, std::ptrdiff_t width,
                          const double* w, double* sums, std::ptrdiff_t pitch);
+  /// The orthonormal cosine transform down each column, written as a row. `scratch` holds
+  /// 8 max_lanes floats for each cell of a column.
+  void (*cosines)(const CosinePlan& plan, bool inverse, const float* from, std::ptrdiff_t columns,
+                  float* to, float* scratch);
+  /// block[target] = Σ_k weights[k] block[sources[k]]
+  void (*combine)(float* block, std::ptrdiff_t target, const int* sources, const float* weights,
+                  std::ptrdiff_t count);
+  /// sums[k] += block[pairs[2k]] · block[pairs[2k + 1]]
+  void (*products)(const float* block, const int* pairs, std::ptrdiff_t count, double* sums);
 };
 
 /// The widest set this processor runs, or a narrower one named by the SPATLAT_SIMD variable.

@@ -1,0 +1,1 @@
+"""Images as the variables of one field in the plane."""
