@@ -17,6 +17,7 @@ from spatlat.models.covariances import AR1xAR1, Matern, Nugget, SpectralModel
 from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
+from spatlat.models.stack import Stack
 from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results
@@ -45,6 +46,7 @@ __all__ = [
     "SpatialError",
     "SpatialLag",
     "SpectralModel",
+    "Stack",
     "Stencil",
     "WindowFits",
     "compare",

@@ -28,11 +28,13 @@ from spatlat.models.base import GridModel, Model, law_of
 from spatlat.models.grids.stencil import StencilSpec
 from spatlat.models.rational import CAR
 from spatlat.models.site_ar import SiteAR
+from spatlat.models.stack import Stack
 from spatlat.models.weights import WeightsModel
 from spatlat.results.base import Results
 from spatlat.results.grid import GridResults
 from spatlat.results.panel import PanelResults
 from spatlat.results.points import PointResults
+from spatlat.results.stack import StackResults
 from spatlat.results.weights import WeightsResults
 from spatlat.tabular import Names
 
@@ -43,6 +45,8 @@ def fit(model: Model, data: Panel, *args: Any, **options: Any) -> PanelResults: 
 def fit(model: Model, data: Points, *args: Any, **options: Any) -> PointResults: ...
 @overload
 def fit(model: GridModel, data: Any, *args: Any, **options: Any) -> GridResults: ...
+@overload
+def fit(model: Stack, data: Any, *args: Any, **options: Any) -> StackResults: ...
 @overload
 def fit(model: WeightsModel, data: Any, *args: Any, **options: Any) -> WeightsResults: ...
 def fit(

@@ -12,15 +12,18 @@ from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.methods.points.problem import PointProblem
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.methods.sites.problem import PanelProblem
+from spatlat.methods.stacks.problem import StackProblem
 from spatlat.models.base import Model, law_of
 from spatlat.models.grids.separable import SeparableLaw
 from spatlat.models.points.law import PointLaw
 from spatlat.models.regions.law import WeightsLaw
 from spatlat.models.sites.law import SiteLaw
+from spatlat.models.stacks.law import StackLaw
 from spatlat.results.grid import GridResults
 from spatlat.results.mixed import MixedResults
 from spatlat.results.panel import PanelResults
 from spatlat.results.points import PointResults
+from spatlat.results.stack import StackResults
 from spatlat.results.weights import WeightsResults
 from spatlat.tabular import given, used_exog
 
@@ -31,6 +34,7 @@ KINDS: dict[Any, Any] = {
     PanelProblem: PanelResults,
     RegionProblem: WeightsResults,
     MixedProblem: MixedResults,
+    StackProblem: StackResults,
 }
 
 
@@ -39,6 +43,10 @@ def kind_of(model: Model, data: Any, spec: Spec) -> Any:
     if isinstance(law, SiteLaw) and not isinstance(data, Panel):
         raise DataError(f"{model} is a model of sites in time; pass sl.Panel(values, coords).")
     mixed = spec.random is not None or spec.by is not None
+    if isinstance(law, StackLaw):
+        if mixed:
+            raise ModelError("Stack() takes neither random= nor by=.")
+        return StackProblem
     if isinstance(data, Panel):
         if mixed:
             raise ModelError("A panel takes neither random= nor by=.")

@@ -126,7 +126,7 @@ def load(
         raise DataError(f"The formula {formula!r} depends on the original data; give those.")
     doubts = [_OTHER_DATA] * (not same)
     solution = replace(solution, model=problem.model, warnings=solution.warnings + doubts)
-    if document["cov"] is None and same:
+    if document["cov"] is None and same and kind.kind == "panel":
         solution = replace(solution, cov=PanelCovariance(problem, solution.values))
     warn(doubts)
     fit = Fit(problem, solution)

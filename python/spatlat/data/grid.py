@@ -135,6 +135,13 @@ def in_memory(grid: Grid) -> Grid:
     return like(grid, np.asarray(grid.values)) if isinstance(grid.values, Tiled) else grid
 
 
+def part_of(grid: Grid, cells: Sequence[Any], values: Array) -> Grid:
+    """The `values` of these slices or indices along each axis, as a grid without labels."""
+    coords = {name: x[part] for (name, x), part in zip(grid.coords.items(), cells, strict=True)}
+    wrap = [axis for axis in grid.wrap if values.shape[axis] == grid.shape[axis]]
+    return Grid(values, grid.spacing, coords, wrap)
+
+
 def wrapped(grid: Grid, values: Any, role: str | None = None) -> Any:
     """An array over this grid, of the kind that the user gave."""
     if isinstance(values, Tiled):

@@ -28,6 +28,8 @@ class Problem(ABC, Generic[L, D]):
 
     #: As saved fits name it.
     kind: ClassVar[str]
+    #: Whether the estimates from some data can start a fit to others.
+    restarts: ClassVar[bool] = True
 
     model: L
     data: D  # as given, before any transform

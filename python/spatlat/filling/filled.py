@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
-from spatlat.errors import warn
 from spatlat.prediction.base import Prediction, extended
 from spatlat.prediction.folds import CrossValidation
 
@@ -35,5 +34,4 @@ class Filled(Prediction):
 
 
 def constant(found: Prediction) -> Filled:
-    warn(found.warnings)
     return extended(found, Filled, results=None, candidates=pd.DataFrame())

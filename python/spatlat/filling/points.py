@@ -34,6 +34,7 @@ def of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
             error = np.full(points.values.shape, 0.0) if points.error is None else points.error
             std = np.sum(np.where(np.isnan(points.values), 0, error**-2), axis=0) ** -0.5
         parts = level, std + 0 * level, targets.labelled_coords, [CONSTANT], targets.wrap
+        warn([CONSTANT])
         return constant(brought_back(Transform(), *parts, geometry=targets.geometry))
     with one_blas_thread(), quietly():
         best, fits = chosen(points, bounds, progress)

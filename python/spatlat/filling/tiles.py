@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from spatlat._types import Array
+from spatlat._types import Array, Shape
 from spatlat.data.design import Design, as_covariate
-from spatlat.data.grid import Grid, all_missing, in_memory
+from spatlat.data.grid import Grid, all_missing, in_memory, part_of
 from spatlat.data.origin import origin
 from spatlat.data.parsing.decoding import floats, is_labelled, labelled_values, on_reading
 from spatlat.data.tiled import Box, Tiled, Tiling, balanced, read_box, stays_outside
@@ -19,16 +19,22 @@ from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit
 from spatlat.errors import DataError
 from spatlat.files.tile_store import checked_store
+from spatlat.filling.cubes import judged
 from spatlat.filling.fields import validated
 from spatlat.filling.filled import UNSETTLED, Filled
+from spatlat.filling.hiding import tried
+from spatlat.filling.rivals import FIELD, Task
+from spatlat.filling.stack_tiles import TileStack, stack_tiling
 from spatlat.inference.comparison import ranking
 from spatlat.inference.intervals import Intervals
 from spatlat.methods.grids.choosing import candidates, check_fits, named_covariates, wanted_cells
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.prediction.base import extended
 from spatlat.prediction.grids import Out
+from spatlat.prediction.grids.tile_work import with_companions
 from spatlat.prediction.grids.tiles import Filling, bending, by_tiles
 from spatlat.results.grid import GridResults
+from spatlat.results.stack import StackResults
 
 #: About how many cells are loaded to choose and fit the model.
 _WINDOW = 1 << 20
@@ -43,22 +49,44 @@ def of_tiles(
     progress: bool,
     out: Out,
     overlap: int | None,
+    axis: int | None,
 ) -> Filled:
     """Its warnings are left for the caller to emit."""
     exog = {str(k): _outside(grid, k, x) for k, x in named_covariates(exog).items()}
     where = None if where is None else _outside(grid, "where", where)
-    part = _loaded(grid, box := _typical_window(grid.values))
+    shape = balanced(grid.shape, _WINDOW) if axis is None else _stack_window(grid, axis)
+    part = _loaded(grid, box := _typical_window(grid.values, shape))
     cut = partial(read_box, box=box, shape=grid.shape)
     wanted = wanted_cells(part, None if where is None else cut(where), max_gap)
-    fits = candidates(part, transform, {k: floats(cut(x)) for k, x in exog.items()}, progress)
+    own = {k: floats(cut(x)) for k, x in exog.items()}
+    path = None if out is None else checked_store(out, True)
+    reach = float(max_gap) if max_gap is not None and max_gap < sum(grid.shape) else math.inf
+    if axis is not None:
+        task = Task(part, axis, np.broadcast_to(wanted, part.shape), own, transform, progress)
+        if (verdict := tried(task)) and verdict.table["weight"].get(FIELD, 0) < 0.75:
+            weights = verdict.table["weight"].to_dict()
+            work = TileStack(
+                transform=transform,
+                max_gap=reach,
+                axis=axis,
+                spacing=grid.spacing,
+                covariates=tuple(exog),
+                weights=weights,
+                widening=verdict.widening,
+            )
+            tiling = stack_tiling(grid, axis, overlap, reach)
+            found = work.over(
+                grid, with_companions(grid.values, where, exog), tiling, path, progress
+            )
+            return judged(found, verdict, StackResults(task.stack_fit()))
+    fits = candidates(part, transform, own, progress)
     if part.shape != grid.shape:  # the slope of one window says nothing of the others
         fits = [x for x in fits if not (x.problem.design and x.problem.design.formula)]
     best, table = fits[0], ranking(fits)
     del fits
     level = partial(_level, _bare(best.problem.design), best.beta, grid.coords, grid.spacing)
     rough = bending(best.problem.residuals(best.beta))[0]
-    asked = Filling(grid, level, where, exog, math.inf if max_gap is None else max_gap, rough)
-    path = None if out is None else checked_store(out, True)
+    asked = Filling(grid, level, where, exog, reach, rough)
     found = by_tiles(best, False, path, overlap, progress, asked)
     doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)
     more = {"results": _results(best, grid), "_validate": partial(validated, best, wanted)}
@@ -79,9 +107,16 @@ def _outside(grid: Grid, name: str, given: Any) -> Any:
     return array
 
 
-def _typical_window(values: Tiled) -> Box:
+def _stack_window(grid: Grid, axis: int) -> Shape:
+    """Many layers, since they help each other."""
+    length = min(grid.shape[axis], 48)
+    rest = balanced(grid.shape[:axis] + grid.shape[axis + 1 :], _WINDOW // length)
+    return (*rest[:axis], length, *rest[axis:])
+
+
+def _typical_window(values: Tiled, shape: Shape) -> Box:
     """Of those that say the most, and have gaps if any does, the one of middling roughness."""
-    tiling = Tiling.regular(values.shape, balanced(values.shape, _WINDOW))
+    tiling = Tiling.regular(values.shape, shape)
     boxes = [tiling.core(index) for index in tiling.indices()]
     if len(boxes) == 1:
         return boxes[0]
@@ -102,11 +137,7 @@ def _summary(block: Array, *_: Box) -> list[tuple[float, int, float]]:
 
 def _loaded(grid: Grid, box: Box) -> Grid:
     values = grid.values[box]
-    if values.shape == grid.shape:
-        return in_memory(grid)
-    coords = {name: x[part] for (name, x), part in zip(grid.coords.items(), box, strict=True)}
-    wrap = [axis for axis in grid.wrap if values.shape[axis] == grid.shape[axis]]
-    return Grid(np.asarray(values), grid.spacing, coords, wrap)
+    return in_memory(grid) if values.shape == grid.shape else part_of(grid, box, np.asarray(values))
 
 
 def _bare(design: Design | None) -> Design | None:

@@ -35,6 +35,12 @@ def summarise(
         index=table.index,
         columns=["estimate", "std err", "z", "P>|z|", "[0.025", "0.975]"],
     )
+    return laid_out(title, facts, cells, warnings)
+
+
+def laid_out(
+    title: str, facts: Mapping[str, str], cells: pd.DataFrame, warnings: Sequence[str]
+) -> Summary:
     body = cells.to_string(col_space=9)
     width = max(len(body.splitlines()[0]), 70)
     pad = max(map(len, facts)) + 2

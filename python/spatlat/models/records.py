@@ -13,6 +13,7 @@ from spatlat.models.covariances import AR1xAR1, Matern, Nugget, SpectralModel
 from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
+from spatlat.models.stack import Stack
 from spatlat.models.weights import SpatialError, SpatialLag
 
 #: Each class, and the attributes that are also the arguments of its constructor.
@@ -22,6 +23,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     ARMA: ("ar", "ma"),
     Matern: ("nu", "anisotropic"),
     Nugget: (),
+    Stack: (),
     AR1xAR1: (),
     CARMA: ("p", "q", "nvars", "ndim", "waves"),
     SiteAR: ("p", "neighbors", "lag_neighbors", "tie"),

@@ -17,6 +17,7 @@ from spatlat.data.origin import like, origin
 from spatlat.data.panel import Panel
 from spatlat.data.places import positions
 from spatlat.data.points import Points
+from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit, solve
 from spatlat.errors import DataError, ModelError, listing, quietly, warn, whole_number
 from spatlat.prediction.base import Gaussian, far_above
@@ -90,7 +91,19 @@ def _held_out(fit: Fit[Any], predict: Predictor, data: Any, fold: Array) -> Cros
                 f"With fold {k} held out the fit fails; more folds leave it more data. {error}"
             ) from None
         unsettled += [k] * (not rest.solution.converged)
+    return _summed(data, fold, scored, found, transform, unsettled)
 
+
+def judged_by(data: Any, fold: Array, law: Gaussian) -> CrossValidation:
+    """Of a prediction that has been made, for the values whose `fold` is not −1."""
+    found = np.array(_scored(law, data.values[fold >= 0].astype(float)))
+    return _summed(data, fold, fold >= 0, found, law.transform, [])
+
+
+def _summed(
+    data: Any, fold: Array, scored: Array, found: Array, transform: Transform, unsettled: list[int]
+) -> CrossValidation:
+    truth, own = data.values[scored].astype(float), fold[scored]
     scores = pd.DataFrame(found.T, columns=["mean", "std", "low", "high", "crps"])
     scores.insert(0, "observed", truth)
     scores.insert(0, "fold", own)
@@ -159,7 +172,7 @@ def _without(fit: Fit[Any], data: Any, hidden: Array) -> Fit[Any]:
             raise DataError(f"It holds every value of {rest.columns[lost.argmax()]!r}.")
         rest.error = None if rest.error is None else rest.error * ~hidden
         rest.below = None if rest.below is None else rest.below & ~hidden
-    spec = replace(problem.spec, start=fit.start)
+    spec = replace(problem.spec, start=fit.start if problem.restarts else {})
     if problem.design and spec.formula is None:  # a trend that `fill` chose
         spec = replace(spec, formula=problem.design.formula)
     return solve(type(problem).posed(problem.model.model, rest, spec))

@@ -34,7 +34,7 @@ def candidates(
     options, left = _options(count), _left_by_plane(values)
     if left < 1e-20:  # then a free smoothness or direction has no best value
         models = [Matern(2.5)]
-    exog = {k: _spread(grid, k, x) for k, x in named_covariates(exog).items()} or None
+    exog = spread_exog(grid, exog) or None
     design, fits = Design(grid, exog, None, mean=True) if exog else None, []
     with progress_bar("choosing a model", len(models) + 1, progress) as bar:
         for model in models:
@@ -77,6 +77,10 @@ def named_covariates(exog: Any) -> Mapping[str, Any]:
     if not isinstance(exog, Mapping | None):
         raise DataError('exog must map names to arrays shaped like the data: {"height": array}.')
     return exog or {}
+
+
+def spread_exog(grid: Grid, exog: Any) -> dict[str, Array]:
+    return {name: _spread(grid, name, x) for name, x in named_covariates(exog).items()}
 
 
 def check_fits(grid: Grid, name: str, shape: Shape) -> None:

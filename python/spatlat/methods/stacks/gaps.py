@@ -60,7 +60,9 @@ class Gaps:
 
 
 class Solver:
-    def __init__(self, core: _core.StackGaps, spectrum: _core.CrossSpectrum, guides: Any, unit: float) -> None:
+    def __init__(
+        self, core: _core.StackGaps, spectrum: _core.CrossSpectrum, guides: Any, unit: float
+    ) -> None:
         self._core, self.spectrum, self._guides, self._unit = core, spectrum, guides, unit
         #: The greatest error that a solve has stopped at, over the one that it was to reach.
         self.shortfall = 0.0

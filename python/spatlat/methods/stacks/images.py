@@ -19,7 +19,9 @@ _CLEAREST, _NEAREST = 12, 8  # of the layers before it, each is regressed on so 
 class Images:
     """First the covariates, and then the layers that have any value, from the clearest down."""
 
-    def __init__(self, law: StackLaw, layers: Layers, values: Array, exog: dict[str, Array]) -> None:
+    def __init__(
+        self, law: StackLaw, layers: Layers, values: Array, exog: dict[str, Array]
+    ) -> None:
         self.layers, self.values = layers, layers.images(values)
         #: The number of observed cells in each layer of the data.
         self.counts = np.array([np.count_nonzero(np.isfinite(image)) for image in self.values])

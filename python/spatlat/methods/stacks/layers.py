@@ -53,6 +53,8 @@ class Layers:
         self.plane = (1, *(grid.shape[i] for i in others))[-2:]
         self.count, self.length = math.prod(grid.shape) // math.prod(self.plane), grid.shape[axis]
         self._seams = (0, *(grid.shape[i] // 4 * (i in grid.wrap) for i in others))[-2:]
+        self._turns = (1, *(origin(grid).turns.get(i, grid.shape[i]) for i in others))[-2:]
+        self._spacing = (1.0, *(grid.spacing[i] for i in others))[-2:]
         sides = zip(self.plane, self._seams, strict=True)
         self.wide = tuple(_core.smooth_length(n + 2 * seam) for n, seam in sides)
 
@@ -63,10 +65,14 @@ class Layers:
     def cube(self, images: Array) -> Array:
         return np.transpose(images.reshape(self._shape), np.argsort(self.axes))
 
+    def as_grid(self, image: Array) -> Grid:
+        return Grid(image, self._spacing, wrap=np.flatnonzero(self._seams).tolist())
+
     def widened(self, image: Array) -> Array:
         """Flat, with NaN beyond the edges."""
         if any(self._seams):
-            image = np.pad(image, [(seam, seam) for seam in self._seams], "wrap")
+            sides = zip(self.plane, self._seams, self._turns, strict=True)
+            image = image[np.ix_(*(np.arange(-seam, n + seam) % turn for n, seam, turn in sides))]
         wide = np.full(self.wide, np.nan, np.float32)
         wide[: len(image), : image.shape[1]] = image
         return wide.ravel()

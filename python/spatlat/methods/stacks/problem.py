@@ -1,7 +1,6 @@
 """A stack, bound to a cube."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from spatlat.engine.estimator import check_options
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError
-from spatlat.methods.grids.choosing import _spread
+from spatlat.methods.grids.choosing import spread_exog
 from spatlat.methods.stacks.em import StackEM
 from spatlat.methods.stacks.images import Images
 from spatlat.methods.stacks.layers import Layers, layer_axis
@@ -38,8 +37,8 @@ class StackProblem(Problem[StackLaw, Grid]):
                 f"Stack() needs dates or bands of an image, and the grid is {describe(grid.shape)}; "
                 "if one axis holds them, name it with layers=."
             )
-        values, exog = spec.transform.of(grid).values, {k: _spread(grid, k, x) for k, x in (spec.exog or {}).items()}
-        images = Images(law_of(model), Layers(grid, axis), values, exog or {})
+        values, exog = spec.transform.of(grid).values, spread_exog(grid, spec.exog)
+        images = Images(law_of(model), Layers(grid, axis), values, exog)
         return cls(images.law, grid, spec, images=images, progress=progress)
 
     @classmethod

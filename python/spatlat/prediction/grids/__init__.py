@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from spatlat._types import Array
-from spatlat.data.grid import wrapped, wrapped_coords
+from spatlat.data.grid import Grid, wrapped, wrapped_coords
 from spatlat.data.tiled import WHOLE, Tiled, balanced
+from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit
 from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.methods.grids.problem import GridProblem
@@ -46,25 +47,37 @@ def predict_grid(
         found.std[np.isnan(found.mean)] = np.nan
     widening = Widening.of(fit, partial(_kriged_at, problem, fit.beta, signal, pad, exog, only))
     grid = kriging.grid if np.any(pad) else data
-    back = brought_back(
-        transform,
-        found.mean,
-        found.std,
-        found.coords,
-        found.warnings,
-        np.asarray,
-        widening,
-        data=data,
-    )
-    if not transform.is_identity and not kriging.noise:  # its inverse would change the last bits
-        given = np.asarray(data.values)
-        back.mean[~np.isnan(kriging.grid.values)] = given[~np.isnan(given)]
-    if path:
-        with tile_store(path, grid, balanced(grid.shape, WHOLE), float) as store:
+    seen = None if kriging.noise else ~np.isnan(kriging.grid.values)
+    parts = grid, transform, found.mean, found.std, found.warnings, path, True
+    return grid_prediction(*parts, widening=widening, data=data, seen=seen)
+
+
+def grid_prediction(
+    grid: Grid,
+    transform: Transform,
+    mean: Array,
+    std: Array,
+    doubts: list[str],
+    out: Out,
+    overwrite: bool,
+    *,
+    widening: Widening | None = None,
+    data: Grid | None = None,
+    seen: Array | None = None,
+) -> Prediction:
+    """From a Gaussian on the model's scale. If the grid is not the `data` themselves, `seen` marks
+    where their values stand unchanged in it."""
+    back = brought_back(transform, mean, std, {}, doubts, np.asarray, data=data or grid)
+    if not transform.is_identity and (data is None or seen is not None):
+        given = np.asarray((data or grid).values)  # the inverse would change their last bits
+        back.mean[~np.isnan(given) if seen is None else seen] = given[~np.isnan(given)]
+    if out is not None:
+        tile = balanced(grid.shape, WHOLE)
+        with tile_store(checked_store(out, overwrite), grid, tile, float) as store:
             store.write((slice(None),) * grid.ndim, np.array([back.mean, back.std]))
-    mean, std = wrapped(grid, back.mean), wrapped(grid, back.std, "std")
-    law = Gaussian(transform, found.mean, found.std, partial(wrapped, grid), widening)
-    return replace(back, mean=mean, std=std, coords=wrapped_coords(grid), _distribution=law)
+    law = Gaussian(transform, mean, std, partial(wrapped, grid), widening)
+    layers = wrapped(grid, back.mean), wrapped(grid, back.std, "std")
+    return Prediction(*layers, wrapped_coords(grid), back.warnings, _distribution=law)
 
 
 def _kriged_at(

@@ -2,38 +2,34 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
-from spatlat._progress import progress_bar
 from spatlat._types import Array, Shape
-from spatlat.data.grid import Grid, observed_box, wrapped, wrapped_coords
+from spatlat.data.grid import Grid, observed_box
 from spatlat.data.neighbours import minus
 from spatlat.data.origin import like
-from spatlat.data.parsing.decoding import float_type
-from spatlat.data.tiled import WHOLE, Box, Tiling, balanced, moved, within
+from spatlat.data.tiled import WHOLE, Box, Tiling, balanced, moved
 from spatlat.data.transform import Transform
 from spatlat.data.trend import Trend
 from spatlat.engine.fit import Fit
 from spatlat.engine.spec import Spec
-from spatlat.errors import DataError, warn, whole_number
-from spatlat.files.tile_store import Store, tile_store
+from spatlat.errors import DataError, whole_number
 from spatlat.methods.grids.choosing import as_mask
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.models.grids.law import GridLaw
-from spatlat.prediction.base import Gaussian, Prediction, far_above
+from spatlat.prediction.base import Prediction
 from spatlat.prediction.grids.coarse import Coarse
+from spatlat.prediction.grids.tile_work import TileWork, with_companions
 from spatlat.prediction.kriging import Kriging
 
 #: The mean, from the indices of some cells along each axis and the covariates there.
 Level = Callable[[tuple[Array, ...], list[Array]], Any]
 
 _TILE = WHOLE
-_BLIND = "Some cells lack a covariate, so their predictions are NaN."
 
 
 @dataclass(frozen=True)
@@ -61,14 +57,13 @@ def by_tiles(
     model, theta, transform = fit.problem.model, fit.theta, fit.problem.spec.transform
     model.valid_theta(dict(zip(model.labels, theta, strict=True)))
     asked = filling or Filling(fit.problem.data, _level_of(fit))
-    data, beside = asked.data, {f"exog{i}": x for i, x in enumerate(asked.exog.values())}
-    values = data.values.beside(beside | ({} if asked.where is None else {"where": asked.where}))
+    values = with_companions((data := asked.data).values, asked.where, asked.exog)
     tile = balanced(data.shape, _TILE)
     depth = max(*tile, 8) // 8 if overlap is None else whole_number("overlap", overlap, 0, 1 << 16)
-    depth = max(depth, math.ceil(asked.max_gap)) if asked.max_gap < sum(data.shape) else depth
+    depth = max(depth, math.ceil(asked.max_gap)) if asked.max_gap < math.inf else depth
     tile = tuple(np.minimum(np.maximum(tile, 2 * depth), data.shape).tolist())
     tiling = Tiling.regular(data.shape, tile, (depth,) * data.ndim, data.wrap)
-    dtype, largest = float_type(values.dtype), np.inf
+    largest = np.inf
     if transform.name == "log":
         largest = max(values.total(values.each(_largest, values.tiling())))
     ground = _Ground(data.shape, transform, asked.level, tuple(asked.exog))
@@ -76,21 +71,19 @@ def by_tiles(
     if model.continuous:
         bare, span = Tiling.regular(data.shape, tile), fit.problem.data.shape
         coarse = Coarse.of(like(data, values), ground.checked, bare, model, theta, span)
-    limits = asked.max_gap, asked.bending
-    work = _TileKriging(model, theta, ground, coarse, signal, tiling.halo, dtype, largest, *limits)
-    doubts: list[str] = []
-    if path is None:
-        mean, std = values.mapped(work.layers, tiling, 2, dtype)
-    else:
-        count = int(np.prod([len(sizes) for sizes in tiling.chunks]))
-        with tile_store(path, data, tile, dtype) as store:
-            written = values.each(partial(work.write, store), tiling)
-            shown = progress_bar("kriging tiles", count, progress, written)
-            doubts = sorted(values.total(shown, frozenset.union))
-        mean, std = store.read(path)
-    law = None if transform.is_identity else _ByTiles(like(data, values), work, tiling)
-    mean, std = wrapped(data, mean), wrapped(data, std, "std")
-    return Prediction(mean, std, wrapped_coords(data), doubts, _distribution=law)
+    work = _TileKriging(
+        model,
+        theta,
+        ground,
+        coarse,
+        tiling.halo,
+        asked.bending,
+        transform=transform,
+        max_gap=asked.max_gap,
+        smooths=signal and model.noise(theta) > 0,
+        largest=largest,
+    )
+    return work.over(data, values, tiling, path, progress)
 
 
 def bending(values: Array) -> tuple[float, int]:
@@ -145,82 +138,25 @@ class _Ground:
 
 
 @dataclass(frozen=True)
-class _ByTiles:
-    """A `Distribution` that kriges each tile again."""
-
-    data: Grid
-    work: "_TileKriging"
-    tiling: Tiling
-
-    def quantile(self, score: float) -> Any:
-        return self._layer(replace(self.work, score=score))
-
-    def exceedance(self, threshold: Any) -> Any:
-        return self._layer(replace(self.work, threshold=threshold))
-
-    def _layer(self, work: "_TileKriging") -> Any:
-        layers = self.data.values.mapped(work.layers, self.tiling, 1, work.dtype)
-        return wrapped(self.data, layers[0])
-
-
-@dataclass(frozen=True)
-class _TileKriging:
+class _TileKriging(TileWork):
     """Simple kriging: with so many cells, the mean is taken as known."""
 
     model: GridLaw
     theta: Array
     ground: _Ground
     coarse: Coarse | None
-    signal: bool
     halo: Shape
-    dtype: Any
-    largest: float  # of the data
-    max_gap: float
     bending: float | None
-    #: If either is given, the one layer is the quantile with that Gaussian score, or the chance of
-    #: exceeding that threshold.
-    score: float | None = None
-    threshold: float | None = None
 
-    def layers(self, block: Array, window: Box, core: Box, **beside: Array) -> Array:
-        layers, doubts = self._layers(block, window, core, beside)
-        warn(doubts)
-        return layers
-
-    def write(
-        self, store: Store, block: Array, window: Box, core: Box, **beside: Array
-    ) -> frozenset[str]:
-        layers, doubts = self._layers(block, window, core, beside)
-        store.write(core, layers)
-        return frozenset(doubts)
-
-    def _layers(
-        self, block: Array, window: Box, core: Box, beside: Mapping[str, Array]
-    ) -> tuple[Array, list[str]]:
-        inner, transform, gaps = within(core, window), self.ground.transform, np.isnan(block)
+    def gaussian(
+        self, block: Array, wanted: Array, window: Box, beside: Mapping[str, Array]
+    ) -> tuple[Array, Array, list[str]]:
         level = self.ground.mean(window, beside)
         level = level + self.coarse.level_over(window) if self.coarse else level
-        noise = self.model.noise(self.theta) if self.signal else 0.0
-        wanted = np.zeros(block.shape, bool)
-        wanted[inner] = gaps[inner] | (noise > 0)
-        if "where" in beside:
-            wanted &= as_mask(beside["where"])
-        if self.max_gap < sum(self.ground.shape):
-            wanted &= not gaps.all() and distance_transform_edt(gaps) <= self.max_gap
-        residuals = minus(transform.forward(block), level)
+        noise = self.model.noise(self.theta) if self.smooths else 0.0
+        residuals = minus(self.transform.forward(block), level)
         mean, std, doubts = self._kriged(residuals, wanted, noise, window)
-        law, known = Gaussian(transform, (mean + level)[inner], std[inner]), block[inner]
-        if self.threshold is not None:
-            found, known = [law.exceedance(self.threshold)], known.astype(float) > self.threshold
-        elif self.score is not None:
-            found = [law.quantile(self.score)]
-        else:
-            found = list(transform.moments(law.mean, law.std))
-            doubts = doubts + far_above(transform, found[0], self.largest)
-        layers, unknown = np.array(found, self.dtype), np.isnan(law.mean)
-        np.copyto(layers[0], known, where=~wanted[inner])
-        layers[:, unknown | (gaps & ~wanted)[inner]] = np.nan
-        return layers, doubts + [_BLIND] * bool((unknown & wanted[inner]).any())
+        return mean + level, std, doubts
 
     def _kriged(
         self, mean: Array, wanted: Array, noise: float, window: Box
@@ -244,7 +180,7 @@ class _TileKriging:
         else:
             grid = Grid(near - shift)
             problem = GridProblem(self.model, grid, Spec(mean=False), grid=grid)
-            kriging = Kriging(problem, self.theta, np.zeros(0), self.signal, only=wanted[box])
+            kriging = Kriging(problem, self.theta, np.zeros(0), self.smooths, only=wanted[box])
             found = kriging.predict(progress=False)
             mean[box], spread, doubts = found.mean + shift, found.std, found.warnings
         if far:

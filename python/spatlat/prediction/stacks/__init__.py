@@ -29,7 +29,9 @@ class StackKriging:
     def predict(self, only: Array | bool, local: bool, progress: bool) -> tuple[Array, Array]:
         """The mean and the standard deviation. Missing cells stay so, but for the `only` ones."""
         images, parts, rng = self.images, self.parts, np.random.default_rng(0)
-        draws = int(np.clip(1200 / np.sqrt(np.prod(images.law.shape)), 4, 12))  # large images pool more
+        draws = int(
+            np.clip(1200 / np.sqrt(np.prod(images.law.shape)), 4, 12)
+        )  # large images pool more
         with progress_bar("filling", draws + 2, progress) as bar:
             x = images.standardised(parts.mean, parts.scale)
             self.solver.move(x, 0.05, 200)

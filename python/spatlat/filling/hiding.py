@@ -1,0 +1,160 @@
+"""Trying the fillers of a cube on observed cells, hidden under the gaps' own shapes."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import uniform_filter
+
+from spatlat._types import Array
+from spatlat.data.origin import like
+from spatlat.errors import DataError, ModelError
+from spatlat.filling.rivals import ALONE, FIELD, STACK, Answer, Task, earned, rough_guess
+from spatlat.prediction.base import Gaussian
+from spatlat.prediction.folds import CrossValidation, judged_by
+
+_TRIED = 250_000  # cells; of a large cube, a thirtieth
+_SCREENED = 24_000
+_FEWEST = 30  # hidden cells
+
+
+@dataclass(frozen=True)
+class Verdict:
+    #: For each filler that was tried, its `mae` and its `weight`.
+    table: pd.DataFrame
+    #: The factor on the blend's standard deviations with which its 95% intervals hold.
+    widening: float
+    #: The cells that were hidden, each with the half that it is in, and the blend's answer there.
+    cells: tuple[Any, Array, Gaussian]
+
+    def validation(self) -> CrossValidation:
+        return judged_by(*self.cells)
+
+
+def tried(task: Task) -> Verdict | None:
+    """None if too few cells can be hidden."""
+    part = _telling_part(task)
+    hidden = part.wanted
+    if np.count_nonzero(hidden) < _FEWEST:
+        return None
+    whole, truth = part.grid, part.grid.values[hidden].astype(float)
+    part = replace(part, grid=like(whole, np.where(hidden, np.nan, whole.values)))
+    try:
+        answers = {STACK: part.by_stack()}
+    except DataError:
+        return None
+    if np.isnan(answers[STACK].mean[hidden]).any():
+        return None
+    # Bands may have different units, so each layer's errors count by its own spread.
+    units = _spreads(replace(part, grid=whole))
+    for name in _promising(part, whole.values, answers[STACK], units):
+        try:
+            answers[name] = part.by(name)
+        except (DataError, ModelError):
+            continue
+    means, stds = (np.array([x[k][hidden] for x in answers.values()]) for k in (0, 1))
+    means, stds = (np.where(np.isnan(means), x[0], x) for x in (means, stds))
+    weights = earned((means - truth) / units[hidden])
+    mean, std = weights @ means, weights @ stds
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores = np.nan_to_num(np.abs(mean - truth) / std)
+    # Each half is judged with the other's widening, so the coverage that is reported can be wrong.
+    along = np.nonzero(hidden)[part.layers.axes[-1]]
+    half = np.argsort(np.argsort(along, kind="stable")) * 2 // len(along)
+    std = std * np.array([_widening(scores[half != k]) for k in (0, 1)])[half]
+    fold = np.full(hidden.shape, -1, np.int8)
+    fold[hidden] = half
+    errors = np.abs([task.transform.moments(*x)[0] - truth for x in zip(means, stds, strict=True)])
+    table = pd.DataFrame({"mae": errors.mean(axis=1), "weight": weights}, list(answers))
+    return Verdict(table, _widening(scores), (whole, fold, Gaussian(task.transform, mean, std)))
+
+
+def _widening(scores: Array) -> float:
+    """Neighbouring errors are alike, so it takes many to move it far from 1."""
+    factor = np.clip(np.quantile(scores, 0.95) / 1.96, 0.5, 4)
+    return float(factor ** (len(scores) / (len(scores) + 500)))
+
+
+def _spreads(task: Task) -> Array:
+    """Those within a factor of three of the middle one count as equal."""
+    layers = task.layers
+    images = layers.images(task.grid.values)
+    spreads = np.array([np.std(x[~np.isnan(x)]) if np.isfinite(x).any() else 0 for x in images])
+    ratios = spreads / np.median(spreads[spreads > 0])
+    units = np.where(spreads > 0, ratios / np.clip(ratios, 1 / 3, 3), 1)
+    return layers.cube(np.broadcast_to(np.maximum(units, 1e-3)[:, None, None], images.shape))
+
+
+def _telling_part(task: Task) -> Task:
+    """Where the most can be hidden. Its `wanted` cells are those."""
+    layers = task.layers
+    seen = ~np.isnan(layers.images(task.grid.values))
+    gaps, counts = layers.images(task.wanted) & ~seen, seen.sum(axis=(1, 2))
+    hidden, kept = np.zeros_like(seen), np.flatnonzero(counts)
+    # A place that no layer sees, such as the sea, does not tell the fillers apart.
+    passing = gaps & seen.any(axis=0)
+    for shapes in passing, gaps:
+        for t in kept if np.count_nonzero(hidden) < _FEWEST else ():
+            hidden[t] = _moved(shapes[t], seen[t])
+    if alone := np.count_nonzero(hidden) < _FEWEST and gaps[counts == 0].any():
+        hidden[kept[1:-1][:: max(len(kept) // 4, 3)]] = True  # whole layers are all that is lost
+        hidden &= seen
+    cells: list[Any] = [slice(None)] * task.grid.ndim
+    if not alone and layers.count == layers.length:
+        cells[task.axis] = kept
+    task = replace(task, wanted=layers.cube(hidden))
+    return task.part(_densest(task, cells, max(_TRIED, seen.size // 30), 48))
+
+
+def _moved(gaps: Array, seen: Array) -> Array:
+    """The observed cells that the gaps hide, once moved across the image; at most half of them."""
+    moves = product(*([n // k for k in (2, 3)] for n in gaps.shape))
+    hidden = max((np.roll(gaps, x, (0, 1)) & seen for x in moves), key=np.count_nonzero)
+    hidden.flat[np.flatnonzero(hidden)[np.count_nonzero(seen) // 2 :]] = False
+    return hidden
+
+
+def _densest(task: Task, cells: list[Any], size: int, most: int) -> list[Any]:
+    """Within those cells, about `size` of them in at most `most` layers, with many wanted ones."""
+    found = [np.arange(n)[x] for x, n in zip(cells, task.grid.shape, strict=True)]
+    if math.prod(map(len, found)) <= size:
+        return found
+    counts, layers = task.wanted, task.layers
+    plane = layers.axes[1:][-2:]
+    for axis in (i for i in layers.axes if i not in plane):
+        others = tuple(i for i in range(counts.ndim) if i != axis)
+        along = counts.sum(axis=others)[found[axis]]
+        length = min(len(along), most if axis == task.axis else 2)
+        first = np.convolve(along, np.ones(length), "valid").argmax()
+        found[axis] = found[axis][first : first + length]
+        counts, size = counts.take(found[axis], axis), size // length
+    counts = counts.sum(axis=tuple(i for i in layers.axes if i not in plane), dtype=float)
+    sides = np.minimum(counts.shape, max(math.isqrt(size), size // min(counts.shape), 16))
+    sides[counts.shape.index(min(counts.shape))] = min(*counts.shape, max(math.isqrt(size), 16))
+    centre = np.unravel_index(uniform_filter(counts, sides, mode="constant").argmax(), counts.shape)
+    for axis, middle, side, n in zip(plane, centre, sides, counts.shape, strict=True):
+        found[axis] = np.arange(side) + np.clip(middle - side // 2, 0, n - side)
+    return found
+
+
+def _promising(task: Task, truth: Array, stack: Answer, units: Array) -> list[str]:
+    """The rivals whose rough guesses, in a small box, would improve on the stack's answer."""
+    cells = _densest(task, [slice(None)] * truth.ndim, _SCREENED, 8)
+    small, box = task.part(cells), np.ix_(*cells)
+    layers, guesses = small.layers, {FIELD: rough_guess(small.grid, small.wanted)}
+    values, wanted = layers.images(small.grid.values), layers.images(small.wanted)
+    alone = np.full(values.shape, np.nan)
+    for t in np.argsort(-np.minimum(wanted.sum((1, 2)), np.isfinite(values).sum((1, 2))))[:2]:
+        alone[t] = rough_guess(layers.as_grid(values[t]), wanted[t])
+    guesses[ALONE] = layers.cube(alone)
+    found, best = [], stack.mean[box]
+    for name, guess in guesses.items():
+        errors = ((np.array([best, guess]) - truth[box]) / units[box])[:, small.wanted]
+        errors = errors[:, ~np.isnan(errors[1])]
+        if errors.size and (weights := earned(errors))[1] > 0.25:
+            found.append(name)
+            best = np.where(np.isnan(guess), best, weights[0] * best + weights[1] * guess)
+    return found
