@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from spatlat.data.origin import like
 from spatlat.errors import DataError, ModelError
 from spatlat.filling.rivals import ALONE, FIELD, STACK, Answer, Task, earned, rough_guess
 from spatlat.prediction.base import Gaussian
-from spatlat.prediction.folds import CrossValidation, judged_by
+from spatlat.prediction.folds import CrossValidation, judged_by, moved_gaps
 
 _TRIED = 250_000  # cells; of a large cube, a thirtieth
 _SCREENED = 24_000
@@ -97,8 +96,7 @@ def _telling_part(task: Task) -> Task:
     # A place that no layer sees, such as the sea, does not tell the fillers apart.
     passing = gaps & seen.any(axis=0)
     for shapes in passing, gaps:
-        for t in kept if np.count_nonzero(hidden) < _FEWEST else ():
-            hidden[t] = _moved(shapes[t], seen[t])
+        hidden = hidden if np.count_nonzero(hidden) >= _FEWEST else moved_gaps(shapes, seen)
     if alone := np.count_nonzero(hidden) < _FEWEST and gaps[counts == 0].any():
         hidden[kept[1:-1][:: max(len(kept) // 4, 3)]] = True  # whole layers are all that is lost
         hidden &= seen
@@ -107,14 +105,6 @@ def _telling_part(task: Task) -> Task:
         cells[task.axis] = kept
     task = replace(task, wanted=layers.cube(hidden))
     return task.part(_densest(task, cells, max(_TRIED, seen.size // 30), 48))
-
-
-def _moved(gaps: Array, seen: Array) -> Array:
-    """The observed cells that the gaps hide, once moved across the image; at most half of them."""
-    moves = product(*([n // k for k in (2, 3)] for n in gaps.shape))
-    hidden = max((np.roll(gaps, x, (0, 1)) & seen for x in moves), key=np.count_nonzero)
-    hidden.flat[np.flatnonzero(hidden)[np.count_nonzero(seen) // 2 :]] = False
-    return hidden
 
 
 def _densest(task: Task, cells: list[Any], size: int, most: int) -> list[Any]:

@@ -1,10 +1,9 @@
 """The ways to fill a cube, and how much weight each earns on cells that are hidden from all."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ from spatlat.prediction.stacks import StackKriging
 from spatlat.results.stack import StackResults
 
 STACK, FIELD, ALONE = "Stack()", "one field in space and time", "each image alone"
-_WORTH = 0.97  # a blend must leave no more than this share of the error of one with fewer parts
+_FEE = 1.02  # a rival of the stack is slow, and must cut the error by this factor
 
 
 class Answer(NamedTuple):
@@ -104,7 +103,7 @@ def _gaussian(found: Filled) -> tuple[Array, Array]:
 
 
 def rough_guess(grid: Grid, wanted: Array) -> Array:
-    """One Matérn field, fitted to a few cells: enough to tell whether a rival is worth its cost."""
+    """One Matérn field, fitted to a few cells: enough to tell whether a rival is worth trying."""
     options = {"terms": 1000, "neighbors": 12, "tolerance": 0.5}
     try:
         model = Matern(None, min(grid.shape) > 1) + Nugget()
@@ -115,16 +114,8 @@ def rough_guess(grid: Grid, wanted: Array) -> Array:
 
 
 def earned(errors: Array) -> Array:
-    """Weights that sum to 1, for [rivals, cells]: those with the least absolute error, in tenths."""
+    """For [rivals, cells], the stack first: the weights, in tenths, with the least error."""
     errors = errors[:, :: 1 + errors.shape[1] // 20_000]
-    best, least = np.eye(len(errors))[0], math.inf
-    for size in range(1, len(errors) + 1):
-        blends = []
-        for some in combinations(range(len(errors)), size):
-            for cuts in combinations(range(1, 10), size - 1):
-                blends.append(np.zeros(len(errors)))
-                blends[-1][list(some)] = np.diff([0, *cuts, 10]) / 10
-        scores = np.abs(np.array(blends) @ errors).mean(axis=1)
-        if scores.min() < _WORTH * least:
-            best, least = blends[scores.argmin()], scores.min()
-    return best
+    blends = np.array([x for x in product(range(11), repeat=len(errors)) if sum(x) == 10]) / 10
+    fees = _FEE ** np.count_nonzero(blends[:, 1:], axis=1)
+    return blends[np.argmin(np.abs(blends @ errors).mean(axis=1) * fees)]

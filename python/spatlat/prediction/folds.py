@@ -68,11 +68,21 @@ def under_gaps(fit: Fit[Any], predict: Predictor, filled: Array) -> CrossValidat
     """On the observed cells that the `filled` gaps hide, once they are moved across the image.
     None if there are no gaps."""
     data = in_memory(fit.problem.data)
-    seen, axes = ~np.isnan(data.values), tuple(range(data.ndim))[-2:]
-    moves = product(*([data.shape[i] // k for k in (2, 3)] for i in axes))
-    hidden = max((np.roll(filled & ~seen, x, axes) & seen for x in moves), key=np.count_nonzero)
-    hidden.flat[np.flatnonzero(hidden)[np.count_nonzero(seen) // 2 :]] = False
+    seen = ~np.isnan(data.values)
+    hidden = moved_gaps(filled & ~seen, seen)
     return _held_out(fit, predict, data, hidden - 1) if hidden.any() else None
+
+
+def moved_gaps(gaps: Array, seen: Array) -> Array:
+    """The observed cells that the gaps hide, once they are moved across the last two axes: all by
+    one step, since layers may share their gaps. No image loses over half of its cells."""
+    axes = tuple(range(seen.ndim))[-2:]
+    moves = product(*([seen.shape[i] // k for k in (2, 3)] for i in axes))
+    hidden = max((np.roll(gaps, x, axes) & seen for x in moves), key=np.count_nonzero)
+    for index in np.ndindex(seen.shape[:-2]):
+        image = hidden[index]
+        image.flat[np.flatnonzero(image)[np.count_nonzero(seen[index]) // 2 :]] = False
+    return hidden
 
 
 def _held_out(fit: Fit[Any], predict: Predictor, data: Any, fold: Array) -> CrossValidation:

@@ -63,7 +63,7 @@ class StackResults(FitResults[StackProblem]):
     @cached_property
     @one_blas_thread()
     def innovations(self) -> Any:
-        """The error of predicting each observed cell from all the others, in standard deviations."""
+        """The error of predicting each observed cell from all the others, standardised."""
         found = self._problem.noise(self._fit.theta, self._fit.beta)
         return wrapped(self._problem.data, self._problem.images.layers.cube(found), "innovations")
 

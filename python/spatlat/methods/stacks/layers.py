@@ -29,9 +29,12 @@ def layer_axis(grid: Grid, layers: Any) -> int | None:
         raise ModelError("layers= needs a grid of two axes or more.")
     if isinstance(layers, str) and layers in names:
         return names.index(layers)
-    if isinstance(layers, Integral) and not isinstance(layers, bool):
-        if -grid.ndim <= int(layers) < grid.ndim:
-            return int(layers) % grid.ndim
+    if (
+        isinstance(layers, Integral)
+        and not isinstance(layers, bool)
+        and layers in range(-grid.ndim, grid.ndim)
+    ):
+        return int(layers) % grid.ndim
     raise ModelError(f"layers must be an axis's number or name ({listing(names)}), not {layers!r}.")
 
 
@@ -79,8 +82,10 @@ class Layers:
 
     def narrowed(self, wide: Array) -> Array:
         """A view, from [..., cells]."""
-        box = (slice(seam, seam + n) for seam, n in zip(self._seams, self.plane, strict=True))
-        return wide.reshape(*wide.shape[:-1], *self.wide)[(..., *box)]
+        rows, cols = (
+            slice(seam, seam + n) for seam, n in zip(self._seams, self.plane, strict=True)
+        )
+        return wide.reshape(*wide.shape[:-1], *self.wide)[..., rows, cols]
 
     def covariates(self, exog: dict[str, Array]) -> Iterator[tuple[str, int | None, Array]]:
         """Each image of each covariate: its name, and the layer that it is for, or None for all."""

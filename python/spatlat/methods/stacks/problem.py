@@ -16,7 +16,7 @@ from spatlat.methods.grids.choosing import spread_exog
 from spatlat.methods.stacks.em import StackEM
 from spatlat.methods.stacks.images import Images
 from spatlat.methods.stacks.layers import Layers, layer_axis
-from spatlat.models.base import Model, law_of
+from spatlat.models.base import Model
 from spatlat.models.stacks.law import StackLaw
 
 
@@ -34,11 +34,11 @@ class StackProblem(Problem[StackLaw, Grid]):
         grid = in_memory(as_grid(data))
         if (axis := layer_axis(grid, spec.options.get("layers"))) is None:
             raise DataError(
-                f"Stack() needs dates or bands of an image, and the grid is {describe(grid.shape)}; "
-                "if one axis holds them, name it with layers=."
+                f"Stack() needs dates or bands of an image, and the grid is {describe(grid.shape)}"
+                "; if one axis holds them, name it with layers=."
             )
         values, exog = spec.transform.of(grid).values, spread_exog(grid, spec.exog)
-        images = Images(law_of(model), Layers(grid, axis), values, exog)
+        images = Images(StackLaw(model), Layers(grid, axis), values, exog)
         return cls(images.law, grid, spec, images=images, progress=progress)
 
     @classmethod
@@ -46,7 +46,7 @@ class StackProblem(Problem[StackLaw, Grid]):
         plane = tuple(map(int, layout["plane"]))
         if len(plane) != 2 or not 1 < np.prod(plane, dtype=float) < 2**31:
             raise ValueError("its plane has no such shape")
-        return law_of(model).on(plane, layout["layers"], np.array(layout["parents"], int))
+        return StackLaw(model).on(plane, layout["layers"], np.array(layout["parents"], int))
 
     @property
     def term_names(self) -> tuple[str, ...]:

@@ -1,7 +1,6 @@
 """Predicting a grid: as a whole, or tile by tile where it is too large for that."""
 
 import os
-from dataclasses import replace
 from functools import partial
 from typing import Any
 

@@ -100,7 +100,8 @@ class StackKriging:
             "in time that have; they stay missing."
         ] * bool(empty.any())
         for t, image in enumerate(images.values):
-            mean[t][left := np.isnan(image) & ~wanted[t]] = std[t][left] = np.nan
+            left = np.isnan(image) & ~wanted[t]
+            mean[t][left] = std[t][left] = np.nan
         return layers.cube(mean), layers.cube(std)
 
 
