@@ -15,7 +15,7 @@ from spatlat.prediction.grids import Out, grid_prediction
 
 def of_cube(task: Task, verdict: Verdict, out: Out) -> Filled:
     """Its warnings are left for the caller to emit."""
-    found = blended(task, verdict.table["weight"].to_dict(), verdict.widening)
+    found = blended(task, verdict.table["weight"].to_dict(), verdict.widening(task.grid, task.axis))
     whole = grid_prediction(task.grid, task.transform, *found[:3], out, True)
     return judged(whole, verdict, found.results, found.candidates)
 
@@ -33,7 +33,7 @@ def judged(found: Prediction, verdict: Verdict, results: Any, models: Any = None
     return extended(found, Filled, candidates=table.rename_axis("model"), **more)
 
 
-def blended(task: Task, weights: dict[str, float], widening: float) -> Answer:
+def blended(task: Task, weights: dict[str, float], widening: Array) -> Answer:
     """Its results are those of the stack or of the one field, whichever weighs more."""
     first = max((STACK, FIELD), key=lambda name: weights.get(name, 0))
     found, total = task.by(first), weights[first]

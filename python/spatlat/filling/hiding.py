@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.ndimage import uniform_filter
 
 from spatlat._types import Array
+from spatlat.data.grid import Grid
 from spatlat.data.origin import like
 from spatlat.errors import DataError, ModelError
 from spatlat.filling.rivals import ALONE, FIELD, STACK, Answer, Task, earned, rough_guess
@@ -24,10 +25,17 @@ _FEWEST = 30  # hidden cells
 class Verdict:
     #: For each filler that was tried, its `mae` and its `weight`.
     table: pd.DataFrame
-    #: The factor on the blend's standard deviations with which its 95% intervals hold.
-    widening: float
+    #: The factor on the blend's standard deviations with which its 95% intervals hold, by a layer's
+    #: position; and for a layer that was not tried.
+    factors: tuple[pd.Series, float]
     #: The cells that were hidden, each with the half that it is in, and the blend's answer there.
     cells: tuple[Any, Array, Gaussian]
+
+    def widening(self, grid: Grid, axis: int) -> Array:
+        """Those factors, to broadcast over a cube."""
+        own, usual = self.factors
+        along = own.reindex(list(grid.coords.values())[axis], fill_value=usual)
+        return along.to_numpy().reshape(-1, *[1] * (grid.ndim - 1 - axis))
 
     def validation(self) -> CrossValidation:
         return judged_by(*self.cells)
@@ -61,20 +69,32 @@ def tried(task: Task) -> Verdict | None:
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = np.nan_to_num(np.abs(mean - truth) / std)
     # Each half is judged with the other's widening, so the coverage that is reported can be wrong.
-    along = np.nonzero(hidden)[part.layers.axes[-1]]
+    cells = np.nonzero(hidden)
+    along, layer = (
+        cells[part.layers.axes[-1]],
+        list(whole.coords.values())[part.axis][cells[part.axis]],
+    )
     half = np.argsort(np.argsort(along, kind="stable")) * 2 // len(along)
-    std = std * np.array([_widening(scores[half != k]) for k in (0, 1)])[half]
+    for mine in half == 0, half == 1:
+        own, usual = _factors(scores[~mine], layer[~mine])
+        std[mine] *= own.reindex(layer[mine], fill_value=usual).to_numpy()
     fold = np.full(hidden.shape, -1, np.int8)
     fold[hidden] = half
     errors = np.abs([task.transform.moments(*x)[0] - truth for x in zip(means, stds, strict=True)])
     table = pd.DataFrame({"mae": errors.mean(axis=1), "weight": weights}, list(answers))
-    return Verdict(table, _widening(scores), (whole, fold, Gaussian(task.transform, mean, std)))
+    return Verdict(
+        table, _factors(scores, layer), (whole, fold, Gaussian(task.transform, mean, std))
+    )
 
 
-def _widening(scores: Array) -> float:
-    """Neighbouring errors are alike, so it takes many to move it far from 1."""
-    factor = np.clip(np.quantile(scores, 0.95) / 1.96, 0.5, 4)
-    return float(factor ** (len(scores) / (len(scores) + 500)))
+def _factors(scores: Array, layer: Array) -> tuple[pd.Series, float]:
+    """Neighbouring errors are alike, so it takes many to move a factor: that of all the layers
+    from 1, and each layer's from that. Cloudy dates are often less sure than the model thinks."""
+    usual = float(np.clip(np.quantile(scores, 0.95) / 1.96, 0.5, 4))
+    usual **= len(scores) / (len(scores) + 500)
+    groups = pd.Series(scores).groupby(layer)
+    own, trust = (groups.quantile(0.95) / 1.96).clip(0.5, 4), groups.size() / (groups.size() + 1000)
+    return usual * (own / usual) ** trust, usual
 
 
 def _spreads(task: Task) -> Array:

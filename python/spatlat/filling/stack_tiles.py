@@ -38,7 +38,7 @@ class TileStack(TileWork):
     spacing: tuple[float, ...]
     covariates: tuple[str, ...]
     weights: dict[str, float]
-    widening: float
+    widening: Array
 
     @one_blas_thread()
     def gaussian(

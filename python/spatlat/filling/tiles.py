@@ -72,7 +72,7 @@ def of_tiles(
                 spacing=grid.spacing,
                 covariates=tuple(exog),
                 weights=weights,
-                widening=verdict.widening,
+                widening=verdict.widening(grid, axis),
             )
             tiling = stack_tiling(grid, axis, overlap, reach)
             found = work.over(

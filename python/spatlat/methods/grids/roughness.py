@@ -13,15 +13,16 @@ from spatlat.data.neighbours import shifted
 _WIDTHS = 81, 41, 21, 11, 5  # of the windows, in cells
 
 
-def roughness(residuals: Array) -> Array | None:
+def roughness(residuals: Array, copies: float | None = None) -> Array | None:
     """The local mean of squared second differences, over the whole grid's; None if it is no more
     uneven than a stationary Gaussian field's.
 
     From wide windows to narrow, each local mean is shrunk towards the last by as much as sampling
-    explains its scatter. So within a gap it comes from further and further off.
+    explains its scatter. So within a gap it comes from further and further off. `copies`
+    is how often neighbouring differences say the same, if that is known.
     """
     squares, counts = np.zeros((2, *residuals.shape), np.float32)
-    copies, steps = 0.0, np.eye(residuals.ndim, dtype=int)
+    steps = np.eye(residuals.ndim, dtype=int)
     bends = [
         shifted(residuals, tuple(x)) + shifted(residuals, tuple(-x)) - 2 * residuals for x in steps
     ]
@@ -35,7 +36,7 @@ def roughness(residuals: Array) -> Array | None:
     for bend in bends:
         squares += np.fmax(bend**2, 0)
         counts += ~np.isnan(bend)
-        copies += _copies(bend, bends) / len(bends)
+    copies = copies or sum(_copies(bend, bends) for bend in bends) / len(bends)
     level, uneven = np.ones_like(squares), False
     for width in _WIDTHS:
         sizes = np.minimum(width, residuals.shape)

@@ -14,6 +14,7 @@ from spatlat.prediction.stacks.dates import interpolate
 from spatlat.prediction.stacks.spread import pooled
 
 _PRIOR = 6  # the dates that it takes for a place to be trusted as much as the average
+_COPIES = 4  # for the second differences of noise that is nearly white
 _UNSETTLED = "The solver stopped short, so the middles of the widest gaps may be a little off."
 
 
@@ -81,7 +82,9 @@ class StackKriging:
         for t in layers:
             if not (lost := images.gaps.missing[t]).any():
                 continue
-            own = roughness(np.where(lost, np.nan, draw[t] / np.sqrt(ground)).reshape(shape))
+            own = roughness(
+                np.where(lost, np.nan, draw[t] / np.sqrt(ground)).reshape(shape), _COPIES
+            )
             variances[t] *= ground if own is None else ground * own.ravel()
 
     def _finished(self, mean: Array, std: Array, only: Array | bool) -> tuple[Array, Array]:
