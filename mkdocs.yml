@@ -32,6 +32,7 @@ nav:
   - Worked examples:
       - A field trial: trial.md
       - A satellite image: image.md
+      - A stack of images: stacks.md
       - From samples to a map: kriging.md
       - Stations and samples: points.md
       - A panel of sites: panels.md

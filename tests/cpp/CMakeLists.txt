@@ -18,7 +18,7 @@ if(NOT Catch2_FOUND)
 endif()
 
 add_executable(spatlat_tests main.cpp statistics.cpp spectra.cpp points.cpp panels.cpp fit.cpp
-                             sparse.cpp)
+                             sparse.cpp stacks.cpp)
 target_link_libraries(spatlat_tests PRIVATE spatlat::spatlat Catch2::Catch2)
 target_compile_definitions(spatlat_tests PRIVATE CATCH_CONFIG_FAST_COMPILE)
 # Optimising Eigen takes longer than running it unoptimised. Its assertions stay on.

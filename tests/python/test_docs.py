@@ -17,10 +17,11 @@ EXAMPLES = {
     )
 }
 #: Files that a page reads from the working folder.
-DATA = {"trial.md": ["trials/stroup_nin.csv"]}
+DATA = {"trial.md": ["trials/stroup_nin.csv"], "stacks.md": ["st_petersburg_lst.npz"]}
 
 
 @pytest.mark.filterwarnings("ignore:'(nov|dec)' has (an outlier|outliers) in row")  # points.md
+@pytest.mark.filterwarnings("ignore:The dates follow no schedule")  # stacks.md
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch, data_file):
     for name in DATA.get(page, ()):

@@ -42,7 +42,7 @@ class Verdict:
 
 
 def tried(task: Task) -> Verdict | None:
-    """None if too few cells can be hidden."""
+    """None if too few cells can be hidden, or if the cube is best filled as one field."""
     part = _telling_part(task)
     hidden = part.wanted
     if np.count_nonzero(hidden) < _FEWEST:
@@ -57,7 +57,10 @@ def tried(task: Task) -> Verdict | None:
         return None
     # Bands may have different units, so each layer's errors count by its own spread.
     units = _spreads(replace(part, grid=whole))
-    for name in _promising(part, whole.values, answers[STACK], units):
+    rivals = _promising(part, whole.values, answers[STACK], units)
+    for name in dict.fromkeys(
+        [FIELD] * bool(task.exog) + rivals
+    ):  # a rough guess has no covariates
         try:
             answers[name] = part.by(name)
         except (DataError, ModelError):
@@ -65,6 +68,8 @@ def tried(task: Task) -> Verdict | None:
     means, stds = (np.array([x[k][hidden] for x in answers.values()]) for k in (0, 1))
     means, stds = (np.where(np.isnan(means), x[0], x) for x in (means, stds))
     weights = earned((means - truth) / units[hidden])
+    if dict(zip(answers, weights, strict=True)).get(FIELD, 0) > 0.75:
+        return None
     mean, std = weights @ means, weights @ stds
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = np.nan_to_num(np.abs(mean - truth) / std)

@@ -27,7 +27,7 @@ from spatlat.prediction.stacks import StackKriging
 from spatlat.results.stack import StackResults
 
 STACK, FIELD, ALONE = "Stack()", "one field in space and time", "each image alone"
-_FEE = 1.02  # a rival of the stack is slow, and must cut the error by this factor
+_FEE = 1.02  # what each part of a blend must cut the error by, but for the stack alone
 
 
 class Answer(NamedTuple):
@@ -117,5 +117,5 @@ def earned(errors: Array) -> Array:
     """For [rivals, cells], the stack first: the weights, in tenths, with the least error."""
     errors = errors[:, :: 1 + errors.shape[1] // 20_000]
     blends = np.array([x for x in product(range(11), repeat=len(errors)) if sum(x) == 10]) / 10
-    fees = _FEE ** np.count_nonzero(blends[:, 1:], axis=1)
+    fees = _FEE ** (np.count_nonzero(blends, axis=1) - (blends[:, 0] == 1))
     return blends[np.argmin(np.abs(blends @ errors).mean(axis=1) * fees)]

@@ -23,7 +23,7 @@ from spatlat.filling.cubes import judged
 from spatlat.filling.fields import validated
 from spatlat.filling.filled import UNSETTLED, Filled
 from spatlat.filling.hiding import tried
-from spatlat.filling.rivals import FIELD, Task
+from spatlat.filling.rivals import Task
 from spatlat.filling.stack_tiles import TileStack, stack_tiling
 from spatlat.inference.comparison import ranking
 from spatlat.inference.intervals import Intervals
@@ -63,7 +63,7 @@ def of_tiles(
     reach = float(max_gap) if max_gap is not None and max_gap < sum(grid.shape) else math.inf
     if axis is not None:
         task = Task(part, axis, np.broadcast_to(wanted, part.shape), own, transform, progress)
-        if (verdict := tried(task)) and verdict.table["weight"].get(FIELD, 0) < 0.75:
+        if verdict := tried(task):
             weights = verdict.table["weight"].to_dict()
             work = TileStack(
                 transform=transform,

@@ -100,9 +100,9 @@ def _spread(grid: Grid, name: str, given: Any) -> Array:
 
 
 def _options(count: int) -> dict[str, float]:
-    """A few thousand terms, spread evenly over the scales, predict as well as more would."""
-    terms = min(max(count // 24, 2500), 8000)
-    return {"terms": terms, "neighbors": 20, "tolerance": 0.05 if count < 500 else 0.3}
+    """The terms are spread evenly over the scales. More gain nothing, and with a third as many the
+    errors on patchy data, such as rain, grow by a tenth."""
+    return {"terms": 8000, "neighbors": 20, "tolerance": 0.05 if count < 100_000 else 0.3}
 
 
 def _left_by_plane(values: Array) -> float:

@@ -87,7 +87,7 @@ class IterativeSolver(Solver):
         super().__init__(model, theta, cells, design)
         neighbours = 30 if cells.count < 500_000 else 15
         #: Of the whitened residual, relative to the whitened data.
-        self._tolerance = 1e-6 if cells.count < 50_000 else 1e-4
+        self._tolerance = 1e-6 if cells.count < 500_000 else 1e-4
         cells.follow(self.table)
         self.root = cells.inverse_root(self.table, neighbours)
         if self.root.least_variance < _JITTER * self._variance:

@@ -96,7 +96,8 @@ class StackEM(Estimator[StackLaw]):
         alike = np.clip(correlations @ both / (both.sum() + 1e-12), 0, 0.999)
         last = self._prior(alike) * np.exp(2 * np.average(np.log(deviations), weights=weights))
         for band, size in enumerate(sizes):
-            last = sums[band] = (sums[band] + _BORROWED * last) / (size + _BORROWED)
+            weight = _BORROWED if band else np.clip(size / 200, 5, _BORROWED)
+            last = sums[band] = (sums[band] + weight * last) / (size + weight)
         return sums
 
     def _regressions(self, covariances: Array) -> tuple[Array, Array]:

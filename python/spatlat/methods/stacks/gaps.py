@@ -45,7 +45,7 @@ class Gaps:
                 far = depth[rows][:, cols].ravel().astype(np.float32) / (0.7 * RATIO**reach)
                 taper[t] = np.ceil(-255 * np.expm1(-far * np.sqrt(far)))
         # The solver's error is an average over cells, in which a wide gap's level hardly counts.
-        self._unit = 1 / math.sqrt(1 + squares / max(int(missing.sum()), 1))
+        self._unit = 1 / math.sqrt(25 + squares / max(int(missing.sum()), 1))
         if not self._cuts:
             tapers[0] |= missing
         self._core = _core.StackGaps([grid.core for grid in self.grids], tapers)

@@ -50,9 +50,11 @@ def pooled(images: Images, parts: Parts, squares: Array) -> None:
 def _tables(sums: Array, counts: Array) -> tuple[Array, Array]:
     """[layers, depths] and [depths, shares], whose product is near sums / counts."""
     factor, present = np.ones(sums.shape[1:]), counts.sum(axis=2)
-    for _ in range(5):
+    for _ in range(10):
         own = (sums / factor).sum(axis=2) / np.maximum(present, 1) + 1e-30
-        factor = ((sums / own[..., None]).sum(axis=0) + 5) / (counts.sum(axis=0) + 5)
+        ratios, cells = (sums / own[..., None]).sum(axis=0), counts.sum(axis=0)
+        at_any_depth = (ratios.sum(axis=0) + 0.1) / (cells.sum(axis=0) + 0.1)
+        factor = (ratios + 2 * at_any_depth) / (cells + 2)
     # A depth with few cells leans on the one before; and no variance falls much with depth.
     for k in range(1, own.shape[1]):
         weight = present[:, k] / (present[:, k] + 5)
