@@ -67,6 +67,10 @@ def fit(
     random: str | Sequence[str] | Mapping[str, Any] | None = None,
     by: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    weights: Any = None,
+    family: str = "gaussian",
+    exposure: Any = None,
+    trials: Any = None,
     **method_options: Any,
 ) -> Results:
     """Estimate a model's parameters, with standard errors.
@@ -114,10 +118,17 @@ def fit(
         `(low, high)` on the data's scale, with None for an open end. Predictions, their intervals
         and simulations stay inside: a value beyond a bound counts as the bound. The estimates are
         not changed.
+    weights
+        For regions, case weights: a value's variance is `sigma2 / weight`. Like the next two, it is
+        a column's name, or numbers shaped like the data.
+    family, exposure, trials
+        `"poisson"` or `"negbin"` for counts, whose mean is their `exposure` times a rate; or
+        `"binomial"` for successes in `trials`. The model is then of the rate's logarithm, or logit.
     """
     named = {"method": method, "mean": mean, "exog": exog, "formula": formula, "start": start}
     named |= {"fixed": fixed, "cov_type": cov_type, "transform": transform, "reml": reml}
-    named |= {"random": random, "by": by, "bounds": bounds}
+    named |= {"random": random, "by": by, "bounds": bounds, "weights": weights}
+    named |= {"family": family, "exposure": exposure, "trials": trials}
     with one_blas_thread():
         problem = posed(
             model, *specified(model, data, axes=axes, coords=coords, **named, **method_options)

@@ -5,7 +5,7 @@ from typing import Any
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
 from spatlat.engine.problem import Problem
-from spatlat.engine.spec import Spec
+from spatlat.engine.spec import PER_VALUE, Spec
 from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.methods.mixed.problem import MixedProblem
@@ -25,7 +25,7 @@ from spatlat.results.panel import PanelResults
 from spatlat.results.points import PointResults
 from spatlat.results.stack import StackResults
 from spatlat.results.weights import WeightsResults
-from spatlat.tabular import given, used_exog
+from spatlat.tabular import given, per_value, used_exog
 
 #: Each kind's problem, and its results.
 KINDS: dict[Any, Any] = {
@@ -42,6 +42,8 @@ def kind_of(model: Model, data: Any, spec: Spec) -> Any:
     law = law_of(model)
     if isinstance(law, SiteLaw) and not isinstance(data, Panel):
         raise DataError(f"{model} is a model of sites in time; pass sl.Panel(values, coords).")
+    if spec.weights is not None and not isinstance(law, WeightsLaw):
+        raise ModelError("weights= is for regions; at points, give sl.Points(..., error=).")
     mixed = spec.random is not None or spec.by is not None
     if isinstance(law, StackLaw):
         if mixed:
@@ -65,7 +67,8 @@ def specified(model: Model, data: Any, **arguments: Any) -> tuple[Any, Spec]:
     """The data and the choices, from the arguments of `fit`."""
     names = "exog", "formula", "transform", "axes", "coords"
     named = [*(arguments.pop(name, None) for name in names), arguments.get("by")]
-    data, exog, formula, transform = given(model, data, *named)
+    source, (data, exog, formula, transform) = data, given(model, data, *named)
+    arguments |= per_value(source, data, {name: arguments.pop(name, None) for name in PER_VALUE})
     exog = used_exog(exog, formula)
     return data, Spec.of(exog=exog, formula=formula, transform=transform, **arguments)
 

@@ -22,7 +22,7 @@ from spatlat.models.base import Model
 from spatlat.models.records import needs_function, rebuilt
 from spatlat.results.base import SavedResults
 from spatlat.results.saving import migrated, read_document, setup_of, solution_of
-from spatlat.tabular import Names, given
+from spatlat.tabular import Names, given, per_value
 
 _OTHER_DATA = (
     "These are not the data or covariates that the saved fit was made from; its estimates, errors "
@@ -41,6 +41,9 @@ def load(
     coords: Names = None,
     random: Any = None,
     by: str | None = None,
+    weights: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
 ) -> Any:
     """Open a fit that `save` wrote. Given the data again, it also predicts, simulates and plots.
 
@@ -52,6 +55,8 @@ def load(
         Those of the fit. A formula is code, so the one in the file is never evaluated.
     random, by
         By default those of the fit. A kinship is not saved, and must be given again.
+    weights, exposure, trials
+        By default the fit's columns. Arrays are not saved, and must be given again.
     model
         Needed only for a `SpectralModel`, whose function is not saved.
     """
@@ -62,7 +67,8 @@ def load(
         kind = {kind.kind: kind for kind in KINDS}[layout["kind"]]
         solution = solution_of(document, own := kind.bound(rebuilt(document["model"]), layout))
         choices = {k: call[k] for k in ("mean", "formula", "fixed", "cov_type", "transform")}
-        choices["bounds"] = call.get("bounds")
+        choices |= {"bounds": call.get("bounds"), "family": call.get("family", "gaussian")}
+        columns = dict(call.get("columns", {}))
         spec = Spec.of(method=solution.method, reml=solution.reml, **choices, **call["options"])
         intervals, kept = Intervals(solution, None), document["intervals"]
         if kept is not None:
@@ -92,7 +98,16 @@ def load(
     elif random or by:
         raise ModelError("The saved fit is not a mixed model; leave out random= and by=.")
     named = exog, formula, call["transform"], axes, coords, spec.by
-    data, exog, formula, scale = given(model, data, *named)
+    source, (data, exog, formula, scale) = data, given(model, data, *named)
+    again = {"weights": weights, "exposure": exposure, "trials": trials}
+    again = {name: columns.get(name) if x is None else x for name, x in again.items()}
+    if odd := [name for name, x in again.items() if (x is None) == (name in columns)]:
+        raise ModelError(
+            f"The saved fit had {odd[0]}=; give them again."
+            if odd[0] in columns
+            else f"The saved fit has no {odd[0]}=; leave it out."
+        )
+    spec = replace(spec, **per_value(source, data, again))
     if isinstance(data, Points) and layout.get("crs") and data.ndim > 1:
         data = in_system(data, as_crs(layout["crs"]), layout.get("axes", data.axes))
     if isinstance(data, Points) and layout.get("lonlat"):

@@ -1,5 +1,6 @@
 """Tables as data, and what a formula's left side says."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -7,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from spatlat.data.design import as_covariate, variables_at
 from spatlat.data.geography.geometry import geometry_of
-from spatlat.data.grid import Grid
+from spatlat.data.grid import Grid, aligned, as_grid, describe
 from spatlat.data.matching import is_counter, matched, matched_exog, rows_of
 from spatlat.data.origin import origin
 from spatlat.data.panel import Panel
@@ -204,3 +206,40 @@ def _with_response(data: Any, name: str) -> Any:
 
 def _names(names: Names) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def per_value(source: Any, data: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    """The `Spec`'s fields, from arguments that are each None, a column's name, or numbers.
+    `source` is what the user gave, and `data` what `given` made of it."""
+    named = {name: x for name, x in named.items() if x is not None}
+    if named and isinstance(data, Panel):
+        raise ModelError(f"A panel takes no {next(iter(named))}=.")
+    found = {name: _numbers(source, data, name, x) for name, x in named.items()}
+    return found | {"columns": {k: x if isinstance(x, str) else None for k, x in named.items()}}
+
+
+def _numbers(source: Any, data: Any, name: str, given: Any) -> Any:
+    data = data if isinstance(data, Points) else as_grid(data)
+    shape = data.values.shape[:1] if isinstance(data, Points) else data.shape
+    if isinstance(given, str):
+        columns = variables_at(data, {}, np.arange(math.prod(shape)))
+        if given not in columns:
+            raise DataError(f"{name}={given!r} names no column; the data have {listing(columns)}.")
+        given = columns[given].to_numpy().reshape(shape)
+    elif isinstance(data, Points):
+        given = matched(origin(data).index, given, name)
+    elif isinstance(source, pd.DataFrame | pd.Series):
+        given = matched(source.index, given, name)
+        given = given if origin(data).table is None else _on_cells(data, {name: given})[name]
+    else:
+        given = aligned(data, {name: given})[name]
+    try:
+        given = pd.Series(np.ravel(array := as_covariate(name, given))).astype("Float64")
+        array = given.to_numpy(float, na_value=np.nan).reshape(array.shape)
+    except (TypeError, ValueError):
+        raise DataError(f"{name}= must hold numbers.") from None
+    if array.ndim and array.shape != shape:
+        raise DataError(
+            f"{name}= has shape {describe(array.shape)}, and the data {describe(shape)}."
+        )
+    return np.broadcast_to(array, shape)

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from spatlat.data.transform import Transform, named_transform
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, listing
 from spatlat.models.law import as_numbers
+
+FAMILIES = "gaussian", "poisson", "negbin", "binomial"
+PER_VALUE = "weights", "exposure", "trials"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,13 @@ class Spec:
     #: Each random term, and its kinship or None. Even an empty one asks for a mixed model.
     random: dict[str, Any] | None = None
     by: str | None = None
+    family: str = "gaussian"
+    #: Each has a number for each cell, point or region, and is shaped like a covariate.
+    weights: Any = None
+    exposure: Any = None
+    trials: Any = None
+    #: Which of those three were given, each with the name of its column or None.
+    columns: dict[str, str | None] = field(default_factory=dict)
     #: Those of the method.
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -47,6 +57,8 @@ class Spec:
             own[name] = {} if own.get(name) is None else as_numbers(own[name], name)
         if not isinstance(own.get("by"), str | None):
             raise ModelError(f"by must be the name of one column, not {own['by']!r}.")
+        if not (isinstance(family := own.get("family", "gaussian"), str) and family in FAMILIES):
+            raise ModelError(f"family must be one of {listing(FAMILIES)}, not {family!r}.")
         own["random"] = _random_terms(own.get("random"))
         transform = named_transform(own.get("transform"), given.pop("bounds", None))
         own |= {"mean": bool(mean), "transform": transform}

@@ -131,6 +131,8 @@ def setup_of(problem: Problem[Any, Any]) -> dict[str, Any]:
     call |= {"formula": None, "exog": [], "learns": False, "sizes": []}
     if bounds := problem.spec.transform.bounds:
         call["bounds"] = bounds
+    if problem.spec.columns or problem.spec.family != "gaussian":
+        call |= {"family": problem.spec.family, "columns": problem.spec.columns}
     if design := problem.design:
         call |= {name: getattr(design, name) for name in ("formula", "learns", "sizes")}
         call["exog"] = list(design.exog)
