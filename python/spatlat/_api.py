@@ -16,9 +16,10 @@ from spatlat.models.carma import CARMA
 from spatlat.models.covariances import AR1xAR1, Matern, Nugget, SpectralModel
 from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
+from spatlat.models.regions.links import region_weights
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import SpatialError, SpatialLag, lattice_weights
+from spatlat.models.weights import SpatialCAR, SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results
 from spatlat.trials.choosing import trial
@@ -43,6 +44,7 @@ __all__ = [
     "Prediction",
     "Results",
     "SiteAR",
+    "SpatialCAR",
     "SpatialError",
     "SpatialLag",
     "SpectralModel",
@@ -60,6 +62,7 @@ __all__ = [
     "load",
     "loglike",
     "read",
+    "region_weights",
     "sample",
     "trial",
     "variogram",

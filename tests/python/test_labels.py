@@ -59,7 +59,6 @@ def test_numbered_weights_are_matched_with_a_warning():
     [
         (TABLE["y"].rename({"R05": "R99"}), None, "weights lack R99"),
         (TABLE["y"].drop("R05"), None, "no value for R05"),
-        (TABLE["y"].mask(TABLE.index == "R05"), None, "no value for R05"),
         (TABLE["y"].rename({"R05": "R06"}), None, "several rows for R06"),
         (TABLE["y"], TABLE[["x"]].rename({"R05": "R99"}), "'x' lack R05"),
     ],

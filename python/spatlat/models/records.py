@@ -14,7 +14,7 @@ from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import SpatialError, SpatialLag
+from spatlat.models.weights import SpatialCAR, SpatialError, SpatialLag, WeightsModel
 
 #: Each class, and the attributes that are also the arguments of its constructor.
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
@@ -29,6 +29,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     SiteAR: ("p", "neighbors", "lag_neighbors", "tie"),
     SpatialLag: ("W",),
     SpatialError: ("W",),
+    SpatialCAR: ("W",),
 }
 _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 
@@ -42,7 +43,7 @@ def record(item: Any) -> Any:
         return {"type": "matrix", **parts}
     if isinstance(item, SpectralModel):
         return {"type": "SpectralModel", "name": item._name, "start": item._law.start}
-    if isinstance(item, SpatialLag | SpatialError) and (ids := item._law.ids) is not None:
+    if isinstance(item, WeightsModel) and (ids := item._law.ids) is not None:
         ids = ids if ids.dtype.kind in "iuf" else ids.map(str)
         return {"type": type(item).__name__, "W": record(item.W), "ids": ids.tolist()}
     for kind, names in _ARGUMENTS.items():

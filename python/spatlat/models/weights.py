@@ -14,7 +14,7 @@ from spatlat._types import Array, Params, Seed
 from spatlat.errors import ModelError, whole_number
 from spatlat.models.base import Model
 from spatlat.models.law import MAX_CELLS
-from spatlat.models.regions.law import WeightsLaw
+from spatlat.models.regions.law import CARLaw, WeightsLaw
 
 
 class WeightsModel(Model):
@@ -26,10 +26,11 @@ class WeightsModel(Model):
     """
 
     _law: WeightsLaw
-    _spills: ClassVar[bool]
+    _spills: ClassVar[bool] = False
+    _kind: ClassVar[type[WeightsLaw]] = WeightsLaw
 
     def __init__(self, W: Any) -> None:
-        self._law = WeightsLaw(self, W, self._spills)
+        self._law = self._kind(self, W, self._spills)
 
     @property
     def W(self) -> Any:
@@ -39,9 +40,8 @@ class WeightsModel(Model):
     @one_blas_thread()
     def simulate(self, params: Params, seed: Seed = None) -> Array:
         """A value for each site, with Xβ equal to `const`, or zero."""
-        rho, sigma2 = self._law.theta(params)
-        trend = np.full(self._law.filter.n, float(params.get("const", 0.0)))
-        return self._law.draw(self._law.filter.at(rho), sigma2, trend, seed)
+        theta, ones = self._law.theta(params), np.ones(self._law.filter.n)
+        return self._law.sampler(theta, ones * float(params.get("const", 0.0)), ones)(seed)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._law.filter.n:,} sites)"
@@ -56,7 +56,16 @@ class SpatialLag(WeightsModel):
 class SpatialError(WeightsModel):
     """y = Xβ + u, u = ρWu + ε, for sparse, dense or libpysal weights `W`, used as given."""
 
-    _spills = False
+
+class SpatialCAR(WeightsModel):
+    """y = Xβ + u, where each u given the rest has the mean ρWu: a proper conditional model.
+
+    The precision is (D − ρA) / `sigma2` for standardised weights, where A holds the links and D
+    counts them, and (I − ρW) / `sigma2` for symmetric ones. An island is independent. Links that
+    run one way are made mutual, with a warning.
+    """
+
+    _kind = CARLaw
 
 
 def lattice_weights(

@@ -1,16 +1,19 @@
 """The results of a spatial lag or error fit."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
+from spatlat.errors import listing
 from spatlat.inference.goodness import on_regions
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.regions.problem import RegionProblem
+from spatlat.models.regions.law import standardised
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -79,10 +82,21 @@ class WeightsResults(FitResults[RegionProblem]):
         return weights_charts(self._problem, np.asarray(self.innovations))
 
     def _describe(self) -> dict[str, str]:
-        W = self._problem.model.filter.W
-        linked = np.diff(W.indptr) > 0
-        unit = np.allclose(W.sum(axis=1)[linked], 1, rtol=0, atol=1e-6)
-        facts = {"Weights": f"{W.nnz:,} links; rows {'sum' if unit else 'do not sum'} to 1"}
-        if islands := np.count_nonzero(~linked):
-            facts["Islands"] = f"{islands:,} with no neighbours, and a row of zeros"
-        return facts
+        return graph_facts(self._problem.model.filter.W, self._problem.model.ids)
+
+
+def graph_facts(W: Any, ids: pd.Index | None) -> dict[str, str]:
+    """The lines of a summary about a CSR array of weights. Without ids, rows count from 0."""
+    names = pd.RangeIndex(W.shape[0]) if ids is None else ids
+    facts = {"Weights": f"{W.nnz:,} links; rows {'sum' if standardised(W) else 'do not sum'} to 1"}
+    if len(islands := names[np.diff(W.indptr) == 0]):
+        facts["Islands"] = (
+            f"{len(islands):,} with no neighbours, and a row of zeros: {listing(islands, 20)}"
+        )
+    part = connected_components(W, directed=False)[1]
+    sizes = np.bincount(part)
+    if len(parts := np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 1)]) > 1:
+        shown = [f"{sizes[k]:,} regions ({listing(names[part == k], 3)})" for k in parts[:6]]
+        shown += [f"and {len(parts) - 6:,} more"] * (len(parts) > 6)
+        facts["Parts"] = f"{len(parts):,} that no link joins: {'; '.join(shown)}"
+    return facts

@@ -61,8 +61,8 @@ class RegionProblem(Problem[WeightsLaw, Grid]):
         return self.innovations(theta[0], beta)
 
     def sampler(self, theta: Array, beta: Array) -> Sampler:
-        factor, trend = self.model.filter.at(theta[0]), self.regression.terms @ beta
-        return lambda rng: self.placed(self.model.draw(factor, theta[1], trend, rng))
+        draw = self.model.sampler(theta, self.regression.terms @ beta, np.ones(len(self.observed)))
+        return lambda rng: self.placed(draw(rng))
 
     def has_mean_of(self, other: Self) -> bool:
         return self.model.spills == other.model.spills and super().has_mean_of(other)
