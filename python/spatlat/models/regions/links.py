@@ -70,7 +70,7 @@ def region_weights(
     order, ids = np.lexsort((columns, rows)), shapes.index.to_flat_index()
     weights = np.append(weights, np.zeros(len(islands)))[order]
     arrays = ids[rows[order]].to_numpy(), ids[columns[order]].to_numpy(), weights
-    return graph.from_arrays(*arrays, transformation="R" if standardize else "O", is_sorted=True)
+    return graph.from_arrays(*arrays, transformation="R" if standardize else "O")
 
 
 def _checked_shapes(given: Any) -> Any:
