@@ -217,3 +217,42 @@ def test_the_command_takes_layers_on_any_axis(tmp_path, capsys):
 def test_what_a_stack_cannot_take_is_refused(change, options, message):
     with pytest.raises((sl.DataError, sl.ModelError), match=message):
         sl.fit(sl.Stack(), change(scene()[2]), **options)
+
+
+def test_a_few_dead_pixels_do_not_mix_the_units_of_bands():
+    truth = (scene(3, (16, 16))[0] + 5) * np.array([1e-3, 1, 1e3])[:, None, None]
+    data = truth.copy()
+    data[0, 5, 5:7] = np.nan
+    found = sl.fill(data)
+    assert abs(found.mean - truth).max() < 5e-4
+    assert found.std.max() < 1e-3
+    assert found.validation.mae < 5e-4
+
+
+def test_dates_between_the_only_two_are_not_too_sure():
+    truth = scene(5, (16, 16))[0] - 4.7 * np.arange(5)[:, None, None]
+    data = truth.copy()
+    data[1:4] = np.nan
+    found = sl.fill(data)
+    assert (abs(found.mean - truth) <= 1.96 * found.std)[1:4].mean() > 0.9
+    assert found.validation is None
+
+
+def test_the_solver_settles_where_two_layers_are_the_same():
+    truth, gaps, _ = scene()
+    truth[1] = truth[0]
+    assert not sl.fit(sl.Stack(), np.where(gaps, np.nan, truth)).predict().warnings
+
+
+def test_many_small_layers_are_said_to_be_too_sure():
+    with pytest.warns(sl.FitWarning, match="std is too small"):
+        sl.fit(sl.Stack(), scene(25, (9, 9))[2], rounds=1).predict()
+
+
+def test_a_stack_is_not_compared_by_likelihood_or_fitted_to_counts():
+    with pytest.raises(sl.ModelError, match="no likelihood to compare"):
+        sl.compare([sl.Stack(), sl.Matern()], scene()[2])
+    with pytest.raises(sl.ModelError, match="has none"):
+        sl.sample(sl.Stack(), scene()[2])
+    with pytest.raises(sl.ModelError, match="not for counts"):
+        sl.fit(sl.Stack(), np.round(scene()[2] + 9), family="poisson")

@@ -29,7 +29,7 @@ class Verdict:
     #: position; and for a layer that was not tried.
     factors: tuple[pd.Series, float]
     #: The cells that were hidden, each with the half that it is in, and the blend's answer there.
-    cells: tuple[Any, Array, Gaussian]
+    cells: tuple[Any, Array, Gaussian] | None
 
     def widening(self, grid: Grid, axis: int) -> Array:
         """Those factors, to broadcast over a cube."""
@@ -37,8 +37,8 @@ class Verdict:
         along = own.reindex(list(grid.coords.values())[axis], fill_value=usual)
         return along.to_numpy().reshape(-1, *[1] * (grid.ndim - 1 - axis))
 
-    def validation(self) -> CrossValidation:
-        return judged_by(*self.cells)
+    def validation(self) -> CrossValidation | None:
+        return self.cells and judged_by(*self.cells)
 
 
 def tried(task: Task) -> Verdict | None:
@@ -46,7 +46,7 @@ def tried(task: Task) -> Verdict | None:
     part = _telling_part(task)
     hidden = part.wanted
     if np.count_nonzero(hidden) < _FEWEST:
-        return None
+        return _untried(task)
     whole, truth = part.grid, part.grid.values[hidden].astype(float)
     part = replace(part, grid=like(whole, np.where(hidden, np.nan, whole.values)))
     try:
@@ -92,6 +92,22 @@ def tried(task: Task) -> Verdict | None:
     )
 
 
+def _untried(task: Task) -> Verdict | None:
+    """Between two whole layers, nothing shows one field how fast it changes in time."""
+    layers = task.layers
+    seen = ~np.isnan(layers.images(task.grid.values))
+    known = seen.any(axis=(1, 2))
+    two = np.count_nonzero(known) == 2 and layers.count == layers.length
+    if not two or not layers.images(task.wanted)[~known].any():
+        return None
+    try:
+        replace(task, progress=False).stack_fit()
+    except DataError:
+        return None
+    table = pd.DataFrame({"mae": np.nan, "weight": 1.0}, [STACK])
+    return Verdict(table, (pd.Series(dtype=float), 1.0), None)
+
+
 def _factors(scores: Array, layer: Array) -> tuple[pd.Series, float]:
     """Neighbouring errors are alike, so it takes many to move a factor: that of all the layers
     from 1, and each layer's from that. Cloudy dates are often less sure than the model thinks."""
@@ -125,11 +141,22 @@ def _telling_part(task: Task) -> Task:
     if alone := np.count_nonzero(hidden) < _FEWEST and gaps[counts == 0].any():
         hidden[kept[1:-1][:: max(len(kept) // 4, 3)]] = True  # whole layers are all that is lost
         hidden &= seen
+    elif np.count_nonzero(hidden) < _FEWEST and gaps.any():
+        hidden = moved_gaps(_repeated(gaps), seen)
     cells: list[Any] = [slice(None)] * task.grid.ndim
     if not alone and layers.count == layers.length:
         cells[task.axis] = kept
     task = replace(task, wanted=layers.cube(hidden))
     return task.part(_densest(task, cells, max(_TRIED, seen.size // 30), 48))
+
+
+def _repeated(gaps: Array) -> Array:
+    """A few dead pixels, copied to nearby places until there are enough to judge by."""
+    found, steps = gaps.copy(), np.minimum(gaps.shape[1:], 64)
+    for k in range(1, 2 * _FEWEST):
+        if np.count_nonzero(found) < 2 * _FEWEST:  # these two ratios spread the copies evenly
+            found |= np.roll(gaps, (k * np.array([0.7549, 0.5698]) % 1 * steps).astype(int), (1, 2))
+    return found
 
 
 def _densest(task: Task, cells: list[Any], size: int, most: int) -> list[Any]:

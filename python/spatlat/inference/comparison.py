@@ -26,6 +26,8 @@ def on_same_values(
 ) -> list[Fit[Any]]:
     """Fit each by one method to the values that all can use; by REML only if the means agree."""
     first = problems[0]
+    if any(problem.kind == "stack" for problem in problems):
+        raise ModelError("Stack() has no likelihood to compare; compare cross_validate() instead.")
     if len({type(problem) for problem in problems}) > 1:
         raise ModelError("Models of regions and of grids cannot be compared in one call.")
     if not all(map(first.has_mean_of, problems)):

@@ -15,6 +15,8 @@ from spatlat.inference.comparison import inflation
 
 
 def with_likelihood(fit: Fit[Any], purpose: str) -> tuple[Fit[Any], Likelihood[Any]]:
+    if fit.problem.kind == "stack":
+        raise ModelError(f"{purpose} needs a likelihood, and Stack() has none.")
     if fit.estimator.stand_in and fit.problem.spec.cov_type != "cluster":
         fit = fit.refit(method=fit.estimator.stand_in)
     if not isinstance(fit.estimator, Likelihood) or not fit.estimator.reaches_peak:

@@ -185,7 +185,9 @@ class Results(ABC):
         write_document(self._document(), path)
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{label}={value:.4g}" for label, value in self.params.items())
+        shown = self.params if len(self.params) <= 200 else self.params[:12]
+        values = ", ".join(f"{label}={value:.4g}" for label, value in shown.items())
+        values += ", ..." * (len(shown) < len(self.params))
         return f"<Results of {self.model} by {self.method}: {values}>"
 
     def _repr_html_(self) -> str:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 _MOST_ROWS = 60
+_SURE = "With so many layers of so few cells, std is too small; sl.fill corrects it by validation."
 
 
 class StackResults(FitResults[StackProblem]):
@@ -77,7 +78,15 @@ class StackResults(FitResults[StackProblem]):
         """
         kriging, problem = StackKriging(self._fit), self._problem
         mean, std = kriging.predict(True, False, progress)
-        parts = problem.data, problem.spec.transform, mean, std, kriging.warnings
+        slopes = np.count_nonzero(problem.model.parents >= 0, axis=1).mean()
+        loose = slopes > 10 and problem.images.values[0].size < 100 * slopes
+        parts = (
+            problem.data,
+            problem.spec.transform,
+            mean,
+            std,
+            kriging.warnings + [_SURE] * int(loose),
+        )
         warn((found := grid_prediction(*parts, out, overwrite)).warnings)
         return found
 

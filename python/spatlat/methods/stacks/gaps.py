@@ -50,8 +50,8 @@ class Gaps:
             tapers[0] |= missing
         self._core = _core.StackGaps([grid.core for grid in self.grids], tapers)
 
-    def at(self, parts: Parts) -> "Solver":
-        guides, weaker = [], parts._replace(slopes=_WEAKER * parts.slopes)
+    def at(self, parts: Parts, trust: float = _WEAKER) -> "Solver":
+        guides, weaker = [], parts._replace(slopes=trust * parts.slopes)
         cuts = [-np.inf, *self._cuts, np.inf]
         for grid, finer, coarser in zip(self.grids, cuts, cuts[1:], strict=False):
             share = log_expit(2.4 * (grid.depth - finer)) + log_expit(2.4 * (coarser - grid.depth))

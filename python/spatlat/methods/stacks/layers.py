@@ -99,7 +99,7 @@ class Layers:
                         yield label + level, None if same else t, numbers
 
     def __repr__(self) -> str:
-        return f"{self.count:,} layers of {describe(self.plane)}"
+        return f"{self.count:,} layer{'s' * (self.count != 1)} of {describe(self.plane)}"
 
 
 def _equal(one: Array, other: Array) -> bool:

@@ -35,8 +35,7 @@ class StackKriging:
         )  # large images pool more
         with progress_bar("filling", draws + 2, progress) as bar:
             x = images.standardised(parts.mean, parts.scale)
-            self.solver.move(x, 0.05, 200)
-            self.warnings += [_UNSETTLED] * (self.solver.shortfall > 10)
+            self._settle(x)
             bar.update(2)
             squares, error = np.zeros_like(x), np.empty_like(x)
             for _ in range(draws):
@@ -59,11 +58,19 @@ class StackKriging:
         rng, parts, fields = np.random.default_rng(seed), self.parts, []
         x = self.images.standardised(parts.mean, parts.scale)
         for _ in progress_bar("simulating", draws, progress, range(draws)):
-            self.solver.move(x, 0.05, 200, rng)
+            self._settle(x, rng)
             field, given = self.problem.placed(x, parts.mean, parts.scale), self.images.values
             fields.append(self.images.layers.cube(np.where(np.isnan(given), field, given)))
-        self.warnings += [_UNSETTLED] * (self.solver.shortfall > 10)
         return np.array(fields)
+
+    def _settle(self, x: Array, rng: np.random.Generator | None = None) -> None:
+        """Where very many layers are alike, or two are the same, the solver does better with a
+        preconditioner that trusts their likeness less. It is then kept."""
+        self.solver.move(x, 0.05, 200, rng)
+        if self.solver.shortfall > 10 and not self.warnings:
+            self.solver = self.images.gaps.at(self.parts, 0.5)
+            self.solver.move(x, 0.05, 400, rng)
+            self.warnings += [_UNSETTLED] * (self.solver.shortfall > 10)
 
     def _follow_roughness(self, variances: Array, draw: Array) -> None:
         """Places that the other layers foretell badly on other dates are less sure; and so are the
