@@ -375,3 +375,23 @@ class StackGaps:
         error: float,
         /,
     ) -> tuple[int, float]: ...
+
+class Posterior:
+    eta: Array
+    variances: Array
+    beta: Array
+    beta_cov: Array
+    weights: Array
+    working: Array
+    in_precision: Array
+    in_nugget: float
+    in_spread: float
+
+class Laplace:
+    """See detail/laplace.hpp. It keeps its last mode, so only one thread may use it at a time."""
+
+    beta: Array
+    def __init__(self, indptr: Array, indices: Array, family: int, y: Array, size: Array, offset: Array, design: Array, nodes: Array, groups: Array, /) -> None: ...
+    def restart(self, beta: Array, /) -> None: ...
+    def climb(self, precision: Array, nugget: float, spread: float, tolerance: float, /) -> tuple[bool, float, float, float]: ...
+    def posterior(self, restricted: bool, /) -> Posterior: ...

@@ -1,6 +1,7 @@
 // Sparse positive definite systems, and the mixed models that are built on them.
 #include <mutex>
 #include <shared_mutex>
+#include <spatlat/detail/laplace.hpp>
 #include <spatlat/detail/mixed_equations.hpp>
 
 #include "convert.hpp"
@@ -144,11 +145,51 @@ void bind_mixed(py::module_& module) {
       .def("variances", &MixedEquations::variances, Unlocked());
 }
 
+void bind_laplace(py::module_& module) {
+  using detail::Laplace;
+  using Vector = Laplace::Vector;
+  using Posterior = Laplace::Posterior;
+  py::class_<Posterior>(module, "Posterior")
+      .def_readonly("eta", &Posterior::eta)
+      .def_readonly("variances", &Posterior::variances)
+      .def_readonly("beta", &Posterior::beta)
+      .def_readonly("beta_cov", &Posterior::beta_cov)
+      .def_readonly("weights", &Posterior::weights)
+      .def_readonly("working", &Posterior::working)
+      .def_readonly("in_precision", &Posterior::in_precision)
+      .def_readonly("in_nugget", &Posterior::in_nugget)
+      .def_readonly("in_spread", &Posterior::in_spread);
+  py::class_<Laplace>(module, "Laplace")
+      .def(py::init([](const py::object& indptr, const py::object& indices, int family,
+                       const Vector& y, const Vector& size, const Vector& offset,
+                       const Laplace::Matrix& design, const py::object& nodes,
+                       const py::object& groups) {
+        borrow_routines();
+        if (family < 0 || family > 3) throw std::invalid_argument("there is no such family");
+        return std::make_unique<Laplace>(
+            detail::Pattern{to_indices(indptr), to_indices(indices)},
+            Laplace::Data{static_cast<detail::Family>(family), y, size, offset, design,
+                          to_indices(nodes), to_indices(groups)});
+      }))
+      .def("restart", &Laplace::restart)
+      .def_property_readonly("beta", [](const Laplace& self) { return Vector(self.beta()); })
+      .def(
+          "climb",
+          [](Laplace& self, const Vector& precision, double nugget, double spread,
+             double tolerance) {
+            const auto mode = self.climb(precision, nugget, spread, tolerance);
+            return std::tuple(mode.found, mode.height, mode.log_det, mode.log_det_mean);
+          },
+          Unlocked())
+      .def("posterior", &Laplace::posterior, Unlocked());
+}
+
 }  // namespace
 
 void bind_sparse(py::module_& module) {
   bind_noises(module);
   bind_mixed(module);
+  bind_laplace(module);
 
   py::class_<SharedCholesky>(module, "SparseCholesky")
       .def(py::init([](const py::object& indptr, const py::object& indices) {
