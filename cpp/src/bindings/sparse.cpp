@@ -166,10 +166,11 @@ void bind_laplace(py::module_& module) {
                        const py::object& groups) {
         borrow_routines();
         if (family < 0 || family > 3) throw std::invalid_argument("there is no such family");
-        return std::make_unique<Laplace>(
-            detail::Pattern{to_indices(indptr), to_indices(indices)},
-            Laplace::Data{static_cast<detail::Family>(family), y, size, offset, design,
-                          to_indices(nodes), to_indices(groups)});
+        std::vector<int> parts = to_indices(groups);  // from 1, with 0 for none
+        for (int& part : parts) --part;
+        return std::make_unique<Laplace>(detail::Pattern{to_indices(indptr), to_indices(indices)},
+                                         Laplace::Data{static_cast<detail::Family>(family), y, size,
+                                                       offset, design, to_indices(nodes), parts});
       }))
       .def("restart", &Laplace::restart)
       .def_property_readonly("beta", [](const Laplace& self) { return Vector(self.beta()); })

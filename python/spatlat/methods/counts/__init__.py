@@ -1,0 +1,1 @@
+"""Counts over a latent Gaussian field, by Laplace's approximation."""

@@ -1,0 +1,100 @@
+"""The results of a fit to counts, or of a BYM model."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spatlat._blas import one_blas_thread
+from spatlat._types import Array, Seed
+from spatlat.data.grid import describe
+from spatlat.data.points import Points
+from spatlat.errors import ModelError, warn
+from spatlat.methods.counts.laplace import Laplace
+from spatlat.methods.counts.problem import CountProblem
+from spatlat.models.regions.law import WeightsLaw
+from spatlat.prediction.base import Prediction
+from spatlat.prediction.counts import labelled, new_rates, own_rates
+from spatlat.results.base import FitResults
+from spatlat.results.weights import graph_facts
+
+if TYPE_CHECKING:
+    from spatlat.plots.charts import Chart
+
+_SCALES = {"poisson": "log rate", "negbin": "log rate", "binomial": "logit of the share"}
+
+
+class CountResults(FitResults[CountProblem]):
+    """The coefficients are on the link's scale. Their errors, and the rates' intervals, allow for
+    the field's parameters having been estimated."""
+
+    @one_blas_thread()
+    def predict(
+        self, coords: Any = None, *, grid: Any = None, exog: Any = None, progress: bool = True
+    ) -> Prediction:
+        """The rate of every region, cell or point, with or without a count: per unit of exposure,
+        or the chance of success. `exceedance(rate)` gives the chance that it is higher than that.
+
+        A fit at points also takes new `coords` or a `grid`, with any `exog` there. For Gaussian
+        values it predicts those that are missing, and the others come back unchanged.
+        """
+        if coords is None and grid is None and exog is None:
+            found = own_rates(self._fit, self._laplace)
+        elif isinstance(self._problem.data, Points):
+            found = new_rates(self._fit, self._laplace, coords, grid, exog, progress)
+        else:
+            raise ModelError("New places are for points; add regions or cells to the data as NaN.")
+        warn(found.warnings)
+        return found
+
+    @cached_property
+    def resid(self) -> Any:
+        """Pearson's: each value less its fitted mean, over its standard deviation about that."""
+        return labelled(self._problem.data, self._pearson)
+
+    @one_blas_thread()
+    def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
+        """New values over a new field; with `draws`, that many along a new first axis."""
+        return self._simulated(seed, draws)
+
+    @cached_property
+    def _laplace(self) -> Laplace:
+        return vars(self._fit).get("estimator") or self._fit.settled.method()
+
+    @cached_property
+    @one_blas_thread()
+    def _pearson(self) -> Array:
+        problem, theta = self._problem, self._fit.theta
+        nugget = problem.placed.latent.at(problem.model.own(theta)).nugget
+        eta = self._laplace.mixture(theta).eta
+        counts = problem.counts.take(seen := problem.seen)
+        mean, variance = counts.moments(eta[seen], problem.noises(theta, nugget)[1])
+        found = np.full(len(seen), np.nan)
+        found[seen] = (counts.y - mean) / np.sqrt(variance)
+        return problem.shaped(found)
+
+    @property
+    def _effects(self) -> Any:  # type: ignore[override]
+        raise ModelError("Tables of terms are for Gaussian mixed models; use wald_test or lr_test.")
+
+    def _charts(self) -> "list[Chart]":
+        from spatlat.plots.counts import count_charts
+
+        problem, counts = self._problem, self._problem.counts
+        found = self._laplace.mixture(self._fit.theta)
+        fitted = counts.link.moments(found.eta, np.sqrt(found.variances))[0] + 0 * problem.terms.sum(1)
+        raw = counts.y if counts.family == "gaussian" else counts.y / np.where(problem.seen, counts.size, 1)
+        return count_charts(problem.data, problem.shaped(raw), problem.shaped(fitted), self._pearson)
+
+    def _describe(self) -> dict[str, str]:
+        problem, facts = self._problem, {}
+        if (family := problem.spec.family) != "gaussian":
+            sizes = [f"; {k} {name or 'given'}" for k, name in problem.spec.columns.items()]
+            facts["Family"] = f"{family}, for the {_SCALES[family]}" + "".join(sizes)
+            facts["Counts"] = f"{np.nansum(problem.counts.y):,.0f} in all, at {self.nobs:,} places"
+        if isinstance(law := problem.model.field, WeightsLaw):
+            return facts | graph_facts(law.filter.W, law.ids)
+        return facts | ({} if isinstance(problem.data, Points) else {"Grid": describe(problem.data.shape)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_laplace"}
