@@ -19,7 +19,7 @@ from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.regions.links import region_weights
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import SpatialCAR, SpatialError, SpatialLag, lattice_weights
+from spatlat.models.weights import BYM, SpatialCAR, SpatialError, SpatialLag, lattice_weights
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results
 from spatlat.trials.choosing import trial
@@ -27,6 +27,7 @@ from spatlat.windows import WindowFits, fit_windows
 
 __all__ = [
     "ARMA",
+    "BYM",
     "CAR",
     "CARMA",
     "SAR",

@@ -391,7 +391,21 @@ class Laplace:
     """See detail/laplace.hpp. It keeps its last mode, so only one thread may use it at a time."""
 
     beta: Array
-    def __init__(self, indptr: Array, indices: Array, family: int, y: Array, size: Array, offset: Array, design: Array, nodes: Array, groups: Array, /) -> None: ...
+    def __init__(
+        self,
+        indptr: Array,
+        indices: Array,
+        family: int,
+        y: Array,
+        size: Array,
+        offset: Array,
+        design: Array,
+        nodes: Array,
+        groups: Array,
+        /,
+    ) -> None: ...
     def restart(self, beta: Array, /) -> None: ...
-    def climb(self, precision: Array, nugget: float, spread: float, tolerance: float, /) -> tuple[bool, float, float, float]: ...
+    def climb(
+        self, precision: Array, nugget: float, spread: float, tolerance: float, /
+    ) -> tuple[bool, float, float, float]: ...
     def posterior(self, restricted: bool, /) -> Posterior: ...

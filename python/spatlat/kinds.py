@@ -7,6 +7,7 @@ from spatlat.data.points import Points
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import PER_VALUE, Spec
 from spatlat.errors import DataError, ModelError
+from spatlat.methods.counts.problem import CountProblem
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.methods.mixed.problem import MixedProblem
 from spatlat.methods.points.problem import PointProblem
@@ -16,9 +17,11 @@ from spatlat.methods.stacks.problem import StackProblem
 from spatlat.models.base import Model, law_of
 from spatlat.models.grids.separable import SeparableLaw
 from spatlat.models.points.law import PointLaw
+from spatlat.models.regions.bym import BYMLaw
 from spatlat.models.regions.law import WeightsLaw
 from spatlat.models.sites.law import SiteLaw
 from spatlat.models.stacks.law import StackLaw
+from spatlat.results.counts import CountResults
 from spatlat.results.grid import GridResults
 from spatlat.results.mixed import MixedResults
 from spatlat.results.panel import PanelResults
@@ -35,6 +38,7 @@ KINDS: dict[Any, Any] = {
     RegionProblem: WeightsResults,
     MixedProblem: MixedResults,
     StackProblem: StackResults,
+    CountProblem: CountResults,
 }
 
 
@@ -45,6 +49,13 @@ def kind_of(model: Model, data: Any, spec: Spec) -> Any:
     if spec.weights is not None and not isinstance(law, WeightsLaw):
         raise ModelError("weights= is for regions; at points, give sl.Points(..., error=).")
     mixed = spec.random is not None or spec.by is not None
+    if spec.family != "gaussian" or isinstance(law, BYMLaw):
+        if isinstance(data, Panel) or isinstance(law, StackLaw):
+            raise ModelError(f"Only regions, grids and points take family={spec.family!r}.")
+        if isinstance(data, Points) or not isinstance(law, PointLaw):
+            return CountProblem
+    elif sizes := spec.columns.keys() - {"weights"}:
+        raise ModelError(f"{min(sizes)}= is for counts; give family= too.")
     if isinstance(law, StackLaw):
         if mixed:
             raise ModelError("Stack() takes neither random= nor by=.")

@@ -1,4 +1,5 @@
 // The sparse factorisation and the mixed-model equations, against dense algebra.
+#include <spatlat/detail/laplace.hpp>
 #include <spatlat/detail/mixed_equations.hpp>
 
 #include "support.hpp"
@@ -150,3 +151,17 @@ TEST_CASE("a malformed pattern is refused") {
 
 }  // namespace
 }  // namespace spatlat::test
+
+TEST_CASE("Laplace's mode of two linked counts that sum to zero solves its equations") {
+  using spatlat::detail::Laplace;
+  const Eigen::Vector2d y(3, 12), ones(1, 1);
+  Laplace laplace({{0, 2, 4}, {0, 1, 0, 1}},
+                  {spatlat::detail::Family::poisson, y, ones, 0 * ones, ones, {0, 1}, {0, 0}});
+  const Eigen::Vector4d precision(2, -2, -2, 2);
+  REQUIRE(laplace.climb(precision, 0, 0, 1e-10).found);
+  // The weights are the means, and the field is half the difference of their logarithms.
+  const Eigen::VectorXd means = laplace.posterior(true).weights;
+  CHECK(std::abs(means.sum() - 15) < 1e-8);
+  CHECK(std::abs(12 - means[1] - 2 * std::log(means[1] / means[0])) < 1e-8);
+  CHECK_THROWS_AS(laplace.climb(ones, 0, 0, 1e-10), std::invalid_argument);
+}

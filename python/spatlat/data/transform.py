@@ -174,7 +174,7 @@ class Bounded(Transform):
 
     def check(self, data: Data) -> None:
         if not isinstance(data.values, Tiled) and (outside := self._outside(data.values)).any():
-            raise self._refusal(data.values[outside], f", in {_named(data, outside)}")
+            raise self._refusal(data.values[outside], f", in {named_cells(data, outside)}")
 
     def forward(self, values: Array) -> Array:
         if (outside := self._outside(values)).any():
@@ -252,7 +252,7 @@ def _clipped_powers(
     return centre, powers
 
 
-def _named(data: Data, mask: Array) -> str:
+def named_cells(data: Data, mask: Array) -> str:
     if isinstance(data, Points):
         return named_rows(data, mask.any(axis=1))
     cells = np.argwhere(mask)

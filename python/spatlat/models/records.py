@@ -14,7 +14,7 @@ from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import SpatialCAR, SpatialError, SpatialLag, WeightsModel
+from spatlat.models.weights import BYM, SpatialCAR, SpatialError, SpatialLag, WeightsModel
 
 #: Each class, and the attributes that are also the arguments of its constructor.
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
@@ -30,6 +30,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     SpatialLag: ("W",),
     SpatialError: ("W",),
     SpatialCAR: ("W",),
+    BYM: ("W",),
 }
 _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 

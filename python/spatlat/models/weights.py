@@ -14,6 +14,7 @@ from spatlat._types import Array, Params, Seed
 from spatlat.errors import ModelError, whole_number
 from spatlat.models.base import Model
 from spatlat.models.law import MAX_CELLS
+from spatlat.models.regions.bym import BYMLaw
 from spatlat.models.regions.law import CARLaw, WeightsLaw
 
 
@@ -66,6 +67,17 @@ class SpatialCAR(WeightsModel):
     """
 
     _kind = CARLaw
+
+
+class BYM(WeightsModel):
+    """An intrinsic CAR plus independent effects (Besag, York and Mollié 1991).
+
+    `sigma2` is their total variance and `phi` the CAR's share of it, scaled so that both mean the
+    same on any map (Riebler and others 2016). Only the links of `W` count, each both ways. Each
+    connected part's CAR sums to zero, and an island's effect is independent.
+    """
+
+    _kind = BYMLaw
 
 
 def lattice_weights(

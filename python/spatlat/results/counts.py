@@ -74,7 +74,7 @@ class CountResults(FitResults[CountProblem]):
         return problem.shaped(found)
 
     @property
-    def _effects(self) -> Any:  # type: ignore[override]
+    def _effects(self) -> Any:
         raise ModelError("Tables of terms are for Gaussian mixed models; use wald_test or lr_test.")
 
     def _charts(self) -> "list[Chart]":
@@ -82,9 +82,17 @@ class CountResults(FitResults[CountProblem]):
 
         problem, counts = self._problem, self._problem.counts
         found = self._laplace.mixture(self._fit.theta)
-        fitted = counts.link.moments(found.eta, np.sqrt(found.variances))[0] + 0 * problem.terms.sum(1)
-        raw = counts.y if counts.family == "gaussian" else counts.y / np.where(problem.seen, counts.size, 1)
-        return count_charts(problem.data, problem.shaped(raw), problem.shaped(fitted), self._pearson)
+        fitted = counts.link.moments(found.eta, np.sqrt(found.variances))[
+            0
+        ] + 0 * problem.terms.sum(1)
+        raw = (
+            counts.y
+            if counts.family == "gaussian"
+            else counts.y / np.where(problem.seen, counts.size, 1)
+        )
+        return count_charts(
+            problem.data, problem.shaped(raw), problem.shaped(fitted), self._pearson
+        )
 
     def _describe(self) -> dict[str, str]:
         problem, facts = self._problem, {}
@@ -94,7 +102,9 @@ class CountResults(FitResults[CountProblem]):
             facts["Counts"] = f"{np.nansum(problem.counts.y):,.0f} in all, at {self.nobs:,} places"
         if isinstance(law := problem.model.field, WeightsLaw):
             return facts | graph_facts(law.filter.W, law.ids)
-        return facts | ({} if isinstance(problem.data, Points) else {"Grid": describe(problem.data.shape)})
+        return facts | (
+            {} if isinstance(problem.data, Points) else {"Grid": describe(problem.data.shape)}
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in super().__getstate__().items() if name != "_laplace"}

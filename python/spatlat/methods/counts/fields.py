@@ -1,17 +1,16 @@
-"""A latent field as the core takes it: a sparse precision, and the variance of independent effects."""
+"""A latent field as the core takes it: a sparse precision, and a nugget."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from spatlat import _core
-from spatlat._types import Array
+from spatlat._types import Array, Sampler
 from spatlat.errors import ModelError
 from spatlat.methods.mixed.blocks import Combination
+from spatlat.models.regions.bym import ScaledCAR
 
 
 class Precision(NamedTuple):
@@ -34,18 +33,9 @@ class Latent(ABC):
     def at(self, theta: Array) -> Precision:
         """Raises a `ModelError` outside the valid region."""
 
-    def sampler(self, theta: Array) -> Callable[[np.random.Generator], Array]:
-        """A group is tied down at one node, drawn, and then centred."""
-        entries, groups = self.at(theta).entries.copy(), self.groups
-        first = np.unique(groups, return_index=True)[1]
-        entries[np.searchsorted(self.places, first[groups[first] > 0] * (self.size + 1))] *= 2
-        noise = _core.Noise.sparse(_core.Elimination(*self.pattern), entries)
-
-        def draw(rng: np.random.Generator) -> Array:
-            x = noise.coloured(rng.standard_normal((self.size, 1))).ravel()
-            return x - (np.bincount(groups, x)[groups] / np.bincount(groups)[groups]) * (groups > 0)
-
-        return draw
+    def sampler(self, theta: Array) -> Sampler:
+        noise = _core.Noise.sparse(_core.Elimination(*self.pattern), self.at(theta).entries)
+        return lambda rng: noise.coloured(rng.standard_normal(self.size))
 
 
 class Markov(Latent):
@@ -71,42 +61,27 @@ class Independent(Latent):
 
 
 class Intrinsic(Latent):
-    """BYM's field, as Riebler and others (2016) scale it: θ is the spatial share and the variance.
+    """BYM's field: θ is the spatial share and the variance."""
 
-    Each connected part sums to zero, and its variances have a geometric mean of 1 (Sørbye and Rue
-    2014). An island is independent, with a variance of 1.
-    """
-
-    def __init__(self, links: Any, seen: Array) -> None:
-        """`links` are symmetric, and `seen` marks the regions that have values."""
-        n, part = links.shape[0], connected_components(links, directed=False)[1]
-        degrees, sizes = links.sum(axis=1), np.bincount(part)
-        matrix = sparse.csr_array(sparse.diags_array(degrees + (degrees == 0)) - links)
-        matrix.sort_indices()
-        rows, columns = matrix.tocoo().coords
-        super().__init__(n, rows.astype(np.int64) * n + columns)
-        linked, diagonal = sizes > 1, np.flatnonzero(rows == columns)
-        self.groups = (np.cumsum(linked) * linked)[part]
-        # Tied down at one node, a part's field differs from the centred one by a constant.
-        first = np.unique(part, return_index=True)[1][linked]
-        tied = matrix.data.copy()
-        tied[diagonal[first]] *= 2
-        (factor := _core.SparseCholesky(*self.pattern)).factorise(tied)
-        own = factor.selected_inverse()[diagonal]
-        with_mean = factor.solve(np.ones((n, 1))).ravel() / sizes[part]
-        centred = own - 2 * with_mean + (np.bincount(part, with_mean) / sizes)[part]
-        logs = np.bincount(part, np.log(np.where(linked[part], centred, 1))) / sizes
-        self._unit, self._rank = matrix.data * np.exp(logs)[part[rows]], n - len(first)
-        # The core's determinant has a factor of each part's size too, so Kirchhoff's is left in.
-        self._log_det = factor.log_det - np.log(degrees[first]).sum() + logs @ (sizes - linked)
-        self._log_det += 2 * np.log(sizes).sum()
+    def __init__(self, unit: ScaledCAR, seen: Array) -> None:
+        """`seen` marks the regions that have values."""
+        rows, columns = unit.matrix.tocoo().coords
+        super().__init__(len(seen), rows.astype(np.int64) * len(seen) + columns)
+        self.groups, self._scaled = unit.groups, unit
         # A part with no values has nothing to fix its level while it is factorised.
-        self._unit[diagonal[(np.bincount(part, seen) == 0)[part]]] *= 1 + 1e-8
+        bare = (np.bincount(unit.groups, seen) == 0)[unit.groups]
+        self._unit = unit.matrix.data * (1 + 1e-8 * ((rows == columns) & bare[rows]))
+        # The core's determinant has a factor of each part's size.
+        self._log_det = unit.log_det + np.log(np.bincount(unit.groups)[1:]).sum()
+
+    def sampler(self, theta: Array) -> Sampler:
+        draw = self._scaled.sampler()
+        return lambda rng: np.sqrt(theta.prod()) * draw(rng)
 
     def at(self, theta: Array) -> Precision:
         share, variance = theta
         own = max(share, 1e-9) * variance
-        log_det = self._log_det - self._rank * np.log(own)
+        log_det = self._log_det - self._scaled.rank * np.log(own)
         return Precision(self._unit / own, log_det, (1 - share) * variance)
 
 

@@ -38,7 +38,7 @@ class Laplace(Likelihood[CountLaw]):
         self.latent, nodes, domains, self._starts = problem.placed
         self._domains = domains + [Domain(1e-6, 1e3, True, 0.1)] * self.model.dispersed
         counts, (design, offset) = problem.counts, problem.predictors
-        given = counts.code, counts.y, counts.size, offset, design, nodes, self.latent.groups
+        given: Any = counts.code, counts.y, counts.size, offset, design, nodes, self.latent.groups
         self._core, self._lock = _core.Laplace(*self.latent.pattern, *given), threading.RLock()
         self._core.restart(problem.first_beta)
         self.reml = problem.spec.reml is not False and design.shape[1] > 0
@@ -76,20 +76,23 @@ class Laplace(Likelihood[CountLaw]):
             return Peak(theta, height, True)
         own = [d for d, moves in zip(self._domains, free, strict=True) if moves]
         bends: list[Array] = []
+        share = 2 / self.nobs
 
         def full(t: Array) -> Array:
             point = theta.copy()
-            point[free] = [math.exp(x) if d.log else x * d.unit for d, x in zip(own, t, strict=True)]
+            point[free] = [
+                math.exp(x) if d.log else x * d.unit for d, x in zip(own, t, strict=True)
+            ]
             return point
 
         def objective(t: Array) -> Jet | None:
-            """Of −2 llf, in logarithms or units. Where steps are dear, most keep the last bend."""
+            """In logarithms or units. Where steps are dear, most keep the last bend."""
             if (found := self._slope(point := full(t), free)) is None:
                 return None
             sizes = self._sizes(point)[free]
             fresh = self.latent.size <= _SMALL / 3 or len(bends) % 4 == 0
             bends.append(self._bend(point, free, found[1]) if fresh else bends[-1])
-            return Jet(-2 * found[0], -2 * found[1] * sizes, 2 * bends[-1])
+            return Jet(-share * found[0], -share * found[1] * sizes, share * bends[-1])
 
         # A search that starts on a bound could not leave it.
         box = np.array([limits(d) for d in own])
@@ -97,7 +100,7 @@ class Laplace(Likelihood[CountLaw]):
         first = np.array([scaled(d, x) for d, x in zip(own, theta[free], strict=True)])
         first = np.clip(first, box[:, 0] + margin, box[:, 1] - margin)
         best = search(
-            lambda t: (jet := objective(t)) and Jet(*(x / self.nobs for x in jet)),
+            objective,
             [Domain(*ends) for ends in box],
             first,
             self.nobs,
@@ -105,14 +108,18 @@ class Laplace(Likelihood[CountLaw]):
             self.latent.size > _SMALL / 3,
         )
         if best.value == math.inf:
-            raise ModelError(f"There is no valid start; check any start= and fixed=. {self.refusal(theta)}")
+            raise ModelError(
+                f"There is no valid start; check any start= and fixed=. {self.refusal(theta)}"
+            )
         return Peak(full(best.x), -best.value * self.nobs / 2, best.converged)
 
     def implied_cov(self, theta: Array, request: Request) -> Array:
         free, cov = request.free(len(theta)), np.zeros((len(theta),) * 2)
         sizes = self._sizes(theta)[free]
         values, vectors = np.linalg.eigh(self._information(theta, free))
-        cov[np.ix_(free, free)] = invert(vectors * np.abs(values) @ vectors.T) * np.outer(sizes, sizes)
+        cov[np.ix_(free, free)] = invert(vectors * np.abs(values) @ vectors.T) * np.outer(
+            sizes, sizes
+        )
         return cov
 
     def widest_errors(self, theta: Array) -> Array:
@@ -182,20 +189,20 @@ class Laplace(Likelihood[CountLaw]):
             own = self.problem.counts.constant(spread) + spread * there.in_spread if spread else 0
             return float(entries @ pull + log_det / 2 + nugget * there.in_nugget + own)
 
-        for step in self._steps(theta, 1e-4)[free]:
+        for step in self._steps(theta, 1e-5, 1e-3)[free]:
             gradient.append((linear(theta + step) - linear(theta - step)) / (2 * step.sum()))
         return found[self.reml], np.array(gradient)
 
-    def _steps(self, theta: Array, size: float) -> Array:
+    def _steps(self, theta: Array, size: float, least: float) -> Array:
         """They shrink towards a bound, where a precision may change without limit."""
         low, high, logged, _ = np.array(self._domains, float).T
-        room = np.where(logged > 0, np.inf, np.minimum(theta - low, high - theta))
-        return np.diag(size * np.minimum(self._sizes(theta), np.maximum(room, 1e-6)))
+        room = np.where(logged > 0, 1, np.minimum(theta - low, high - theta) / self._sizes(theta))
+        return np.diag(size * self._sizes(theta) * np.clip(room, least, 1))
 
     def _bend(self, theta: Array, free: Array, gradient: Array) -> Array:
         """Minus the Hessian, in logarithms or units, by differences of the gradient."""
         sizes, rows = self._sizes(theta), []
-        for i, step in zip(np.flatnonzero(free), self._steps(theta, 1e-2)[free], strict=True):
+        for i, step in zip(np.flatnonzero(free), self._steps(theta, 1e-2, 0.03)[free], strict=True):
             step = -step if theta[i] + step[i] > self._domains[i].high else step
             found = self._slope(moved := theta + step, free)
             after = gradient * sizes[free] if found is None else found[1] * self._sizes(moved)[free]

@@ -49,12 +49,16 @@ class _Chart:
 
     def parameters(self, u: Array) -> Array:
         theta = self.theta.copy()
-        theta[self.free] = np.select([self.rooted, self.logged], [u * u, np.exp(u * self.logged)], u)
+        theta[self.free] = np.select(
+            [self.rooted, self.logged], [u * u, np.exp(u * self.logged)], u
+        )
         return theta
 
     def root(self, information: Array, sizes: Array) -> Array:
         """Of the covariance, from the information in logarithms or units."""
-        slope = np.where(self.rooted, 2 / self.centre.clip(1e-300), np.where(self.logged, 1, 1 / sizes))
+        slope = np.where(
+            self.rooted, 2 / self.centre.clip(1e-300), np.where(self.logged, 1, 1 / sizes)
+        )
         slope = slope * self.widest
         values, vectors = np.linalg.eigh(information * np.outer(slope, slope))
         return self.widest[:, None] * vectors / np.sqrt(np.abs(values) + 1)
@@ -70,7 +74,7 @@ def mixture(laplace: Any, theta: Array, free: Array, information: Array, sizes: 
         rule = _sampled if laplace.latent.size <= _SAMPLED else _on_axes
         nodes = list(rule(laplace, chart, root)) or nodes
     weights = np.array([node[0] for node in nodes]) / sum(node[0] for node in nodes)
-    eta = sum(w * x.eta for w, (*_, x) in zip(weights, nodes, strict=True))
+    eta = weights @ np.array([x.eta for *_, x in nodes])
     variances, cov = 0 * eta, 0 * centre.beta_cov
     for w, (*_, x) in zip(weights, nodes, strict=True):
         variances += w * (x.variances + (x.eta - eta) ** 2)
@@ -78,7 +82,9 @@ def mixture(laplace: Any, theta: Array, free: Array, information: Array, sizes: 
     # Systematic resampling, in the order of the fields' sizes.
     order = np.argsort([x.variances.mean() for *_, x in nodes], kind="stable")
     picks = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(_KEPT) + 0.5) / _KEPT)]
-    few = [(n / _KEPT, nodes[i][1]) for i, n in zip(*np.unique(picks, return_counts=True), strict=True)]
+    few = [
+        (n / _KEPT, nodes[i][1]) for i, n in zip(*np.unique(picks, return_counts=True), strict=True)
+    ]
     return Mixture(centre.beta, cov, eta, variances, few)
 
 
@@ -108,7 +114,9 @@ def _sampled(laplace: Any, chart: _Chart, root: Array) -> Iterator[tuple[float, 
         if not points:
             return
         density = sum(
-            count * np.exp(-np.sum(np.linalg.solve(r, (points - c).T) ** 2, 0) / 2) / abs(np.linalg.det(r))
+            count
+            * np.exp(-np.sum(np.linalg.solve(r, (points - c).T) ** 2, 0) / 2)
+            / abs(np.linalg.det(r))
             for c, r, count in proposals
         )
         heights = np.array([height for height, _ in found])

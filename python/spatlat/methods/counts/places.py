@@ -52,8 +52,13 @@ def placed(law: Any, data: Any, rows: Array, residuals: Array) -> Placed:
         cells = np.column_stack(np.unravel_index(rows, data.shape))
         return _on_grid(law, parts, cells - cells.min(axis=0), residuals)
     if isinstance(law, BYMLaw):
-        domains = [Domain(0, 1), variance_domain(variance)]
-        return Placed(Intrinsic(law.links, ~np.isnan(residuals)), every, domains, [np.r_[0.5, variance]])
+        domains = [Domain(1e-3, 1 - 1e-3), variance_domain(variance)]
+        return Placed(
+            Intrinsic(law.scaled_car(), ~np.isnan(residuals)),
+            every,
+            domains,
+            [np.r_[0.5, variance]],
+        )
     latent, domains = Markov(precision_of(law), np.arange(2)), domains_of(law, variance)
     domains[1] = variance_domain(variance)
     rho, scales = np.array([0.5, 0.9]) * min(domains[0].high, 1 / law.filter.norm), (1, 4)
@@ -70,7 +75,10 @@ def _neighbours(count: int) -> int:
 
 
 def _on_grid(law: GridLaw, parts: list[Any], cells: Array, residuals: Array) -> Placed:
-    shape, order = tuple((cells.max(axis=0) + 1).tolist()), np.argsort(np.isnan(residuals), kind="stable")
+    shape, order = (
+        tuple((cells.max(axis=0) + 1).tolist()),
+        np.argsort(np.isnan(residuals), kind="stable"),
+    )
     seen_first = cells[order], residuals[~np.isnan(residuals)]
     field, *others = (part for part in parts if not isinstance(part, NuggetLaw))
     markov = isinstance(field, SeparableLaw) or (
@@ -94,9 +102,13 @@ def _on_grid(law: GridLaw, parts: list[Any], cells: Array, residuals: Array) -> 
         if not law.regular(theta):
             raise ModelError(f"These parameters do not make {law} stationary.")
         table = half_table(lattice.table(law, law.without_noise(theta)))
-        near = table[np.abs(lags[:, None] - lags[..., None])] * ~(absent[:, None] | absent[..., None])
+        near = table[np.abs(lags[:, None] - lags[..., None])] * ~(
+            absent[:, None] | absent[..., None]
+        )
         near[:, k, k] = table[0] * (1 + _JITTER)
-        weights = np.linalg.solve(near, np.broadcast_to((k == 0)[:, None], (*lags.shape, 1)))[..., 0]
+        weights = np.linalg.solve(near, np.broadcast_to((k == 0)[:, None], (*lags.shape, 1)))[
+            ..., 0
+        ]
         weights = (weights / np.sqrt(weights[:, :1]))[pattern.ravel()]
         return weights, weights[:, 0], law.noise(theta)
 

@@ -36,7 +36,9 @@ class CountProblem(CountSetting):
         data = data if at_points else in_memory(as_grid(data))
         counts = Counts.of(data, spec)
         counts.check_told()
-        exog = matched_exog(origin(data).index, spec.exog) if at_points else aligned(data, spec.exog)
+        exog = (
+            matched_exog(origin(data).index, spec.exog) if at_points else aligned(data, spec.exog)
+        )
         told = like(data, counts.y.reshape(data.values.shape))
         design, every = Design(told, exog, spec.formula, spec.mean), np.arange(len(counts.y))
         whole = len(design.matrix) == len(every)
@@ -47,8 +49,12 @@ class CountProblem(CountSetting):
             labels, given = origin(data).index, ~np.isnan(data.values)
             law = CountLaw(graph.on(labels, given), spec.family)
             if len(rows := np.flatnonzero(graph.kept(labels, given))) != graph.filter.n:
-                raise DataError(f"W has {graph.filter.n} rows, but the data have {len(rows)} values.")
-        return cls(law, data, spec, design=design, rows=rows, terms=terms[rows], counts=counts.take(rows))
+                raise DataError(
+                    f"W has {graph.filter.n} rows, but the data have {len(rows)} values."
+                )
+        return cls(
+            law, data, spec, design=design, rows=rows, terms=terms[rows], counts=counts.take(rows)
+        )
 
     @classmethod
     def bound(cls, model: Model, layout: dict[str, Any]) -> CountLaw:
@@ -101,7 +107,11 @@ class CountProblem(CountSetting):
     def layout(self) -> dict[str, Any]:
         data, size = self.data, self.counts.size[self.seen]
         at_points = isinstance(data, Points)
-        checks = column_checks(data.values, data.coords) if at_points else passes.fingerprint(data.values)
+        checks = (
+            column_checks(data.values, data.coords)
+            if at_points
+            else passes.fingerprint(data.values)
+        )
         checks = np.r_[checks, size.sum(), size @ self.counts.y[self.seen]]
         return _places(data) | {"family": self.spec.family, "checks": checks}
 
@@ -115,7 +125,7 @@ def _places(data: Any) -> dict[str, Any]:
 
 def _check_choices(law: Any, data: Any, spec: Spec) -> None:
     what = f"{law}" if spec.family == "gaussian" else f"family={spec.family!r}"
-    refused = {"random=": spec.random, "by=": spec.by, "transform": spec.transform.name}
+    refused: dict[str, Any] = {"random=": spec.random, "by=": spec.by, "transform": spec.transform.name}
     refused["bounds="] = spec.transform.bounds
     if given := [name for name, x in refused.items() if x is not None]:
         raise ModelError(f"{what} takes no {given[0]}.")
@@ -123,6 +133,12 @@ def _check_choices(law: Any, data: Any, spec: Spec) -> None:
         if isinstance(data, Points):
             raise DataError(f"{law} takes a table or a vector with a value for each region.")
         if law.spills or law.durbin or len(law.labels) != 2:
-            raise ModelError(f"{what} takes sl.BYM(W), sl.SpatialCAR(W) or sl.SpatialError(W), not {law}.")
-    if isinstance(data, Points) and (data.nvars > 1 or data.error is not None or np.any(data.below)):
-        raise DataError(f"{what} takes one variable, with no error= or below=; name it in the formula.")
+            raise ModelError(
+                f"{what} takes sl.BYM(W), sl.SpatialCAR(W) or sl.SpatialError(W), not {law}."
+            )
+    if isinstance(data, Points) and (
+        data.nvars > 1 or data.error is not None or np.any(data.below)
+    ):
+        raise DataError(
+            f"{what} takes one variable, with no error= or below=; name it in the formula."
+        )

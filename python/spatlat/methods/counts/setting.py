@@ -20,7 +20,7 @@ from spatlat.models.counts import CountLaw
 @dataclass(frozen=True, eq=False)
 class CountSetting(Problem[CountLaw, Any]):
     design: Design = field(kw_only=True)
-    #: The flat positions of the cells, points or regions that are modelled, with or without a value.
+    #: The flat positions of the cells, points or regions that are modelled, value or none.
     rows: Array = field(kw_only=True)
     #: [rows, terms]; NaN in a row with no value whose covariates are not known.
     terms: Array = field(kw_only=True)
@@ -37,7 +37,7 @@ class CountSetting(Problem[CountLaw, Any]):
     @cached_property
     def basis(self) -> Array:
         """From the coefficients of orthonormal columns to those of the free terms."""
-        root = np.linalg.qr(self.terms[self.seen][:, np.isnan(self.held)], mode="r")
+        root: Any = np.linalg.qr(self.terms[self.seen][:, np.isnan(self.held)], mode="r")
         return solve_triangular(root, np.eye(len(root))) if root.size else np.zeros((0, 0))
 
     @cached_property
@@ -58,32 +58,38 @@ class CountSetting(Problem[CountLaw, Any]):
     @cached_property
     def first_beta(self) -> Array:
         """Those of the regression with no field. Where they are infinite, so are any with one."""
-        counts, (design, offset) = self.counts.take(self.seen), (x[self.seen] for x in self.predictors)
+        counts, (design, offset) = (
+            self.counts.take(self.seen),
+            (x[self.seen] for x in self.predictors),
+        )
         beta = design.T @ (counts.empirical()[0] - offset)
         for _ in range(0 if counts.family == "gaussian" or not beta.size else 60):
             mean, weights = counts.moments(design @ beta + offset, 0)
-            step = np.linalg.lstsq(design.T * weights @ design, design.T @ (counts.y - mean), 1e-30)[0]
+            step = np.linalg.lstsq(
+                design.T * weights @ design, design.T @ (counts.y - mean), 1e-30
+            )[0]
             if (move := np.abs(design @ step).max()) < 1e-6:
                 break
             beta = beta + step * min(1, 2 / move)
             if (lost := np.abs(design @ step) > 0.5).any() and (weights[lost] < 1e-10).all():
                 sizes = np.abs(self.basis @ step) * self.design.sizes[np.isnan(self.held)]
                 names = np.array(self.mean_labels)[np.isnan(self.held)][sizes > sizes.max() / 100]
-                where = self.shaped(np.isin(np.arange(len(self.rows)), np.flatnonzero(self.seen)[lost]))
+                where = np.zeros(self.data.values.shape, bool)
+                where.flat[self.rows[self.seen][lost]] = True
                 raise DataError(
                     f"The coefficients of {listing(names, 4)} have no finite estimate: they can "
-                    f"foretell the counts exactly in {named_cells(self.data, (where > 0).reshape(self.data.values.shape))}. "
-                    "Drop the term, or merge its level with another."
+                    f"foretell the counts exactly in {named_cells(self.data, where)}. "
+"Drop the term, or merge its level with another."
                 )
         return beta
 
     @cached_property
     def placed(self) -> Placed:
         """The search starts from the scatter that the counts' own noise does not explain."""
-        (link, noise), (design, offset) = self.counts.empirical(), self.predictors
+        (link, noises), (design, offset) = self.counts.empirical(), self.predictors
         residuals = link - offset - design @ self.first_beta
         residuals -= np.nanmean(residuals)
-        total, noise = np.nanmean(residuals**2), np.nanmean(noise)
+        total, noise = float(np.nanmean(residuals**2)), float(np.nanmean(noises))
         if not total > 1e-24 * np.nanmean(link**2) and not noise:
             raise DataError("The covariates fit the data exactly, so there is no noise to model.")
         wanted = max(total - noise, min(noise, 1) / 4)

@@ -73,7 +73,7 @@ def _on_grid(law: GridLaw, cells: Array, residuals: Array) -> Site:
     nugget = np.array([label.endswith("nugget") for label in law.labels])
     axes = None if others else _axes(field)
     if axes is None:
-        domains, starts = _grid_search(law, cells, residuals)
+        domains, starts = grid_search(law, cells, residuals)
     else:
         domains, starts = _separable_search(nugget, isinstance(field, RationalLaw), variance)
     scattered = len(cells) <= _MOST_DENSE and math.prod(shape) > 2 * len(cells)
@@ -155,7 +155,7 @@ def _at_cells(law: GridLaw, cells: Array) -> Callable[[Array], Array]:
     return covariance
 
 
-def _grid_search(law: GridLaw, cells: Array, residuals: Array) -> tuple[list[Domain], list[Array]]:
+def grid_search(law: GridLaw, cells: Array, residuals: Array) -> tuple[list[Domain], list[Array]]:
     values, variance = np.full(cells.max(axis=0) + 1, np.nan), float(np.mean(residuals**2))
     values[tuple(cells[: len(residuals)].T)] = residuals
     starts = [law.unit(phi) for phi in law.starts(values, variance)]
@@ -180,11 +180,7 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
     plain = Points(data.coords[rows[: len(residuals)]], residuals, lonlat=data.lonlat)
     problem = PointProblem.posed(law.model, plain, Spec())
     at, (i, j) = positions(data.coords[rows], data.lonlat), np.triu_indices(len(rows), 1)
-    lags, scales, starts = (
-        np.vstack([at[i] - at[j], 0 * at[:1]]),
-        problem.scales,
-        plain_starts(problem),
-    )
+    lags = np.vstack([at[i] - at[j], 0 * at[:1]])
 
     def covariance(theta: Array) -> Array:
         law.field.check(theta)
@@ -193,6 +189,11 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
         matrix[i, j] = matrix[j, i] = values[:-1]
         return matrix
 
+    return _dense(covariance, len(rows), *point_search(problem, float(np.mean(residuals**2))), True)
+
+
+def point_search(problem: PointProblem, variance: float) -> tuple[list[Domain], list[Array]]:
+    law, scales, starts = problem.model, problem.scales, plain_starts(problem)
     known = {
         "range": Domain(scales.spacing / 100, 100 * scales.diameter, True, scales.spacing),
         "nu": Domain(0.05, 10, True),
@@ -206,8 +207,7 @@ def _points(law: PointLaw, data: Points, rows: Array, residuals: Array) -> Site:
         known.get(label) or known.get(re.sub(r"^\d+\.", "", label), Domain(unit=unit or 1))
         for label, unit in zip(law.labels, units, strict=True)
     ]
-    domains = _with_variances(law, domains, float(np.mean(residuals**2)))
-    return _dense(covariance, len(rows), domains, starts, True)
+    return _with_variances(law, domains, variance), starts
 
 
 def _regions(law: WeightsLaw, variance: float) -> Site:

@@ -56,7 +56,7 @@ def own_rates(fit: Fit[CountProblem], laplace: Laplace) -> Prediction:
 def new_rates(
     fit: Fit[CountProblem], laplace: Laplace, coords: Any, grid: Any, exog: Any, progress: bool
 ) -> Prediction:
-    """Given the parameters, the counts stand for Gaussian values with known errors, which are kriged."""
+    """Given θ, the counts stand for Gaussian values with known errors, and those are kriged."""
     weights, means, variances, targets = [], [], [], None
     for weight, theta in laplace.mixture(fit.theta).thetas:
         found = laplace.posterior(theta)
@@ -69,7 +69,18 @@ def new_rates(
         beta, cov = fit.problem.coefficients(there.beta, there.beta_cov)
         own, size = fit.problem.model.own(theta), len(problem.labels)
         cov = np.pad(cov, (len(own), 0))
-        solution = Solution(problem.model, "vecchia", problem.labels, np.r_[own, beta], cov, np.nan, len(seen), size, True, [])
+        solution = Solution(
+            problem.model,
+            "vecchia",
+            problem.labels,
+            np.r_[own, beta],
+            cov,
+            np.nan,
+            len(seen),
+            size,
+            True,
+            [],
+        )
         kriging = Cokriging(Fit(problem, solution), None, False, progress)
         mean, std = kriging.predict(targets.coords, targets.terms)
         weights.append(weight)
