@@ -29,13 +29,19 @@ def bym_covariance(phi, sigma2):
 def table(family="poisson", n=N, seed=0, cov=None):
     rng = np.random.default_rng(seed)
     x, size = rng.normal(size=n), rng.integers(5, 40, n)
-    eta = -1 + 0.4 * x + rng.multivariate_normal(np.zeros(n), 0.3 * np.eye(n) if cov is None else cov)
-    y = {"binomial": rng.binomial(size, expit(eta)), "gaussian": eta}.get(family, rng.poisson(size * np.exp(eta)))
+    eta = (
+        -1 + 0.4 * x + rng.multivariate_normal(np.zeros(n), 0.3 * np.eye(n) if cov is None else cov)
+    )
+    y = {"binomial": rng.binomial(size, expit(eta)), "gaussian": eta}.get(
+        family, rng.poisson(size * np.exp(eta))
+    )
     return pd.DataFrame({"y": y.astype(float), "x": x, "n": size}, NAMES[:n])
 
 
 def sized(family):
-    return {"family": family} | {"binomial": {"trials": "n"}, "gaussian": {}}.get(family, {"exposure": "n"})
+    return {"family": family} | {"binomial": {"trials": "n"}, "gaussian": {}}.get(
+        family, {"exposure": "n"}
+    )
 
 
 def dense_laplace(data, cov, family, beta, alpha=None):
@@ -55,7 +61,9 @@ def dense_laplace(data, cov, family, beta, alpha=None):
     for _ in range(12):
         low, middle, high = (density(trend[seen] + field + h) for h in (-1e-3, 0, 1e-3))
         bend = np.diag((2 * middle - low - high) / 1e-6)
-        field += np.linalg.solve(precision + bend, (high - low) / 2e-3 - precision @ field).clip(-1, 1)
+        field += np.linalg.solve(precision + bend, (high - low) / 2e-3 - precision @ field).clip(
+            -1, 1
+        )
     llf = middle.sum() - field @ precision @ field / 2
     llf -= np.linalg.slogdet(np.eye(len(field)) + inner @ bend)[1] / 2
     gain = np.linalg.solve(inner + np.linalg.inv(bend), cov[seen])
@@ -70,7 +78,12 @@ def at_cells(model, params, shape):
 def cases():
     degrees, matern = np.diag(np.maximum(LINKS.sum(1), 1)), {"range": 2.0, "sigma2": 0.4}
     yield sl.BYM(W), {"phi": 0.7, "sigma2": 0.4}, bym_covariance(0.7, 0.4), {}
-    yield sl.SpatialCAR(W), {"rho": 0.8, "sigma2": 0.5}, 0.5 * np.linalg.inv(degrees - 0.8 * LINKS), {}
+    yield (
+        sl.SpatialCAR(W),
+        {"rho": 0.8, "sigma2": 0.5},
+        0.5 * np.linalg.inv(degrees - 0.8 * LINKS),
+        {},
+    )
     white = np.eye(N) - 0.5 * W.to_numpy()
     yield sl.SpatialError(W), {"rho": 0.5, "sigma2": 0.2}, 0.2 * np.linalg.inv(white.T @ white), {}
     grid = {"axes": ["row", "col"]}
@@ -91,7 +104,7 @@ def with_places(data):
 
 
 @pytest.mark.parametrize("family", ["poisson", "negbin", "binomial"])
-@pytest.mark.parametrize(("model", "params", "cov", "where"), cases())
+@pytest.mark.parametrize(("model", "params", "cov", "where"), [*cases()])
 def test_the_likelihood_and_rates_are_those_of_dense_algebra(family, model, params, cov, where):
     data = with_places(table(family, len(cov), cov=cov))
     data.iloc[[3, 12], 0] = np.nan
@@ -115,14 +128,18 @@ def test_rates_are_nearer_the_true_posterior_mean_than_its_mode():
     np.testing.assert_allclose(found.exceedance(1), density[eta[:, 0] > 0].sum(0), atol=0.03)
 
 
-@pytest.mark.parametrize(("family", "reml"), [("poisson", True), ("negbin", False), ("gaussian", True)])
+@pytest.mark.parametrize(
+    ("family", "reml"), [("poisson", True), ("negbin", False), ("gaussian", True)]
+)
 def test_the_search_finds_the_maximum(family, reml):
     data = table(family, cov=bym_covariance(0.7, 0.5), seed=1)
     model = sl.SpatialCAR(W) if family == "negbin" else sl.BYM(W)
     res = sl.fit(model, data, formula="y ~ x", reml=reml, **sized(family))
     laplace, theta = res._fit.estimator, res._fit.theta
     bounds = [domain[:2] for domain in laplace.domains()]
-    best = optimize.minimize(lambda x: -laplace.loglike(x), theta, method="Nelder-Mead", bounds=bounds)
+    best = optimize.minimize(
+        lambda x: -laplace.loglike(x), theta, method="Nelder-Mead", bounds=bounds
+    )
     assert res.converged
     assert laplace.loglike(theta) > -best.fun - 1e-3
 
@@ -142,7 +159,9 @@ def test_a_gaussian_bym_is_generalised_least_squares():
     gain = np.linalg.solve(inner, cov[4, seen])
     lever, found = design[4] - gain @ design[seen], res.predict()
     assert found.mean["r4"] == pytest.approx(gain @ y + lever @ beta)
-    assert found.std["r4"] ** 2 == pytest.approx(cov[4, 4] - gain @ cov[4, seen] + lever @ beta_cov @ lever)
+    assert found.std["r4"] ** 2 == pytest.approx(
+        cov[4, 4] - gain @ cov[4, seen] + lever @ beta_cov @ lever
+    )
     assert found.mean.drop("r4").equals(y.rename(found.mean.name))
 
 
@@ -151,7 +170,9 @@ def test_new_points_get_the_rates_that_rows_with_no_count_get():
     data.iloc[:4, 0] = np.nan
     model = sl.Matern(0.5) + sl.Nugget()
     fixed = {"range": 3, "sigma2": 0.3, "nugget": 0.05}
-    res = sl.fit(model, data, formula="y ~ x", coords=["east", "north"], fixed=fixed, **sized("poisson"))
+    res = sl.fit(
+        model, data, formula="y ~ x", coords=["east", "north"], fixed=fixed, **sized("poisson")
+    )
     own, new = res.predict(), res.predict(data[:4])
     np.testing.assert_allclose(new.mean, own.mean[:4], rtol=1e-4)
     np.testing.assert_allclose(new.std, own.std[:4], rtol=1e-4)
@@ -180,7 +201,9 @@ def test_a_variance_of_zero_leaves_the_rates_some_room():
 def test_order_and_units_change_nothing_and_a_fit_is_kept(tmp_path):
     data = table(cov=bym_covariance(0.7, 0.5))
     res = sl.fit(sl.BYM(W), data, formula="y ~ x", **sized("poisson"))
-    other = sl.fit(sl.BYM(W), data[::-1], formula="y ~ x", family="poisson", exposure=1e5 * data["n"])
+    other = sl.fit(
+        sl.BYM(W), data[::-1], formula="y ~ x", family="poisson", exposure=1e5 * data["n"]
+    )
     rates = res.predict().mean
     np.testing.assert_allclose(1e5 * other.predict().mean[NAMES], rates, rtol=0.01)
     res.save(path := tmp_path / "fit.json")

@@ -125,7 +125,11 @@ def _places(data: Any) -> dict[str, Any]:
 
 def _check_choices(law: Any, data: Any, spec: Spec) -> None:
     what = f"{law}" if spec.family == "gaussian" else f"family={spec.family!r}"
-    refused: dict[str, Any] = {"random=": spec.random, "by=": spec.by, "transform": spec.transform.name}
+    refused: dict[str, Any] = {
+        "random=": spec.random,
+        "by=": spec.by,
+        "transform": spec.transform.name,
+    }
     refused["bounds="] = spec.transform.bounds
     if given := [name for name, x in refused.items() if x is not None]:
         raise ModelError(f"{what} takes no {given[0]}.")

@@ -79,7 +79,7 @@ class CountSetting(Problem[CountLaw, Any]):
                 raise DataError(
                     f"The coefficients of {listing(names, 4)} have no finite estimate: they can "
                     f"foretell the counts exactly in {named_cells(self.data, where)}. "
-"Drop the term, or merge its level with another."
+                    "Drop the term, or merge its level with another."
                 )
         return beta
 
