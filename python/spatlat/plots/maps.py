@@ -14,7 +14,7 @@ _PIXELS, _ALONG_A_LINE, _DOTS = 800, 5000, 20_000  # more than these cannot be s
 _ACROSS = re.compile(r"x|lon|long|longitude|east|easting|col|column", re.I)
 _UP = re.compile(r"y|lat|latitude|north|northing|row", re.I)
 _DOWNWARDS = re.compile(r"row|site|axis\d+|dim_\d+", re.I)
-_ADVICE = {
+ADVICE = {
     "data": "The values as measured. Look for a slope from one side to the other, stripes, or "
     "single odd values.",
     "innovations": "What is left when the model has explained what it can. It should look like "
@@ -32,7 +32,7 @@ _ADVICE = {
 def grid_map(
     title: str, role: str, values: Array, coords: Mapping[str, Array], rings: Array | None = None
 ) -> Chart:
-    """A plane through the middle of the grid. `role` is a key of `_ADVICE`.
+    """A plane through the middle of the grid. `role` is a key of `ADVICE`.
 
     `rings` is true at the cells to mark, on a grid that is a plane.
     """
@@ -54,7 +54,7 @@ def grid_map(
 
     def draw(axes: Any) -> None:
         axes.set_facecolor("0.8")
-        colours = _colours(role, image)
+        colours = colour_scale(role, image)
         layer = axes.pcolorfast(_edges(x), _edges(y), image, **colours)
         layer.set_interpolation("nearest")
         if rings is not None and not middle:
@@ -63,9 +63,9 @@ def grid_map(
             for colour, width in (("black", 2.8), ("#f0e442", 1.2)):
                 ring = {"color": colour, "markeredgewidth": width, "fillstyle": "none"}
                 axes.plot(*at, "o", markersize=11, scalex=False, scaley=False, **ring)
-        _frame(axes, layer, (shown[1], shown[0]), x, y)
+        framed(axes, layer, (shown[1], shown[0]), x, y)
 
-    return Chart(title, _ADVICE[role] + " Grey cells have no value." * gaps, draw)
+    return Chart(title, ADVICE[role] + " Grey cells have no value." * gaps, draw)
 
 
 def point_map(
@@ -87,10 +87,10 @@ def point_map(
     def draw(axes: Any) -> None:
         size = np.clip(9000 / max(len(rows), 1), 2, 40)
         axes.set_facecolor("0.75")
-        layer = axes.scatter(x, y, size, values[rows], linewidths=0, **_colours(role, values))
-        _frame(axes, layer, (across, up), x, y, lonlat)
+        layer = axes.scatter(x, y, size, values[rows], linewidths=0, **colour_scale(role, values))
+        framed(axes, layer, (across, up), x, y, lonlat)
 
-    return Chart(title, _ADVICE[role], draw)
+    return Chart(title, ADVICE[role], draw)
 
 
 def _profile(title: str, role: str, name: str, x: Array, values: Array, style: str) -> Chart:
@@ -102,7 +102,7 @@ def _profile(title: str, role: str, name: str, x: Array, values: Array, style: s
         axes.plot(x[kept], values[kept], color=COLOURS[0], linestyle=line, **marks)
         axes.set_xlabel(short(name))
 
-    return Chart(title, _ADVICE[role], draw)
+    return Chart(title, ADVICE[role], draw)
 
 
 def _plane(names: list[str]) -> list[str]:
@@ -122,7 +122,7 @@ def _edges(centres: Array) -> Array:
     return np.r_[2 * centres[0] - between[0], between, 2 * centres[-1] - between[-1]]
 
 
-def _colours(role: str, values: Array) -> dict[str, Any]:
+def colour_scale(role: str, values: Array) -> dict[str, Any]:
     """In a large map the most extreme values share a colour, or one outlier would flatten it."""
     seen = values[np.isfinite(values)]
     seen = seen if seen.size else np.zeros(1)
@@ -138,7 +138,7 @@ def _colours(role: str, values: Array) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def _frame(
+def framed(
     axes: Any, layer: Any, names: tuple[str, str], x: Array, y: Array, lonlat: bool = False
 ) -> None:
     axes.set(xlabel=short(names[0]), ylabel=short(names[1]))

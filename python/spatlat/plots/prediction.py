@@ -2,23 +2,30 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
+from spatlat.data.geography.geometry import are_polygons
 from spatlat.data.tiled import LOADABLE
 from spatlat.plots.charts import COLOURS, Chart
 from spatlat.plots.maps import grid_map, point_map
 from spatlat.plots.panel import time_axis
+from spatlat.plots.regions import Regions
 from spatlat.prediction.frames import is_panel
 
 _SITES, _TIMES = 6, 500
 
 
 def prediction_charts(
-    mean: Any, std: Any, coords: dict[str, Array], limits: Callable[[], tuple[Any, Any]]
+    mean: Any,
+    std: Any,
+    coords: dict[str, Array],
+    limits: Callable[[], tuple[Any, Any]],
+    geometry: Any,
 ) -> list[Chart]:
     """The arguments are the parts of a `Prediction`; `limits` gives its 95% interval."""
     is_table = isinstance(mean, pd.DataFrame)
@@ -35,9 +42,11 @@ def prediction_charts(
         layers = [("", mean[thin], std[thin])]
     else:
         layers = [("", mean, std)]
-    draw = point_map if is_table else grid_map
+    draw: Any = partial(point_map if is_table else grid_map, coords=coords)
+    if geometry is not None and (not is_table or are_polygons(geometry)):
+        draw = Regions(geometry).map
     return [
-        draw(title + name, role, np.asarray(values), coords)
+        draw(title + name, role, np.asarray(values))
         for name, level, spread in layers
         for title, role, values in [
             ("Prediction", "mean", level),

@@ -15,6 +15,7 @@ from spatlat.models.regions.law import WeightsLaw
 from spatlat.plots import OUTLYING
 from spatlat.plots.charts import COLOURS, Chart, note, quantiles, short
 from spatlat.plots.maps import grid_map, point_map
+from spatlat.plots.regions import Regions
 
 _SITES, _NAMED, _LAGS = 12, 30, 20  # the most that are drawn
 _VARIOGRAM_ADVICE = (
@@ -41,6 +42,11 @@ def trial_charts(problem: MixedProblem, resid: Array, trend: Array, scores: Arra
             suffix = f", {site}" + f" (one of {len(sites)} sites)" * (len(sites) > _SITES)
             charts += _one_field(name, suffix, coords, [x[i] for x in layers])
         charts = charts or _one_field(name, "", coords, layers)
+    elif regions := Regions.of(data):
+        charts = [
+            regions.map("Data", "data", data.values),
+            regions.map("Standardised residuals", "innovations", scores),
+        ]
     return [*charts, quantiles({"": scores}, noun="residual")]
 
 

@@ -8,6 +8,7 @@ from spatlat._types import Array
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.plots.charts import COLOURS, Chart, legend, quantiles
 from spatlat.plots.maps import grid_map
+from spatlat.plots.regions import Regions
 
 _ADVICE = {
     "data": "Each value against those of its neighbours. A rising line means that neighbours "
@@ -19,9 +20,11 @@ _ADVICE = {
 
 def weights_charts(problem: RegionProblem, innovations: Array) -> list[Chart]:
     """There are maps only if the data say where the sites are."""
-    grid, charts = problem.data, []
+    grid, charts, regions = problem.data, [], Regions.of(problem.data)
     for role, values in {"data": grid.values, "innovations": innovations}.items():
-        if sum(n > 1 for n in grid.shape) > 1:
+        if regions:
+            charts.append(regions.map(role.capitalize(), role, values))
+        elif sum(n > 1 for n in grid.shape) > 1:
             charts.append(grid_map(role.capitalize(), role, values, grid.coords))
         charts.append(_moran(role, values[~np.isnan(grid.values)], problem.model.filter.W))
     return [*charts, quantiles({"": innovations})]

@@ -91,7 +91,7 @@ class Prediction:
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.prediction import prediction_charts
 
-        return prediction_charts(self.mean, self.std, self.coords, self.conf_int)
+        return prediction_charts(self.mean, self.std, self.coords, self.conf_int, self._geometry)
 
     def __repr__(self) -> str:
         shape = getattr(self.mean, "shape", None) or tuple(map(len, self.coords.values()))
