@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -109,3 +110,20 @@ def in_r(library: str, code: str, table: pd.DataFrame) -> list[float]:
     if done.returncode:
         raise Skip(f"R could not run {library}")
     return [float(word) for word in done.stdout.split()]
+
+
+_GIVEN_WEIGHTS = """
+links <- read.csv('{links}'); nb <- unname(split(links$j, factor(links$i, seq_len(nrow(d)))))
+nb <- structure(nb, class = 'nb', region.id = as.character(seq_len(nrow(d))), sym = TRUE)
+w <- spdep::nb2listw(nb, style = '{style}'); invisible(lm(y ~ x, d))
+t <- system.time(fit <- {call}); cat(t[[1]] + t[[2]], format(logLik(fit)[1], digits = 15))
+"""
+
+
+def spatialreg_on(links: Any, style: str, call: str, table: pd.DataFrame) -> list[float]:
+    """CPU seconds and the log-likelihood of an R call on `d`, with weights `w` from those links."""
+    with tempfile.TemporaryDirectory() as folder:
+        i, j = links.sorted_indices().tocoo().coords
+        pd.DataFrame({"i": i + 1, "j": j + 1}).to_csv(path := Path(folder, "w.csv"), index=False)
+        code = _GIVEN_WEIGHTS.format(links=path, style=style, call=call)
+        return in_r("spatialreg", code, table)[-2:]

@@ -7,7 +7,7 @@ from spatlat.data.points import Points
 from spatlat.errors import DataError, FitWarning, ModelError
 from spatlat.files.reading import read
 from spatlat.filling import Filled, fill
-from spatlat.fitting import compare, fit, independence_test, loglike, sample
+from spatlat.fitting import compare, dependence_tests, fit, independence_test, loglike, sample
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.inference.variograms import variogram
 from spatlat.loading import load
@@ -19,7 +19,15 @@ from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.regions.links import region_weights
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import BYM, SpatialCAR, SpatialError, SpatialLag, lattice_weights
+from spatlat.models.weights import (
+    BYM,
+    SAC,
+    SLX,
+    SpatialCAR,
+    SpatialError,
+    SpatialLag,
+    lattice_weights,
+)
 from spatlat.prediction.base import Prediction
 from spatlat.results.base import Results
 from spatlat.trials.choosing import trial
@@ -30,7 +38,9 @@ __all__ = [
     "BYM",
     "CAR",
     "CARMA",
+    "SAC",
     "SAR",
+    "SLX",
     "AR1xAR1",
     "DataError",
     "Filled",
@@ -54,6 +64,7 @@ __all__ = [
     "WindowFits",
     "compare",
     "datasets",
+    "dependence_tests",
     "fill",
     "fit",
     "fit_many",

@@ -23,13 +23,15 @@ from spatlat.inference.sites import portmanteau
 from spatlat.kinds import KINDS, kind_of, posed, specified
 from spatlat.methods.grids.autoregressive.pseudo import Pseudo
 from spatlat.methods.mixed.problem import MixedProblem
+from spatlat.methods.regions.dependence import dependence
+from spatlat.methods.regions.problem import RegionProblem
 from spatlat.methods.sites.problem import PanelProblem
 from spatlat.models.base import GridModel, Model, law_of
 from spatlat.models.grids.stencil import StencilSpec
 from spatlat.models.rational import CAR
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import WeightsModel
+from spatlat.models.weights import SpatialError, WeightsModel
 from spatlat.results.base import Results
 from spatlat.results.grid import GridResults
 from spatlat.results.panel import PanelResults
@@ -196,6 +198,22 @@ def sample(
         found = solve(posed(model, *specified(model, data, **options)))
         warn(found.solution.warnings)
         return posterior(found, draws, tune, prior, seed)
+
+
+def dependence_tests(
+    W: Any, table: Any, formula: str | None = None, *, exog: Any = None
+) -> pd.DataFrame:
+    """Test the residuals of least squares for dependence between regions, and for its kind.
+
+    The rows are Moran's I, with a two-sided p-value, and the Lagrange multiplier tests `lm_error`,
+    `lm_lag`, `robust_lm_error` and `robust_lm_lag`; each robust one allows for the other kind. The
+    arguments are those of `SpatialError` and of `fit`.
+    """
+    with one_blas_thread():
+        model = SpatialError(W)
+        return dependence(
+            RegionProblem.posed(model, *specified(model, table, formula=formula, exog=exog))
+        )
 
 
 def independence_test(

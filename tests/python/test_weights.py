@@ -222,10 +222,10 @@ def test_a_large_lattice_takes_few_factorisations(monkeypatch):
 
 
 @both
-def test_gaps_need_weights_of_the_observed_cells(kind, wheat):
+def test_gaps_may_have_weights_of_the_observed_cells(kind, wheat):
     wheat[0, 1] = wheat[1, 0] = np.nan
-    with pytest.raises(sl.DataError, match="2 of the 500 values are missing"):
-        sl.fit(kind(sl.lattice_weights(wheat.shape)), wheat)
+    with pytest.raises(sl.DataError, match="499 rows, but the data have 498 observed values among"):
+        sl.fit(kind(sl.lattice_weights(499)), wheat)
     seen = ~np.isnan(wheat)
     model = kind(sl.lattice_weights(seen, standardize=True))
     res = sl.fit(model, wheat)

@@ -162,6 +162,10 @@ class Problem(ABC, Generic[L, D]):
         spec = replace(self.spec, transform=Transform())
         return replace(self, data=like(self.data, values), spec=spec)
 
+    def on_part(self, data: D, spec: Spec) -> Self:
+        """For the same data with some values hidden."""
+        return self.posed(self.model.model, data, spec)
+
     def has_data_of(self, other: Self) -> bool:
         return np.array_equal(np.asarray(self.data.values), np.asarray(other.data.values), True)
 

@@ -56,14 +56,17 @@ def on_regions(fit: Fit[RegionProblem], lags: int | None) -> HypothesisTest:
         rings += [further != within] * (further.nnz > within.nnz)
         within = further
 
+    y = problem.completed(fit.theta, fit.beta, drawn=True)
+
     def scores(theta: Array) -> Array:
-        e = problem.innovations(theta[0], fit.beta)
+        e = problem.innovations(theta, fit.beta, y)
         e = (e - e.mean()) / e.std()
         # Centring gives every pair a correlation of −1 / (n − 1).
         return np.array([(e @ (x @ e) + x.nnz / (n - 1)) / np.sqrt(2 * x.nnz) for x in rings])
 
-    step = np.array([[1e-4 / problem.model.filter.norm, 0]])
-    return _portmanteau(scores, fit.theta, step[problem.request.free(1)])
+    count = len(fit.theta) - 1
+    steps = np.eye(count, count + 1) * 1e-4 / problem.model.filter.norm
+    return _portmanteau(scores, fit.theta, steps[problem.request.free(count)])
 
 
 def independence(pseudo: Pseudo) -> HypothesisTest:

@@ -7,14 +7,23 @@ import pandas as pd
 from scipy import sparse
 
 from spatlat.errors import ModelError
-from spatlat.models.base import Model, Sum
+from spatlat.models.base import Model, Sum, law_of
 from spatlat.models.carma import CARMA, PointModel
 from spatlat.models.covariances import AR1xAR1, Matern, Nugget, SpectralModel
 from spatlat.models.grids.stencil import Stencil
 from spatlat.models.rational import ARMA, CAR, SAR
 from spatlat.models.site_ar import SiteAR
 from spatlat.models.stack import Stack
-from spatlat.models.weights import BYM, SpatialCAR, SpatialError, SpatialLag, WeightsModel
+from spatlat.models.weights import (
+    BYM,
+    SAC,
+    SLX,
+    DurbinModel,
+    SpatialCAR,
+    SpatialError,
+    SpatialLag,
+    WeightsModel,
+)
 
 #: Each class, and the attributes that are also the arguments of its constructor.
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
@@ -30,6 +39,8 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     SpatialLag: ("W",),
     SpatialError: ("W",),
     SpatialCAR: ("W",),
+    SLX: ("W",),
+    SAC: ("W",),
     BYM: ("W",),
 }
 _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
@@ -44,12 +55,10 @@ def record(item: Any) -> Any:
         return {"type": "matrix", **parts}
     if isinstance(item, SpectralModel):
         return {"type": "SpectralModel", "name": item._name, "start": item._law.start}
-    if isinstance(item, WeightsModel) and (ids := item._law.ids) is not None:
-        ids = ids if ids.dtype.kind in "iuf" else ids.map(str)
-        return {"type": type(item).__name__, "W": record(item.W), "ids": ids.tolist()}
     for kind, names in _ARGUMENTS.items():
         if isinstance(item, kind):
-            return {"type": kind.__name__} | {name: record(getattr(item, name)) for name in names}
+            own = {name: record(getattr(item, name)) for name in names}
+            return {"type": kind.__name__} | own | _optional(item)
     if isinstance(item, Sum):
         return {"type": "Sum", "terms": [record(term) for term in item.components]}
     if isinstance(item, PointModel):
@@ -74,7 +83,8 @@ def rebuilt(item: Any) -> Any:
         return _without_function(str(item["name"]), item["start"])
     if kind in ("Sum", "PointSum"):
         return (Sum if kind == "Sum" else PointModel)(*map(rebuilt, item["terms"]))
-    model = _CLASSES[kind](**{name: rebuilt(item[name]) for name in _ARGUMENTS[_CLASSES[kind]]})
+    names = [*_ARGUMENTS[_CLASSES[kind]], *item.keys() & {"durbin"}]
+    model = _CLASSES[kind](**{name: rebuilt(item[name]) for name in names})
     if "ids" in item:
         model._law.ids = pd.Index(item["ids"])
     return model
@@ -83,6 +93,15 @@ def rebuilt(item: Any) -> Any:
 def needs_function(model: Model) -> bool:
     parts = model.components if isinstance(model, Sum) else [model]
     return any(isinstance(part, SpectralModel) for part in parts)
+
+
+def _optional(model: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if isinstance(model, WeightsModel) and (ids := law_of(model).ids) is not None:
+        found["ids"] = (ids if ids.dtype.kind in "iuf" else ids.map(str)).tolist()
+    if isinstance(model, DurbinModel) and (model.durbin or isinstance(model, SLX)):
+        found["durbin"] = model.durbin
+    return found
 
 
 def _stencil(factors: list[dict[str, Any]], text: str) -> Stencil:

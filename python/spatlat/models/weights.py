@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from spatlat.errors import ModelError, whole_number
 from spatlat.models.base import Model
 from spatlat.models.law import MAX_CELLS
 from spatlat.models.regions.bym import BYMLaw
-from spatlat.models.regions.law import CARLaw, WeightsLaw
+from spatlat.models.regions.law import CARLaw, SACLaw, SLXLaw, WeightsLaw
 
 
 class WeightsModel(Model):
@@ -48,14 +48,64 @@ class WeightsModel(Model):
         return f"{type(self).__name__}({self._law.filter.n:,} sites)"
 
 
-class SpatialLag(WeightsModel):
-    """y = ρWy + Xβ + ε, for sparse, dense or libpysal weights `W`, which are used as given."""
+class DurbinModel(WeightsModel):
+    """One whose mean may hold the covariates of the neighbours too: WXγ, labelled as `W.INC`."""
+
+    def __init__(self, W: Any, durbin: bool | str | Sequence[str] = False) -> None:
+        super().__init__(W)
+        if isinstance(durbin, bool | np.bool_):
+            self._law.durbin = bool(durbin)
+            return
+        names = (
+            (*durbin,)
+            if isinstance(durbin, Iterable) and not isinstance(durbin, str)
+            else (durbin,)
+        )
+        if not all(isinstance(name, str) for name in names):
+            raise ModelError(f"durbin must be True, False or a list of covariates, not {durbin!r}.")
+        self._law.durbin = names or False
+
+    @property
+    def durbin(self) -> bool | tuple[str, ...]:
+        """The covariates that are lagged: all, none, or those named."""
+        return self._law.durbin
+
+    def __repr__(self) -> str:
+        usual = self.durbin is isinstance(self, SLX)
+        shown = self.durbin if isinstance(self.durbin, bool) else list(self.durbin)
+        return super().__repr__()[:-1] + f", durbin={shown}" * (not usual) + ")"
+
+
+class SpatialLag(DurbinModel):
+    """y = ρWy + Xβ + ε, for sparse, dense or libpysal weights `W`, which are used as given.
+
+    `durbin=True` adds WXγ, which makes the spatial Durbin model; a list lags only those covariates.
+    """
 
     _spills = True
 
 
-class SpatialError(WeightsModel):
-    """y = Xβ + u, u = ρWu + ε, for sparse, dense or libpysal weights `W`, used as given."""
+class SpatialError(DurbinModel):
+    """y = Xβ + u, u = ρWu + ε, for sparse, dense or libpysal weights `W`, used as given.
+
+    `durbin=True` adds WXγ; a list lags only those covariates.
+    """
+
+
+class SLX(DurbinModel):
+    """y = Xβ + WXγ + ε. A list in `durbin` lags only those covariates, and False none."""
+
+    _kind = SLXLaw
+
+    def __init__(self, W: Any, durbin: bool | str | Sequence[str] = True) -> None:
+        super().__init__(W, durbin)
+
+
+class SAC(DurbinModel):
+    """y = ρWy + Xβ + u, u = λWu + ε, with the labels `rho` and `lambda`. `durbin` adds WXγ."""
+
+    _spills = True
+    _kind = SACLaw
 
 
 class SpatialCAR(WeightsModel):

@@ -21,12 +21,13 @@ _ADVICE = {
 def weights_charts(problem: RegionProblem, innovations: Array) -> list[Chart]:
     """There are maps only if the data say where the sites are."""
     grid, charts, regions = problem.data, [], Regions.of(problem.data)
+    W = problem.model.filter.W[problem.seen][:, problem.seen]
     for role, values in {"data": grid.values, "innovations": innovations}.items():
         if regions:
             charts.append(regions.map(role.capitalize(), role, values))
         elif sum(n > 1 for n in grid.shape) > 1:
             charts.append(grid_map(role.capitalize(), role, values, grid.coords))
-        charts.append(_moran(role, values[~np.isnan(grid.values)], problem.model.filter.W))
+        charts.append(_moran(role, values[~np.isnan(grid.values)], W))
     return [*charts, quantiles({"": innovations})]
 
 

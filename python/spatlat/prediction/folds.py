@@ -185,7 +185,7 @@ def _without(fit: Fit[Any], data: Any, hidden: Array) -> Fit[Any]:
     spec = replace(problem.spec, start=fit.start if problem.restarts else {})
     if problem.design and spec.formula is None:  # a trend that `fill` chose
         spec = replace(spec, formula=problem.design.formula)
-    return solve(type(problem).posed(problem.model.model, rest, spec))
+    return solve(problem.on_part(rest, spec))
 
 
 def _scored(law: Gaussian, truth: Array) -> list[Array]:

@@ -27,6 +27,8 @@ def as_frame(mean: Any, std: Any, coords: dict[str, Array], geometry: Any) -> pd
     first = next(iter(layers.values()))
     if named and isinstance(mean, pd.DataFrame):
         table = pd.DataFrame(coords, mean.index)
+    elif isinstance(mean, pd.Series):
+        table = pd.DataFrame(index=mean.index)
     elif first.size > LOADABLE:
         raise DataError(f"{first.size:,} cells are too many for a table; use mean and std.")
     else:

@@ -1,5 +1,6 @@
-"""The results of a spatial lag or error fit."""
+"""The results of a Gaussian model of regions."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +10,18 @@ from scipy.sparse.csgraph import connected_components
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
-from spatlat.errors import listing
+from spatlat.data.grid import wrapped
+from spatlat.data.origin import origin
+from spatlat.engine.fit import Fit
+from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.goodness import on_regions
 from spatlat.inference.hypotheses import HypothesisTest
+from spatlat.methods.regions.impacts import impacts
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.models.regions.law import standardised
+from spatlat.prediction.base import Gaussian, Prediction, brought_back
+from spatlat.prediction.folds import CrossValidation, Predictor
+from spatlat.prediction.widening import Widening
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -26,42 +34,76 @@ class WeightsResults(FitResults[RegionProblem]):
     @cached_property
     @one_blas_thread()
     def resid(self) -> Array:
-        """The data less the fitted mean: (I − ρW)⁻¹Xβ for a lag model, Xβ for an error model."""
+        """The data less the fitted mean: (I − ρW)⁻¹Xβ for a lag or SAC model, and else Xβ."""
         problem = self._problem
-        mean = problem.regression.terms @ self._fit.beta
+        mean = problem.terms @ self._fit.beta
         if problem.model.spills:
             mean = problem.model.filter.at(self._fit.theta[0]).solve(mean)
-        return problem.placed(problem.observed[:, 0] - mean)
+        mean[problem.seen] -= problem.observed[:, 0]
+        return problem.placed(-mean)
 
     @cached_property
+    @one_blas_thread()
     def innovations(self) -> Array:
-        """(I − ρW) `resid`, which is white noise if the model is right."""
-        return self._problem.placed(self._problem.innovations(self._fit.theta[0], self._fit.beta))
+        """The estimate of ε, times the root of any case weight: white noise if the model is right.
+
+        Next to a missing response they vary less, since its prediction stands in for it.
+        """
+        problem, estimates = self._problem, (self._fit.theta, self._fit.beta)
+        return problem.placed(problem.innovations(*estimates, problem.completed(*estimates)))
 
     @one_blas_thread()
     def impacts(self) -> pd.DataFrame:
         """The average effects of a unit rise in each covariate (LeSage and Pace 2009).
 
         `direct` is the effect of a site's covariate on its own response, `total` that of a rise at
-        every site, and `indirect` their difference, which is zero in an error model. The columns
-        that end in `_se` are standard errors by the delta method.
+        every site, and `indirect` their difference, which spills over from neighbours. The
+        columns that end in `_se` are standard errors by the delta method.
         """
-        direct = total = np.array([1.0, 0.0])  # a multiplier of β, and its derivative in ρ
-        if self._problem.model.spills:
-            weights, rho = self._problem.model.filter, self._fit.theta[0]
-            reach = (factor := weights.at(rho)).solve(np.ones(self.nobs))
-            total = np.array([reach.mean(), factor.solve(weights.W @ reach).mean()])
-            trace, square = factor.traces(rho, weights.small)
-            direct = direct + np.array([rho * trace, trace + rho * square]) / self.nobs
-        labels, cov = self._solution.labels, self._solution.cov
-        rows = [i for i in range(2, len(labels)) if labels[i] != "const"]
-        beta, effects, errors = self._solution.values[rows], {}, {}
-        for name, (a, b) in {"direct": direct, "indirect": total - direct, "total": total}.items():
-            variance = a * a * cov[rows, rows] + b * beta * (
-                2 * a * cov[0, rows] + b * beta * cov[0, 0]
-            )
-            effects[name], errors[f"{name}_se"] = a * beta, np.sqrt(np.maximum(variance, 0))
-        return pd.DataFrame(effects | errors, [labels[i] for i in rows])
+        return impacts(self._fit)
+
+    @one_blas_thread()
+    def predict(self) -> Prediction:
+        """Each missing response, from its covariates and its neighbours' values.
+
+        Observed ones come back unchanged, with a `std` of zero; a row that W lacks is NaN. `mean`
+        and `std` are Series if the data had labels, and else are shaped like the data.
+        """
+        problem, data = self._problem, self._problem.data
+        law, labels = _predicted(self._fit), origin(data).index
+
+        def wrap(values: Array) -> Any:
+            return wrapped(data, values) if labels is None else pd.Series(values, labels)
+
+        coords = data.coords if labels is None else {labels.name or "region": labels.to_numpy()}
+        table = pd.DataFrame() if origin(data).table is None else origin(data).table
+        shapes = next((x for _, x in table.items() if x.dtype.name == "geometry"), None)
+        parts: Any = law.transform, law.mean, law.std, coords, [], wrap, law.widening
+        found = brought_back(*parts, data=data, geometry=shapes)
+        warn(found.warnings)
+        if problem.spec.transform.name:  # the way there and back rounds
+            values = np.where(np.isnan(data.values), found.mean, data.values)
+            return replace(found, mean=wrap(values))
+        return found
+
+    def cross_validate(
+        self, folds: int = 10, blocks: bool = False, seed: Seed = 0
+    ) -> CrossValidation:
+        """Hold out each of `folds` parts of the responses, and score their prediction by a fit to
+        the rest. Every region stays in the graph. `blocks` needs data on a grid."""
+        if blocks is True and self._problem.data.ndim == 1:
+            raise ModelError("Weights do not say where regions lie, so there are no blocks=.")
+        found, labels = (
+            super().cross_validate(folds, blocks, seed),
+            origin(self._problem.data).index,
+        )
+        if labels is None:
+            return found
+        table = found.table.iloc[:, 1:].set_axis(self._problem.names[self._problem.seen])
+        return replace(found, table=table)
+
+    def _predictor(self) -> Predictor:
+        return _predicted
 
     @one_blas_thread()
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
@@ -82,7 +124,32 @@ class WeightsResults(FitResults[RegionProblem]):
         return weights_charts(self._problem, np.asarray(self.innovations))
 
     def _describe(self) -> dict[str, str]:
-        return graph_facts(self._problem.model.filter.W, self._problem.model.ids)
+        problem = self._problem
+        facts = graph_facts(problem.model.filter.W, problem.names)
+        if len(gaps := problem.names[~problem.seen]):
+            facts["No response"] = f"{len(gaps):,}, kept in the graph: {listing(gaps, 10)}"
+        if problem.spec.weights is not None:
+            facts["Case weights"] = problem.spec.columns.get("weights") or "given"
+        return facts
+
+
+def _predicted(fit: Fit[RegionProblem], where: Any = ...) -> Gaussian:
+    """At those cells of the data; by default at all, in their shape."""
+    problem = fit.problem
+    known = np.array([np.where(np.isnan(problem.data.values), np.nan, 0)] * 2)
+    known[0][~np.isnan(known[0])] = problem.observed[:, 0]
+    if problem.seen.all():
+        return Gaussian(problem.spec.transform, known[0][where], known[1][where])
+    general, gaps = problem.general(), problem.kept & np.isnan(problem.data.values)
+
+    def predict(theta: Array, shift: Array | None = None) -> tuple[Array, Array]:
+        mean, std = known.copy()
+        mean[gaps], own, added = general.conditional(theta, shift)
+        std[gaps] = np.sqrt(own + added)
+        return mean[where], std[where]
+
+    found = predict(fit.theta, problem.shift(fit.beta))
+    return Gaussian(problem.spec.transform, *found, widening=Widening.of(fit, predict))
 
 
 def graph_facts(W: Any, ids: pd.Index | None) -> dict[str, str]:

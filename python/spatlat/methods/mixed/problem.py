@@ -32,6 +32,7 @@ from spatlat.methods.regions.problem import RegionProblem
 from spatlat.models.base import Model, law_of
 from spatlat.models.covariances import Nugget
 from spatlat.models.regions.law import WeightsLaw
+from spatlat.models.weights import SpatialError
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +65,18 @@ class MixedProblem(Problem[MixedLaw, Any]):
             exog, first = aligned(data, spec.exog), int(is_stacked(data, spec.by))
             setting = {"shape": data.shape[first:], "spacing": data.spacing[first:]}
             if isinstance(law := law_of(model), WeightsLaw):
-                if law.spills or spec.by:
+                extras = spec.by or law.durbin or spec.weights is not None
+                if extras or not isinstance(model, SpatialError):
                     raise ModelError(
-                        "For regions, a mixed model takes sl.SpatialError, and no by=."
+                        "For regions, a mixed model takes sl.SpatialError, and no by=, durbin= or "
+                        "weights=."
                     )
-                law = RegionProblem.posed(model, data, Spec()).model
+                if not (regions := RegionProblem.posed(model, data, Spec())).seen.all():
+                    raise DataError(
+                        f"The data have no value for {listing(regions.names[~regions.seen], 5)}; "
+                        "for a mixed model, build W from the rows that have values."
+                    )
+                law = regions.model
             else:
                 law = GridProblem.bound(model, setting)
         if not len(cells := observed_cells(data)):

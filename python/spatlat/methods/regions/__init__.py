@@ -1,1 +1,1 @@
-"""Spatial lag and error models."""
+"""Gaussian models of regions."""

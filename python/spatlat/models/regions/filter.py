@@ -78,10 +78,10 @@ class WeightsFilter:
             raise self.refusal(rho)
         return factor
 
-    def refusal(self, rho: float) -> ModelError:
+    def refusal(self, rho: float, label: str = "rho") -> ModelError:
         low, high = self.interval
         return ModelError(
-            f"rho={rho:g} is not valid for these weights: it must lie strictly between "
+            f"{label}={rho:g} is not valid for these weights: it must lie strictly between "
             f"{'' if self.small else 'about '}{low:.4g} and {high:.4g}, where I - rho W is "
             "invertible."
         )
