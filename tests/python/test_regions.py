@@ -123,7 +123,10 @@ def test_factorisations_find_the_same_fit_with_the_observed_information(kind, W,
         return -(np.linalg.slogdet(cov)[1] + e @ np.linalg.solve(cov, e)) / 2
 
     hessian = jacobian(partial(jacobian, llf), res.params.to_numpy())
-    assert_allclose(res.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=0.01)
+    errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    if kind is sl.SpatialCAR:  # its mean has the errors of generalised least squares
+        errors[2:] = small.bse.iloc[2:]
+    assert_allclose(res.bse, errors, rtol=0.01)
 
 
 @pytest.mark.parametrize("kind", [sl.SAC, sl.SLX, sl.SpatialCAR])
