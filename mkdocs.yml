@@ -42,7 +42,7 @@ nav:
       - Fitting: methods.md
       - Standard errors and tests: inference.md
       - Covariates and kriging: gaps.md
-      - Lag and error models: weights.md
+      - Gaussian models of regions: weights.md
       - The mathematics: maths.md
   - At scale:
       - Beyond memory: large.md

@@ -17,7 +17,11 @@ EXAMPLES = {
     )
 }
 #: Files that a page reads from the working folder.
-DATA = {"trial.md": ["trials/stroup_nin.csv"], "stacks.md": ["st_petersburg_lst.npz"]}
+DATA = {
+    "trial.md": ["trials/stroup_nin.csv"],
+    "weights.md": ["regions/columbus.gpkg"],
+    "stacks.md": ["st_petersburg_lst.npz"],
+}
 
 
 @pytest.mark.filterwarnings("ignore:'(nov|dec)' has (an outlier|outliers) in row")  # points.md
