@@ -254,5 +254,5 @@ def test_a_stack_is_not_compared_by_likelihood_or_fitted_to_counts():
         sl.compare([sl.Stack(), sl.Matern()], scene()[2])
     with pytest.raises(sl.ModelError, match="has none"):
         sl.sample(sl.Stack(), scene()[2])
-    with pytest.raises(sl.ModelError, match="not for counts"):
+    with pytest.raises(sl.ModelError, match="Only regions, grids and points"):
         sl.fit(sl.Stack(), np.round(scene()[2] + 9), family="poisson")

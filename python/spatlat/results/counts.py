@@ -90,8 +90,9 @@ class CountResults(FitResults[CountProblem]):
             if counts.family == "gaussian"
             else counts.y / np.where(problem.seen, counts.size, 1)
         )
+        noun = "value" if counts.family == "gaussian" else "rate"
         return count_charts(
-            problem.data, problem.shaped(raw), problem.shaped(fitted), self._pearson
+            problem.data, problem.shaped(raw), problem.shaped(fitted), self._pearson, noun
         )
 
     def _describe(self) -> dict[str, str]:

@@ -62,7 +62,7 @@ class StackEM(Estimator[StackLaw]):
         parts = Parts(mean, scale, heights, *self._regressions(np.tile(alike, (bands.count, 1))))
         rounds = progress_bar("fitting", self._rounds, self._progress, range(self._rounds))
         for _ in rounds:
-            (solver := images.gaps.at(parts)).move(x, 0.8, 20, rng)
+            (solver := images.gaps.at(parts)).move(x, 0.5, 20, rng)
             x -= (shift := x.mean(axis=1))[:, None]
             weights = images.weights.astype(np.float32)
             sums, power = bands.core.moments(solver.spectrum, x, self._pairs, weights)

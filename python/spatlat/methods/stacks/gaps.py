@@ -15,8 +15,6 @@ from spatlat.models.stacks.law import Parts, StackLaw
 #: The depth at which the second grid of the preconditioner takes over, and its cell's width.
 _FIRST_CUT, _FIRST_STEP = 2.0, 2
 _STEP = 3  # each later grid's cells are this much wider
-# Observed layers say more than the covariance of the missing ones lets on, so it is weakened.
-_WEAKER = 0.85
 
 
 class Gaps:
@@ -50,8 +48,12 @@ class Gaps:
             tapers[0] |= missing
         self._core = _core.StackGaps([grid.core for grid in self.grids], tapers)
 
-    def at(self, parts: Parts, trust: float = _WEAKER) -> "Solver":
-        guides, weaker = [], parts._replace(slopes=trust * parts.slopes)
+    def at(self, parts: Parts) -> "Solver":
+        """Observed layers pin down much of what the missing ones share, so the preconditioner has
+        weaker slopes, and precisions half way to those given all the other layers."""
+        own, guides = parts.deviations**-2, []
+        whole = [(self.law.root(parts, b) ** 2).sum(axis=0) for b in range(len(own))]
+        weaker = parts._replace(slopes=0.6 * parts.slopes, deviations=((own + whole) / 2) ** -0.5)
         cuts = [-np.inf, *self._cuts, np.inf]
         for grid, finer, coarser in zip(self.grids, cuts, cuts[1:], strict=False):
             share = log_expit(2.4 * (grid.depth - finer)) + log_expit(2.4 * (coarser - grid.depth))

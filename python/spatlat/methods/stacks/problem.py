@@ -31,8 +31,6 @@ class StackProblem(Problem[StackLaw, Grid]):
     def posed(cls, model: Model, data: Any, spec: Spec, progress: bool = True) -> Self:
         if spec.formula is not None or not spec.mean:
             raise ModelError("Each layer of a Stack() has its own mean; give covariates as exog=.")
-        if spec.family != "gaussian" or spec.columns:
-            raise ModelError("Stack() is not for counts; transform='sqrt' suits large ones.")
         grid = in_memory(as_grid(data))
         if (axis := layer_axis(grid, spec.options.get("layers"))) is None:
             raise DataError(

@@ -30,9 +30,8 @@ class StackKriging:
     def predict(self, only: Array | bool, local: bool, progress: bool) -> tuple[Array, Array]:
         """The mean and the standard deviation. Missing cells stay so, but for the `only` ones."""
         images, parts, rng = self.images, self.parts, np.random.default_rng(0)
-        draws = int(
-            np.clip(1200 / np.sqrt(np.prod(images.law.shape)), 4, 12)
-        )  # large images pool more
+        # A large image pools more cells, and needs fewer draws.
+        draws = int(np.clip(1200 / np.sqrt(np.prod(images.law.shape)), 4, 12))
         with progress_bar("filling", draws + 2, progress) as bar:
             x = images.standardised(parts.mean, parts.scale)
             self._settle(x)
@@ -40,7 +39,7 @@ class StackKriging:
             squares, error = np.zeros_like(x), np.empty_like(x)
             for _ in range(draws):
                 error.fill(0)
-                self.solver.move(error, 0.3, 50, rng)
+                self.solver.move(error, 0.2, 50, rng)
                 for total, one in zip(squares, error, strict=True):
                     total += one**2 / draws
                 bar.update()
@@ -64,13 +63,8 @@ class StackKriging:
         return np.array(fields)
 
     def _settle(self, x: Array, rng: np.random.Generator | None = None) -> None:
-        """Where very many layers are alike, or two are the same, the solver does better with a
-        preconditioner that trusts their likeness less. It is then kept."""
-        self.solver.move(x, 0.05, 200, rng)
-        if self.solver.shortfall > 10 and not self.warnings:
-            self.solver = self.images.gaps.at(self.parts, 0.5)
-            self.solver.move(x, 0.05, 400, rng)
-            self.warnings += [_UNSETTLED] * (self.solver.shortfall > 10)
+        self.solver.move(x, 0.03, 400, rng)
+        self.warnings = [_UNSETTLED] * (self.solver.shortfall > 10)
 
     def _follow_roughness(self, variances: Array, draw: Array) -> None:
         """Places that the other layers foretell badly on other dates are less sure; and so are the
