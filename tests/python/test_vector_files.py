@@ -215,7 +215,7 @@ def test_doubts_about_a_file_are_named(monkeypatch, capsys):
     assert len(sl.read("two.gpkg", sheet="soil")) == 70
     for path, options, cause in [
         ("two.gpkg", {}, "soil, plots; add --sheet"),
-        ("two.gpkg", {"sheet": "plots"}, "row 1 is no point"),
+        ("two.gpkg", {"sheet": "plots", "kind": "points"}, "row 1 is no point"),
         ("two.gpkg", {"sheet": "soil", "crs": 4326}, "UTM zone 33N"),
         ("in.geojson", {}, "1 of the features"),
         ("in.shp", {}, r"\.dbf file is missing"),

@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 import spatlat
 
 MODELS = ("sar", "car", "ma", "arma", "matern", "ar1xar1", "carma", "sitear")
+REGION_MODELS = ("lag", "error", "durbin", "slx", "sac", "car", "bym")
+_ALL_MODELS = tuple(dict.fromkeys(MODELS + REGION_MODELS))
 
 _COMMANDS = {
     "demo": ("fit the Mercer and Hall wheat trial", ["--report wheat.html"]),
@@ -28,6 +30,7 @@ _COMMANDS = {
             "image.tif --model car --stencil queen --json",
             "soil.csv --value Cd Ni Zn --coords x y --model carma --save fit.json",
             "wind.csv --coords stations.csv --order 2 --neighbors 3",
+            'tracts.shp --model durbin --formula "crime ~ income" --report crime.html',
         ],
     ),
     "fill": (
@@ -37,6 +40,7 @@ _COMMANDS = {
             "samples.csv -o map.tif",
             "soil.gpkg --value Cd --at fields.gpkg --bounds 0 none -o means.gpkg",
             "wind.csv --steps 7 -o forecast.csv",
+            "counties.gpkg --value deaths --family poisson --exposure births -o rates.gpkg",
         ],
     ),
     "compare": (
@@ -79,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
 
     top = _Parser(
         prog="spatlat",
-        description="Spatial correlation on grids, at scattered points and at fixed sites in time.",
+        description="Spatial correlation on grids, in regions, at points and at sites in time.",
         **style([f"{name} {examples[0]}" for name, (_, examples) in _COMMANDS.items()]),
     )
     top.add_argument("--version", action="version", version=f"spatlat {spatlat.__version__}")
@@ -147,7 +151,8 @@ def _add_input(command: argparse.ArgumentParser, optional: bool) -> None:
     ).add_argument
     add("--value", metavar="COL", nargs="+", help="the column, variable or band to use")
     add("--axes", metavar="COL", nargs="+", help="the columns of a cell's position in a grid")
-    add("--kind", choices=["grid", "points", "panel"], help="what a table holds")
+    add("--kind", choices=["grid", "points", "panel", "regions"], help="what the file holds")
+    add("--id", metavar="COL", help="for regions: the column by which messages name them")
     add("--coords", metavar="COL", nargs="+", help="columns of coordinates, or a file of sites")
     add("--crs", help="of points, where the file has none, such as EPSG:32633")
     add("--error", metavar="COL", help="for points: each value's known standard deviation")
@@ -173,13 +178,13 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
             "--models",
             metavar="NAME[:STENCIL][:ORDER]",
             nargs="+",
-            help=f"from {', '.join(MODELS)}; by default, the usual ones for the data",
+            help=f"from {', '.join(_ALL_MODELS)}; by default, the usual ones for the data",
         )
     else:
         usual = "sar for a grid, matern for points"
         usual = "chosen from the data for a grid or points" if name == "fill" else usual
-        add("--model", type=str.lower, choices=MODELS, help=f"default: {usual}, sitear for a panel")
-        add("--stencil", help="rook (default), queen, quadrant, half_space or space_time")
+        add("--model", type=str.lower, choices=_ALL_MODELS, help=f"default: {usual}, sitear for a panel, error for regions, and bym for their counts")
+        add("--stencil", help="rook (default), queen (default for regions), quadrant, half_space or space_time")
         add("--order", type=int, help="the stencil's reach, or p of carma (2) or sitear (1)")
         add("--load", metavar="FIT.json", type=Path, help="use a saved fit in place of fitting")
     add("--tie", help="neighbours that share a coefficient: pairs, all or none")
@@ -197,11 +202,17 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
         action=argparse.BooleanOptionalAction,
         help="add independent noise; matern and carma have it by default",
     )
-    add("--neighbors", type=int, metavar="K", help="of each site, in sitear; by default, all")
+    add("--neighbors", type=int, metavar="K", help="the nearest: of a region; or in sitear, by default all")
+    add("--distance", type=float, metavar="D", help="regions this near are neighbours; km for degrees")
+    add("--binary", action="store_const", const=True, help="each link of regions weighs 1, not a share of 1")
     add("--lag-neighbors", type=int, metavar="K", help="whose past enters; default: --neighbors")
     add("--method", help="the estimator (default: auto)")
     add("--formula", help="such as 'yield ~ C(gen)', or its right side; it is run as Python code")
     _add_random(add, "columns with random effects, or their interactions, such as rep rep:row")
+    add("--family", choices=["gaussian", "poisson", "negbin", "binomial"], help="for counts")
+    add("--exposure", metavar="COL", help="for poisson and negbin: the population, or expected counts")
+    add("--trials", metavar="COL", help="for binomial: the number of trials")
+    add("--weights", metavar="COL", help="for regions: a value's variance is sigma2 over this")
     add("--transform", choices=["sqrt", "log"], help="model this function of skewed data")
     add(
         "--bounds",
@@ -253,6 +264,7 @@ def _add_output(command: argparse.ArgumentParser, name: str) -> None:
     if name in ("fill", "simulate"):
         add("-o", "--output", metavar="OUT", type=Path, required=True, help="in any format read")
     if name == "fill":
+        add("--threshold", type=float, metavar="RATE", help="for counts: add the chance of a higher rate")
         add("--std", metavar="OUT", type=Path, help="a separate file of standard deviations")
         add(
             "--validate",

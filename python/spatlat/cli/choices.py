@@ -11,6 +11,7 @@ from spatlat.cli.arguments import MODELS
 from spatlat.data.origin import origin
 from spatlat.data.parsing.formula import sides
 from spatlat.errors import DataError, ModelError
+from spatlat.files import vectors
 from spatlat.files.gridded.layers import Source, choose
 from spatlat.methods.grids.table import SMALL
 
@@ -23,9 +24,11 @@ _FLAGS = dict.fromkeys(("sar", "car", "ma", "arma"), _STENCILS) | {
     "sitear": ("order", "tie", "neighbors", "lag_neighbors"),
 }
 MODEL_FLAGS = ("model", *dict.fromkeys(flag for flags in _FLAGS.values() for flag in flags))
+_COUNT_FLAGS = ("family", "exposure", "trials", "weights")
 #: Any of these asks `fill` for one model, in place of its own choice.
-CHOOSING_FLAGS = ("load", *MODEL_FLAGS, "method", "formula", "random", "transform", "cov_type")
-FIT_FLAGS = ("method", "formula", "random", "transform", "cov_type", "bounds")
+CHOOSING_FLAGS = ("load", *MODEL_FLAGS, "method", "formula", "random", "transform", "cov_type", *_COUNT_FLAGS)
+FIT_FLAGS = ("method", "formula", "random", "transform", "cov_type", "bounds", *_COUNT_FLAGS)
+REGION_FLAGS = ("id", "distance", "binary")
 READ_FLAGS = (
     "value",
     "axes",
@@ -58,6 +61,9 @@ def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
 
 
 def read_data(args: Namespace) -> Any:
+    """Anything but regions."""
+    refuse(args, REGION_FLAGS, "except to regions")
+    usual = {"kind": "points"} if args.file.suffix.lower() in vectors.SUFFIXES else {}
     if args.value is None and (response := sides(getattr(args, "formula", None) or "").response):
         args.value = [response]
     select = {
@@ -67,7 +73,7 @@ def read_data(args: Namespace) -> Any:
     missing = [] if args.missing == ["none"] else args.missing
     data = sl.read(
         args.file,
-        **given(args, READ_FLAGS),
+        **usual | given(args, READ_FLAGS),
         missing=missing,
         encoding=args.encoding,
         select=select,
@@ -87,18 +93,25 @@ def band_names(data: Any) -> list[str]:
     return np.asarray(source.axes.get("band", [])).astype(str).tolist()
 
 
+def again(args: Namespace) -> dict[str, Any]:
+    """What may be said again to a saved fit."""
+    own = ("formula", "random", *_COUNT_FLAGS[1:])
+    flags = (*MODEL_FLAGS, *FIT_FLAGS, *REGION_FLAGS[1:])
+    refuse(args, [flag for flag in flags if flag not in own], "to a saved fit")
+    return given(args, own)
+
+
 def fitted(args: Namespace, data: Any) -> Any:
     if args.load:
-        again = ("formula", "random")
-        refuse(args, [f for f in (*MODEL_FLAGS, *FIT_FLAGS) if f not in again], "to a saved fit")
-        return sl.load(args.load, data, **given(args, again))
+        return sl.load(args.load, data, **again(args))
     usual = {sl.Points: "matern", sl.Panel: "sitear"}.get(type(data), "sar")
     model = one_model(args, usual, getattr(data, "ndim", 2))
     return sl.fit(_suited(model, data), data, **given(args, FIT_FLAGS))
 
 
 def one_model(args: Namespace, usual: str, ndim: int) -> Any:
-    name = args.model or usual
+    if (name := args.model or usual) not in _FLAGS:
+        raise ModelError(f"{name} is a model of regions; give a .gpkg, .shp or .geojson file.")
     refuse(args, [f for f in MODEL_FLAGS[1:] if f not in _FLAGS[name]], f"to --model {name}")
     return _model(name, given(args, _FLAGS[name]), ndim)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import spatlat as sl
-from spatlat.cli import choices, features, outputs, places
+from spatlat.cli import choices, features, outputs, places, rates, regions
 from spatlat.cli.choices import CHOOSING_FLAGS, FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, given, refuse
 from spatlat.cli.plot_tables import read_plots
 from spatlat.data.grid import close, in_memory
@@ -54,12 +54,18 @@ def trial(args: Namespace) -> None:
 
 def fit(args: Namespace) -> None:
     outputs.check_outputs(args)
-    outputs.conclude(args, choices.fitted(args, choices.read_data(args)))
+    if regions.are_meant(args):
+        regions.fit(args)
+    else:
+        outputs.conclude(args, choices.fitted(args, choices.read_data(args)))
 
 
 def compare(args: Namespace) -> None:
-    data = choices.read_data(args)
-    table = sl.compare(choices.several_models(args, data), data, **given(args, FIT_FLAGS))
+    if regions.are_meant(args):
+        table = regions.compare(args)
+    else:
+        data = choices.read_data(args)
+        table = sl.compare(choices.several_models(args, data), data, **given(args, FIT_FLAGS))
     if args.json:
         outputs.print_json({"models": table.reset_index().to_dict("records")})
     else:
@@ -68,10 +74,16 @@ def compare(args: Namespace) -> None:
 
 def fill(args: Namespace) -> None:
     outputs.check_outputs(args)
+    if regions.are_meant(args):
+        regions.fill(args)
+        return
     data = places.read_placed(args)
     at = _targets(args, data)
     if given(args, CHOOSING_FLAGS) or isinstance(data, sl.Panel):
         refuse(args, ["validate"], "to a panel, or with a model of your own")
+    if rates.are_predicted(args):
+        _fill_rates(args, data, at)
+        return
     if isinstance(data, sl.Grid):
         _fill_grid(args, data)
         return
@@ -93,6 +105,25 @@ def fill(args: Namespace) -> None:
         mean, std = mean.where(gaps, data.values), std.where(gaps, known)
     _write(args, data, at, mean, std)
     outputs.conclude(args, results, found, brief=chosen)
+
+
+def _fill_rates(args: Namespace, data: Any, at: Any) -> None:
+    refuse(args, [*_GRID_FILL_FLAGS, "wrap"], "to counts")
+    if isinstance(data, sl.Grid) and not given(args, ["load", "model", "stencil", "order", "tie"]):
+        args.model = "matern"
+    results = choices.fitted(args, data := in_memory(data) if isinstance(data, sl.Grid) else data)
+    found, source = results.predict(**_where(args, data, at)), origin(data).source
+    if isinstance(data, sl.Grid):
+        rates.write_cells(args, data, found)
+    elif places.is_map(args):
+        outputs.write_maps(args, data, at, *({"rate": x} for x in rates.as_image(args, found)))
+    elif at is None and not _has_features(args, data, at):
+        rates.write_rows(args, source, found)
+    else:
+        own = [*origin(data).table, *data.columns]
+        new = rates.columns(args, found, at if isinstance(at, pd.DataFrame) else own)
+        _write(args, data, at, new if isinstance(at, sl.Grid) else pd.DataFrame(new))
+    outputs.conclude(args, results, found)
 
 
 def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
@@ -130,6 +161,9 @@ def simulate(args: Namespace) -> None:
         _simulate_model(args)
         return
     refuse(args, ["shape", "params"], "with FILE, which gives the size and the parameters")
+    if regions.are_meant(args):
+        regions.simulate(args)
+        return
     data = places.read_placed(args)
     at = _targets(args, data)
     results = choices.fitted(args, data)
@@ -206,7 +240,7 @@ def _simulate_model(args: Namespace) -> None:
     args.conditional = args.conditional or None
     reading = [flag for flag in READ_FLAGS if flag != "lonlat" or not args.at]
     refuse(args, [*reading, *FIT_FLAGS, "cells", "steps", "conditional"], "without FILE")
-    refuse(args, ["missing", "select", "lazy", "scheduler"], "without FILE")
+    refuse(args, ["missing", "select", "lazy", "scheduler", *choices.REGION_FLAGS], "without FILE")
     refuse(args, [] if args.at else ["encoding"], "without FILE")
     if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
         raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")

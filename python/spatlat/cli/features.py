@@ -37,12 +37,13 @@ def write_features(args: Namespace, points: sl.Points, at: Any, mean: Any, std: 
             spread, after = unused(f"{name}_std", features), features.columns.get_loc(column) + 1
             features.insert(after, spread, np.ravel(std[name]))
             spreads[spread] = features[spread]
-    _write(args.output, features)
+    write_table(args.output, features)
     if std is not None and args.std:
-        _write(args.std, spreads)
+        write_table(args.std, spreads)
 
 
-def _write(path: Path, features: Any) -> None:
+def write_table(path: Path, features: Any) -> None:
+    """A format without geometry gets the coordinates of points, and nothing of polygons."""
     if is_vector(path):
         vectors.write_vector(path, features)
         return

@@ -26,6 +26,10 @@ _DEGREES = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
     'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
 )
+_HEADINGS = {
+    "impacts": "Effects of a unit rise: on the region itself, on the others, and in all",
+    "dependence_tests": "Dependence left by least squares; the larger robust test points to lag or error",
+}
 
 
 def check_outputs(args: Namespace) -> None:
@@ -81,8 +85,9 @@ def conclude(
     results: sl.Results | None,
     prediction: sl.Prediction | None = None,
     brief: bool = False,
+    findings: dict[str, pd.DataFrame] | None = None,
 ) -> None:
-    """There are no results where constant data were filled."""
+    """There are no results where constant data were filled. `findings` follow the estimates."""
     if results is None:
         skipped = given(args, ["save", "report"]).values()
         warn(f"No model was fitted, so {path} is not written." for path in skipped)
@@ -96,6 +101,8 @@ def conclude(
     scores = _scores(args, prediction)
     if not args.json:
         print(_brief(results) if brief else results.summary())
+        for name, table in (findings or {}).items():
+            print(f"\n{_HEADINGS[name]}", table.to_string(float_format="{:.4g}".format), sep="\n")
         if scores:
             print("\nOn hidden values:", ", ".join(f"{k} {x:.4g}" for k, x in scores.items()))
         return
@@ -105,6 +112,7 @@ def conclude(
     limits = results.conf_int()
     report |= {"conf_int": dict(zip(limits.index, limits.to_numpy(), strict=True))}
     report |= {"pvalues": results.pvalues.to_dict()}
+    report |= {name: table.to_dict("index") for name, table in (findings or {}).items()}
     names = "llf", "aic", "bic", "nobs", "reml", "converged", "warnings"
     print_json(report | {name: getattr(results, name) for name in names})
 

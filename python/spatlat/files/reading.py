@@ -36,9 +36,9 @@ def read(
     crs: Any = None,
     error: str | None = None,
     below: str | None = None,
-) -> Grid | Points | Panel:
-    """Read a table (.csv, .xlsx, …), an array (.npy, .tif, .nc, .zarr, …) or a vector file of
-    points (.gpkg, .shp, .geojson).
+) -> Grid | Points | Panel | Any:
+    """Read a table (.csv, .xlsx, …), an array (.npy, .tif, .nc, .zarr, …) or a vector file
+    (.gpkg, .shp, .geojson). One of polygons gives a GeoDataFrame, for models of regions.
 
     A folder, or a pattern such as `"scenes/lst_*.tif"`, of images with dates in their names gives
     a cube with the axes (time, y, x). The other arguments then apply to each file.
@@ -54,6 +54,7 @@ def read(
         The columns of a long table that give a cell's position in a grid.
     kind
         `"grid"`, `"points"` or `"panel"`, where a table could be more than one of them.
+        `"regions"` gives a GeoDataFrame for a vector file of points too.
     coords
         The columns of coordinates of points or sites; for a wide panel, a file of the sites.
     time, site
@@ -78,9 +79,11 @@ def read(
         For points, the columns of known standard deviations and of flags for detection limits. A
         value written as `<0.05` is such a limit anyway.
     """
-    if kind not in (None, "grid", "points", "panel"):
-        raise DataError(f"kind must be 'grid', 'points' or 'panel', not {kind!r}.")
+    if kind not in (None, "grid", "points", "panel", "regions"):
+        raise DataError(f"kind must be 'grid', 'points', 'panel' or 'regions', not {kind!r}.")
     names, path = (_names(value), _names(axes)), Path(path)
+    if kind == "regions" and path.suffix.lower() not in vectors.SUFFIXES:
+        raise DataError(f"Regions are read from {', '.join(vectors.SUFFIXES)} files, not {path}.")
     codes, picked = missing_codes(missing), select or {}
     options = Options(
         *names,

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from spatlat._extras import require, silence
-from spatlat.data.geography.geometry import attributes, point_table
+from spatlat.data.geography.geometry import are_polygons, attributes, point_table
 from spatlat.data.geography.systems import WGS84, settled
 from spatlat.data.origin import origin
 from spatlat.data.places import could_be_degrees
 from spatlat.data.points import Points
 from spatlat.errors import DataError, listing, warn
 from spatlat.files.gridded.layers import head, reading
+from spatlat.files.codes import decoded
+from spatlat.files.tabular import columns
 from spatlat.files.options import Options
 from spatlat.files.samples import as_points, chosen_columns
 from spatlat.files.tables import refuse, spelt
@@ -31,6 +33,7 @@ _FORMATS = {
     ".geojson": ("GeoJSON", "GeoJSON", b"{"),
 }
 SUFFIXES = tuple(_FORMATS)
+_SHEET = "add --sheet NAME"
 #: The other files of a Shapefile. An old index would not suit new shapes.
 _PARTS = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj")
 
@@ -42,17 +45,19 @@ class Layer:
     features: Any
 
 
-def read_vector(path: Path, options: Options) -> Points:
-    if options.kind not in (None, "points"):
-        raise DataError(f"A vector file holds points, not a {options.kind}; leave out --kind.")
+def read_vector(path: Path, options: Options) -> Any:
+    """`Points`; or for regions a GeoDataFrame."""
+    if options.kind in ("grid", "panel"):
+        raise DataError(
+            f"A vector file holds points or regions, not a {options.kind}; leave out --kind."
+        )
     refuse(options, "a vector file", "axes", "time", "site", "select")
-    features = _features(path, options.sheet, options.encoding, "add --sheet NAME")
-    crs = settled(options.crs, features.crs, options.lonlat)[0]
-    features = features.set_crs(crs, allow_override=True)
-    table = attributes(features).copy()
-    for name, column in table.items():
-        if column.dtype.kind == "O":
-            table[name] = tidy(column.astype(object).where(column.notna(), ""), ".")
+    features = read_features(path, options)
+    if options.kind == "regions" or (options.kind is None and are_polygons(features.geometry)):
+        refuse(options, "regions", "coords", "error", "below", "dayfirst")
+        values = [columns.find(features, name) for name in options.value]
+        return tidied(features, list(attributes(features)), values, options.missing)
+    table, crs = _typed(attributes(features)), features.crs
     places = point_table(features.geometry, table)
     table = table.assign(**places)
     names = [options.coords] if isinstance(options.coords, str) else options.coords
@@ -70,6 +75,36 @@ def read_vector(path: Path, options: Options) -> Points:
     return points
 
 
+def read_features(path: Path, options: Options) -> Any:
+    features = _features(path, options.sheet, options.encoding, _SHEET)
+    crs = settled(options.crs, features.crs, options.lonlat)[0]
+    return features.set_crs(crs, allow_override=True)
+
+
+def holds_polygons(path: Path, layer: str | None, encoding: str | None) -> bool:
+    """By its first features."""
+    return are_polygons(_features(path, layer, encoding, _SHEET, 100).geometry)
+
+
+def tidied(features: Any, names: list[str], numbers: list[str], missing: Any) -> Any:
+    """With the columns `names` read as a table's are. Those in `numbers` must hold numbers."""
+    table = _typed(attributes(features)[list(dict.fromkeys(names))])
+    table = columns.with_numbers(table, numbers)
+    ids = columns.first_named([name for name in table if name not in numbers], columns.SITES)
+    return features.assign(**decoded(table, missing, (), [ids]))
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    """Text becomes numbers if all of it can. Whole numbers with gaps become floats."""
+    table = table.copy()
+    for name, column in table.items():
+        if column.dtype.kind == "O":
+            table[name] = tidy(column.astype(object).where(column.notna(), ""), ".")
+        elif isinstance(column.dtype, pd.Int64Dtype):
+            table[name] = column.astype(float)
+    return table
+
+
 def read_places(path: Path) -> Any:
     """The points or polygons of a file that goes with the data."""
     try:
@@ -80,7 +115,7 @@ def read_places(path: Path) -> Any:
         raise DataError(f"{path}: {error}") from None
 
 
-def _features(path: Path, layer: str | None, encoding: str | None, cure: str) -> Any:
+def _features(path: Path, layer: str | None, encoding: str | None, cure: str, rows: int | None = None) -> Any:
     """A GeoDataFrame, whose rows count from 1."""
     geopandas, suffix = require("geopandas", "geo"), path.suffix.lower()
     _, kind, start = _FORMATS[suffix]
@@ -100,10 +135,15 @@ def _features(path: Path, layer: str | None, encoding: str | None, cure: str) ->
             raise DataError("The file has no layer with geometry; check that it is the right one.")
         if layer not in layers and (layer is not None or len(layers) > 1):
             raise DataError(f"The file has the layers {listing(layers)}; {cure}.")
-        features = geopandas.read_file(source, layer=layer or layers[0], encoding=encoding)
+        where = {"layer": layer or layers[0], "encoding": encoding}
+        features = geopandas.read_file(source, rows=rows, **where)
+        fields = require("pyogrio", "geo").read_info(source, **where)
+    for name, dtype in zip(fields["fields"], fields["dtypes"], strict=True):
+        if dtype.startswith("int") and name in features and features[name].dtype.kind == "f":
+            features[name] = features[name].astype("Int64")  # so it is written as it was
     if features.empty:
         raise DataError("The layer has no features; check that it is the right one.")
-    if suffix == ".geojson" and (lost := _listed(path) - len(features)) > 0:
+    if suffix == ".geojson" and not rows and (lost := _listed(path) - len(features)) > 0:
         raise DataError(f'{lost} of the features are damaged; each needs "type": "Feature".')
     features.index = pd.RangeIndex(1, len(features) + 1, name="feature")
     # GeoJSON that names no CRS is said to be in degrees, whatever it holds.
