@@ -183,8 +183,16 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
     else:
         usual = "sar for a grid, matern for points"
         usual = "chosen from the data for a grid or points" if name == "fill" else usual
-        add("--model", type=str.lower, choices=_ALL_MODELS, help=f"default: {usual}, sitear for a panel, error for regions, and bym for their counts")
-        add("--stencil", help="rook (default), queen (default for regions), quadrant, half_space or space_time")
+        add(
+            "--model",
+            type=str.lower,
+            choices=_ALL_MODELS,
+            help=f"default: {usual}, sitear for a panel, error or bym for regions",
+        )
+        add(
+            "--stencil",
+            help="rook (default), queen (default for regions), quadrant, half_space or space_time",
+        )
         add("--order", type=int, help="the stencil's reach, or p of carma (2) or sitear (1)")
         add("--load", metavar="FIT.json", type=Path, help="use a saved fit in place of fitting")
     add("--tie", help="neighbours that share a coefficient: pairs, all or none")
@@ -202,15 +210,34 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
         action=argparse.BooleanOptionalAction,
         help="add independent noise; matern and carma have it by default",
     )
-    add("--neighbors", type=int, metavar="K", help="the nearest: of a region; or in sitear, by default all")
-    add("--distance", type=float, metavar="D", help="regions this near are neighbours; km for degrees")
-    add("--binary", action="store_const", const=True, help="each link of regions weighs 1, not a share of 1")
+    add(
+        "--neighbors",
+        type=int,
+        metavar="K",
+        help="the nearest: of a region; or in sitear, by default all",
+    )
+    add(
+        "--distance",
+        type=float,
+        metavar="D",
+        help="regions this near are neighbours; km for degrees",
+    )
+    add(
+        "--binary",
+        action="store_const",
+        const=True,
+        help="each link of regions weighs 1, not a share of 1",
+    )
     add("--lag-neighbors", type=int, metavar="K", help="whose past enters; default: --neighbors")
     add("--method", help="the estimator (default: auto)")
     add("--formula", help="such as 'yield ~ C(gen)', or its right side; it is run as Python code")
     _add_random(add, "columns with random effects, or their interactions, such as rep rep:row")
     add("--family", choices=["gaussian", "poisson", "negbin", "binomial"], help="for counts")
-    add("--exposure", metavar="COL", help="for poisson and negbin: the population, or expected counts")
+    add(
+        "--exposure",
+        metavar="COL",
+        help="for poisson and negbin: the population, or expected counts",
+    )
     add("--trials", metavar="COL", help="for binomial: the number of trials")
     add("--weights", metavar="COL", help="for regions: a value's variance is sigma2 over this")
     add("--transform", choices=["sqrt", "log"], help="model this function of skewed data")
@@ -264,7 +291,12 @@ def _add_output(command: argparse.ArgumentParser, name: str) -> None:
     if name in ("fill", "simulate"):
         add("-o", "--output", metavar="OUT", type=Path, required=True, help="in any format read")
     if name == "fill":
-        add("--threshold", type=float, metavar="RATE", help="for counts: add the chance of a higher rate")
+        add(
+            "--threshold",
+            type=float,
+            metavar="RATE",
+            help="for counts: add the chance of a higher rate",
+        )
         add("--std", metavar="OUT", type=Path, help="a separate file of standard deviations")
         add(
             "--validate",

@@ -14,6 +14,7 @@ from spatlat.errors import DataError, ModelError
 from spatlat.files import vectors
 from spatlat.files.gridded.layers import Source, choose
 from spatlat.methods.grids.table import SMALL
+from spatlat.results.saving import migrated, read_document
 
 _STENCILS = ("stencil", "order", "tie", "nugget")
 #: The flags that each model takes.
@@ -26,7 +27,16 @@ _FLAGS = dict.fromkeys(("sar", "car", "ma", "arma"), _STENCILS) | {
 MODEL_FLAGS = ("model", *dict.fromkeys(flag for flags in _FLAGS.values() for flag in flags))
 _COUNT_FLAGS = ("family", "exposure", "trials", "weights")
 #: Any of these asks `fill` for one model, in place of its own choice.
-CHOOSING_FLAGS = ("load", *MODEL_FLAGS, "method", "formula", "random", "transform", "cov_type", *_COUNT_FLAGS)
+CHOOSING_FLAGS = (
+    "load",
+    *MODEL_FLAGS,
+    "method",
+    "formula",
+    "random",
+    "transform",
+    "cov_type",
+    *_COUNT_FLAGS,
+)
 FIT_FLAGS = ("method", "formula", "random", "transform", "cov_type", "bounds", *_COUNT_FLAGS)
 REGION_FLAGS = ("id", "distance", "binary")
 READ_FLAGS = (
@@ -63,7 +73,7 @@ def pairs(words: Sequence[str] | None, flag: str) -> dict[str, str]:
 def read_data(args: Namespace) -> Any:
     """Anything but regions."""
     refuse(args, REGION_FLAGS, "except to regions")
-    usual = {"kind": "points"} if args.file.suffix.lower() in vectors.SUFFIXES else {}
+    usual: Any = {"kind": "points"} if args.file.suffix.lower() in vectors.SUFFIXES else {}
     if args.value is None and (response := sides(getattr(args, "formula", None) or "").response):
         args.value = [response]
     select = {
@@ -91,6 +101,14 @@ def band_names(data: Any) -> list[str]:
     if not isinstance(source, Source) or not source.bands or source.bands[0].variable:
         return []
     return np.asarray(source.axes.get("band", [])).astype(str).tolist()
+
+
+def saved(args: Namespace) -> dict[str, Any]:
+    """The document of --load, or an empty one."""
+    if not getattr(args, "load", None):
+        return {"call": {}, "model": {}}
+    sl.load(args.load)  # which refuses a damaged one
+    return migrated(read_document(args.load))
 
 
 def again(args: Namespace) -> dict[str, Any]:

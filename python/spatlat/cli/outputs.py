@@ -28,7 +28,7 @@ _DEGREES = (
 )
 _HEADINGS = {
     "impacts": "Effects of a unit rise: on the region itself, on the others, and in all",
-    "dependence_tests": "Dependence left by least squares; the larger robust test points to lag or error",
+    "dependence_tests": "Dependence left by least squares; the robust tests tell lag from error",
 }
 
 

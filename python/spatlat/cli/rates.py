@@ -9,16 +9,15 @@ import pandas as pd
 
 import spatlat as sl
 from spatlat.cli import outputs
-from spatlat.cli.choices import refuse
+from spatlat.cli.choices import refuse, saved
 from spatlat.data.origin import origin
 from spatlat.files import rasters, tables
 from spatlat.files.table_output import unused, write_into
 from spatlat.files.tabular.typed import TableForm
-from spatlat.results.saving import read_document
 
 
 def are_predicted(args: Namespace) -> bool:
-    family = read_document(args.load)["call"].get("family") if args.load else args.family
+    family = saved(args)["call"].get("family", args.family)
     if not (counts := family not in (None, "gaussian")):
         refuse(args, ["threshold"], "except to counts")
     return counts

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 import spatlat as sl
-from spatlat._extras import require
 from spatlat.cli import features, outputs, rates
 from spatlat.cli.arguments import REGION_MODELS
-from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, again, given, refuse
+from spatlat.cli.choices import FIT_FLAGS, MODEL_FLAGS, READ_FLAGS, again, given, refuse, saved
 from spatlat.data.parsing.formula import named_in, sides
 from spatlat.engine.spec import PER_VALUE
 from spatlat.errors import DataError, ModelError, listing, quietly, warn
@@ -23,7 +22,6 @@ from spatlat.files.reading import missing_codes
 from spatlat.files.series import naming
 from spatlat.files.table_output import unused
 from spatlat.files.tabular import columns
-from spatlat.results.saving import read_document
 
 _OWN = ("model", "stencil", "neighbors", "value", "kind", "sheet", "crs")
 _ELSEWHERE = (*READ_FLAGS, *MODEL_FLAGS, "select", "lazy", "scheduler", "at", "cells", "steps")
@@ -37,10 +35,10 @@ def are_meant(args: Namespace) -> bool:
     if not features.is_vector(args.file):
         if args.file and asked - {"car"}:
             raise ModelError(
-                f"{min(asked - {'car'})} is a model of regions; give a .gpkg, .shp or .geojson file."
+                f"{min(asked - {'car'})} is a model of regions; give a vector file, such as .gpkg."
             )
         return False
-    if asked or args.kind in ("regions", "points"):
+    if asked or "W" in saved(args)["model"] or args.kind in ("regions", "points"):
         return args.kind != "points"
     with naming(args.file):
         return vectors.holds_polygons(args.file, args.sheet, args.encoding)
@@ -61,10 +59,7 @@ class Regions:
         refuse(args, [flag for flag in _ELSEWHERE if flag not in _OWN], "to regions")
         missing = missing_codes([] if args.missing == ["none"] else args.missing)
         options = Options(sheet=args.sheet, encoding=args.encoding, crs=args.crs)
-        named = given(args, PER_VALUE)
-        if getattr(args, "load", None):
-            sl.load(args.load)  # which refuses a damaged file
-            named = read_document(args.load)["call"].get("columns", {}) | named
+        named = saved(args)["call"].get("columns", {}) | given(args, PER_VALUE)
         with naming(args.file):
             found = vectors.read_features(args.file, options)
             response, formula = _response(args, found)
@@ -78,11 +73,12 @@ class Regions:
         args, shapes = self.args, self.table.geometry
         if len(chosen := given(args, ["stencil", "neighbors", "distance"])) > 1:
             raise ModelError("Give one of --stencil, --neighbors and --distance.")
-        if args.__dict__.get("stencil") not in (None, "queen", "rook"):
+        if chosen.get("stencil") not in (None, "queen", "rook"):
             raise ModelError(f"For regions --stencil is queen or rook, not {args.stencil!r}.")
         kind = "knn" if "neighbors" in chosen else "distance" if "distance" in chosen else None
         if (broken := ~shapes.is_valid & shapes.notna()).any():
-            warn([f"The outline of {listing(shapes.index[broken], 5)} is invalid, and was mended to find its neighbours."])
+            ids = listing(shapes.index[broken], 5)
+            warn([f"The outline of {ids} is invalid, and was mended to find its neighbours."])
             mended = shapes[broken].make_valid().buffer(0)
             shapes = shapes.mask(broken, mended)
         try:
@@ -114,13 +110,14 @@ class Regions:
     def fitted(self) -> Any:
         args = self.args
         if args.load:
-            return sl.load(args.load, self.table, **again(args) | {"formula": self.formula})
+            call: dict[str, Any] = again(args) | {"formula": self.formula}
+            return sl.load(args.load, self.table, **call)
         usual = "error" if args.family in (None, "gaussian") else "bym"
         return sl.fit(self.model(args.model or usual), self.table, **self.call())
 
     def findings(self, results: Any) -> dict[str, pd.DataFrame]:
         """Effects where they are not the coefficients; and the tests that point to a model."""
-        found, args = {}, self.args
+        found, args = dict[str, pd.DataFrame](), self.args
         if not hasattr(results, "impacts"):
             return found
         if (effects := results.impacts())["indirect"].any():
@@ -139,7 +136,7 @@ class Regions:
 
 def fit(args: Namespace) -> None:
     results = (regions := Regions.read(args)).fitted()
-    outputs.conclude(args, results, tables=regions.findings(results))
+    outputs.conclude(args, results, findings=regions.findings(results))
 
 
 def compare(args: Namespace) -> pd.DataFrame:
@@ -157,7 +154,9 @@ def fill(args: Namespace) -> None:
     found, name, table = results.predict(), regions.response, regions.features.copy()
     if rates.are_predicted(args):
         new = rates.columns(args, found, table)
-        features.write_table(args.output, table.assign(**{k: regions.in_order(x) for k, x in new.items()}))
+        features.write_table(
+            args.output, table.assign(**{k: regions.in_order(x) for k, x in new.items()})
+        )
     else:
         seen = regions.table[name].to_numpy(float)
         if not (gaps := np.isnan(seen)).any():

@@ -15,14 +15,13 @@ from spatlat.data.geography.geometry import are_polygons, attributes, point_tabl
 from spatlat.data.geography.systems import WGS84, settled
 from spatlat.data.origin import origin
 from spatlat.data.places import could_be_degrees
-from spatlat.data.points import Points
 from spatlat.errors import DataError, listing, warn
-from spatlat.files.gridded.layers import head, reading
 from spatlat.files.codes import decoded
-from spatlat.files.tabular import columns
+from spatlat.files.gridded.layers import head, reading
 from spatlat.files.options import Options
 from spatlat.files.samples import as_points, chosen_columns
 from spatlat.files.tables import refuse, spelt
+from spatlat.files.tabular import columns
 from spatlat.files.tabular.text import tidy
 from spatlat.files.writing import drafted
 
@@ -115,7 +114,9 @@ def read_places(path: Path) -> Any:
         raise DataError(f"{path}: {error}") from None
 
 
-def _features(path: Path, layer: str | None, encoding: str | None, cure: str, rows: int | None = None) -> Any:
+def _features(
+    path: Path, layer: str | None, encoding: str | None, cure: str, rows: int | None = None
+) -> Any:
     """A GeoDataFrame, whose rows count from 1."""
     geopandas, suffix = require("geopandas", "geo"), path.suffix.lower()
     _, kind, start = _FORMATS[suffix]
