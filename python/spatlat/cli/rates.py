@@ -13,6 +13,7 @@ from spatlat.cli.choices import refuse, saved
 from spatlat.data.origin import origin
 from spatlat.files import rasters, tables
 from spatlat.files.table_output import unused, write_into
+from spatlat.files.tabular.matrix import MatrixForm
 from spatlat.files.tabular.typed import TableForm
 
 
@@ -49,7 +50,7 @@ def write_cells(args: Namespace, grid: sl.Grid, found: sl.Prediction) -> None:
         write_rows(args, form, found)
         return
     outputs.check_not_input(args, args.output)
-    if isinstance(form, TableForm) or args.output.suffix.lower() in rasters.SUFFIXES:
+    if not isinstance(form, MatrixForm):
         origin(grid).source = replace(rasters.source_of(grid), name="rate", attrs={})
     outputs.write_grid(args, grid, *as_image(args, found))
 

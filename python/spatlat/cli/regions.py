@@ -23,6 +23,7 @@ from spatlat.files.series import naming
 from spatlat.files.table_output import unused
 from spatlat.files.tabular import columns
 
+_VECTORS = ", or .gpkg, .shp or .geojson"
 _OWN = ("model", "stencil", "neighbors", "value", "kind", "sheet", "crs")
 _ELSEWHERE = (*READ_FLAGS, *MODEL_FLAGS, "select", "lazy", "scheduler", "at", "cells", "steps")
 _ELSEWHERE += ("where", "max_gap", "exog", "layers", "wrap", "validate", "shape", "params")
@@ -149,10 +150,10 @@ def compare(args: Namespace) -> pd.DataFrame:
 
 
 def fill(args: Namespace) -> None:
-    outputs.check_tabular(args, shapes=True)
-    results = (regions := Regions.read(args)).fitted()
+    outputs.check_tabular(args, _VECTORS, shapes=True)
+    counts, results = rates.are_predicted(args), (regions := Regions.read(args)).fitted()
     found, name, table = results.predict(), regions.response, regions.features.copy()
-    if rates.are_predicted(args):
+    if counts:
         new = rates.columns(args, found, table)
         features.write_table(
             args.output, table.assign(**{k: regions.in_order(x) for k, x in new.items()})
@@ -172,7 +173,7 @@ def fill(args: Namespace) -> None:
 
 
 def simulate(args: Namespace) -> None:
-    outputs.check_tabular(args, shapes=True)
+    outputs.check_tabular(args, _VECTORS, shapes=True)
     args.conditional = args.conditional or None
     refuse(args, ["conditional"], "to regions")
     draw = (regions := Regions.read(args)).fitted().simulate(args.seed)
@@ -201,7 +202,7 @@ def _ids(args: Namespace, table: Any, used: list[str]) -> pd.Index:
         columns.check_filled(table, [name := columns.find(table, args.id)])
         if (twice := table[name].duplicated()).any():
             raise DataError(
-                f"Column {name!r} has {listing(table[name][twice].unique(), 5)} more than once; "
+                f"Column {name!r} repeats {listing(table[name][twice].unique(), 5)}; "
                 "--id needs a column that tells the regions apart."
             )
         return pd.Index(table[name].to_numpy())
@@ -214,7 +215,7 @@ def _ids(args: Namespace, table: Any, used: list[str]) -> pd.Index:
 
 def _with_flags(message: str) -> str:
     flags = {"kind='knn'": "--neighbors K", "kind='distance'": "--distance D"}
-    flags |= {"distance=": "--distance", "kind='": "--stencil '", "k must": "--neighbors must"}
+    flags |= {"distance=": "--distance", "kind='": "The stencil '", "k must": "--neighbors must"}
     for argument, flag in flags.items():
         message = message.replace(argument, flag)
     return message
