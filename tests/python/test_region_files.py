@@ -52,7 +52,7 @@ def test_polygons_are_read_as_a_table():
     assert table.crs == 32633 and table.geom_equals(WARDS.set_axis(table.index).normalize()).all()
     assert list(table.loc[2, ["ward", "town", "rent"]]) == ["001", "Łódź", WARDS["rent"][1]]
     assert list(table.index[table["rent"].isna()]) == [1, 36]
-    with pytest.raises(sl.DataError, match="'town' holds .* in feature 1"):
+    with pytest.raises(sl.DataError, match=r"'town' holds .* in feature 1"):
         sl.read("in.shp", "town")
 
 
@@ -66,6 +66,7 @@ def test_gaps_are_filled_and_all_else_is_kept(suffix):
     assert_allclose(out[["rent", "rent_std"]].T, [wanted.mean, wanted.std], 1e-6)
     assert out.drop(columns=["rent", "rent_std"]).equals(before.drop(columns="rent"))
     assert out.crs == 32633
+    assert wanted.to_frame().crs == 32633
     assert gpd.read_file(f"out.{suffix}", rows=slice(1, 3))["flats"].dtype.kind == "i"
 
 
@@ -74,10 +75,15 @@ def test_gaps_are_filled_and_all_else_is_kept(suffix):
     [
         ("--model durbin", lambda W: sl.SpatialLag(W, durbin=True), {}),
         ("--model slx --neighbors 4", sl.SLX, {"kind": "knn", "k": 4}),
-        ("--model car --stencil rook --binary", sl.SpatialCAR, {"kind": "rook", "standardize": False}),
+        (
+            "--model car --stencil rook --binary",
+            sl.SpatialCAR,
+            {"kind": "rook", "standardize": False},
+        ),
         ("--distance 2", sl.SpatialError, {"kind": "distance", "distance": 2}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:rho is within")
 def test_flags_choose_the_model_and_its_neighbours(flags, model, options, capsys):
     WARDS.to_file("in.gpkg")
     assert run(f"fit in.gpkg --formula rent~inc --json {flags}") == 0
@@ -123,17 +129,21 @@ def test_counts_at_points_stay_beside_their_rates():
         ("fit in.gpkg --value rent --neighbors 2 --distance 1", "Give one of"),
         ("fill in.gpkg --value rent --threshold 1 -o out.gpkg", "except to counts"),
         ("fill in.gpkg --value rent -o out.tif", ".gpkg"),
+        ("fit in.gpkg --formula rent~area", "'12 ha' in feature 1"),
         ("fit in.csv --model lag", "give a vector file"),
     ],
 )
 def test_what_cannot_be_done_is_named(line, cause, capsys):
-    WARDS.set_geometry(WARDS.geometry.mask(WARDS.index == 7)).to_file("in.gpkg")
+    table = WARDS.assign(area=["12 ha", *map(str, range(35))])
+    table.set_geometry(WARDS.geometry.mask(WARDS.index == 7)).to_file("in.gpkg")
     assert run(line) == 2 and cause in capsys.readouterr().err
     assert not list(Path().glob("out*"))
 
 
 def test_a_map_keeps_holes_and_parts_across_the_date_line():
-    ring = shapely.Polygon(shapely.box(170, 50, 179, 59).exterior, [shapely.box(172, 52, 177, 57).exterior])
+    ring = shapely.Polygon(
+        shapely.box(170, 50, 179, 59).exterior, [shapely.box(172, 52, 177, 57).exterior]
+    )
     pair = shapely.MultiPolygon([shapely.box(-179, 50, -175, 54), shapely.box(-174, 55, -170, 59)])
     regions = Regions(gpd.GeoSeries([ring, None, pair], crs=4326))
     whole = figure([regions.map("", "data", np.array([0, 0.5, 1]))])

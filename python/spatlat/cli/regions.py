@@ -1,5 +1,6 @@
 """The commands on regions: the features of a vector file, and their neighbours."""
 
+import re
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from spatlat.files.reading import missing_codes
 from spatlat.files.series import naming
 from spatlat.files.table_output import unused
 from spatlat.files.tabular import columns
+from spatlat.files.tabular.text import to_numbers
 
 _VECTORS = ", or .gpkg, .shp or .geojson"
 _OWN = ("model", "stencil", "neighbors", "value", "kind", "sheet", "crs")
@@ -66,6 +68,7 @@ class Regions:
             response, formula = _response(args, found)
             numbers = [response, *(columns.find(found, x) for x in named.values() if x)]
             used = [*numbers, *named_in(formula, list(found))]
+            numbers += [x for x in used if _is_mistyped(found[x], formula)]
             table = vectors.tidied(found, used, numbers, missing)
             return cls(args, found, table.set_axis(_ids(args, found, used)), response, formula)
 
@@ -196,6 +199,13 @@ def _response(args: Namespace, table: Any) -> tuple[str, str]:
     return name, f"{scale}(`{name}`) ~ {terms}" if scale else f"`{name}` ~ {terms}"
 
 
+def _is_mistyped(column: pd.Series, formula: str) -> bool:
+    """Text that is mostly numbers, and is not declared to be levels."""
+    if column.dtype.kind != "O" or re.search(rf"\bC\(\W*{re.escape(str(column.name))}\b", formula):
+        return False
+    return bool(0.8 < to_numbers(column.dropna()).notna().mean() < 1)
+
+
 def _ids(args: Namespace, table: Any, used: list[str]) -> pd.Index:
     """By default the first column that names every region, or else the features' numbers."""
     if args.id:
@@ -208,7 +218,8 @@ def _ids(args: Namespace, table: Any, used: list[str]) -> pd.Index:
         return pd.Index(table[name].to_numpy())
     for name, x in table.drop(columns=[*used, table.geometry.name]).items():
         like = x.dtype.kind == "O" or columns.key(name) in (*columns.SITES, "fips", "geoid")
-        if like and not x.hasnans and x.astype(str).is_unique:
+        measured = like and (to_numbers(x) % 1 > 0).any()
+        if like and not measured and not x.hasnans and x.astype(str).is_unique:
             return pd.Index(x.astype(str).to_numpy())
     return table.index
 

@@ -99,7 +99,7 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
     for name, column in table.items():
         if column.dtype.kind == "O":
             table[name] = tidy(column.astype(object).where(column.notna(), ""), ".")
-        elif isinstance(column.dtype, pd.Int64Dtype):
+        elif isinstance(column.dtype, pd.Int64Dtype | pd.BooleanDtype):
             table[name] = column.astype(float)
     return table
 
@@ -140,8 +140,9 @@ def _features(
         features = geopandas.read_file(source, rows=rows, **where)
         fields = require("pyogrio", "geo").read_info(source, **where)
     for name, dtype in zip(fields["fields"], fields["dtypes"], strict=True):
-        if dtype.startswith("int") and name in features and features[name].dtype.kind == "f":
-            features[name] = features[name].astype("Int64")  # so it is written as it was
+        kept = {"i": "Int64", "b": "boolean"}.get(dtype[0])  # with gaps they come as floats
+        if kept and name in features and features[name].dtype.kind == "f":
+            features[name] = features[name].astype(kept)
     if features.empty:
         raise DataError("The layer has no features; check that it is the right one.")
     if suffix == ".geojson" and not rows and (lost := _listed(path) - len(features)) > 0:
@@ -166,7 +167,8 @@ def write_vector(path: Path, features: Any) -> None:
     silence("'crs' was not provided", "pyogrio")
     features = _with_lawful_names(features, driver)
     if driver == "GeoJSON" and features.crs is not None and features.crs.to_epsg() is None:
-        features = features.to_crs(WGS84)  # it can name a CRS only by its code
+        local = features.crs.is_engineering  # it can name a CRS only by its code
+        features = features.set_crs(None, allow_override=True) if local else features.to_crs(WGS84)
     errors = require("pyogrio.errors", "geo")
     with drafted(path, siblings=_PARTS if driver == "ESRI Shapefile" else ()) as draft:
         try:
@@ -181,6 +183,10 @@ def write_vector(path: Path, features: Any) -> None:
 
 def _write_shapefile(draft: Path, features: Any) -> None:
     """GDAL cannot make one in memory, so it is read back."""
+    for name, x in features.select_dtypes("datetime").items():
+        if (x.dropna() == x.dropna().dt.normalize()).all():
+            warn([f"The dates in {name} are written as text; a GeoPackage would keep them."])
+            features = features.assign(**{name: x.dt.strftime("%Y-%m-%d")})
     features.to_file(plain := draft.with_suffix(".shp"), index=False)
     back = require("geopandas", "geo").read_file(plain)
     whole = len(back) == len(features) and (back.crs is None) == (features.crs is None)

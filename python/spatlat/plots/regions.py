@@ -10,8 +10,8 @@ from matplotlib.path import Path
 
 from spatlat._extras import require
 from spatlat._types import Array
+from spatlat.data.geography.geometry import region_shapes
 from spatlat.data.grid import Grid
-from spatlat.data.origin import origin
 from spatlat.plots.charts import Chart
 from spatlat.plots.maps import ADVICE, colour_scale, framed, point_map
 
@@ -30,16 +30,7 @@ class Regions:
     @classmethod
     def of(cls, grid: Grid) -> "Regions | None":
         """Where the data were a table with a geometry in each row."""
-        table = origin(grid).table
-        if table is None or grid.ndim > 1 or not np.array_equal(table.index, range(grid.shape[0])):
-            return None
-        names = [name for name, kind in table.dtypes.items() if str(kind) == "geometry"]
-        if not names:
-            return None
-        usual = getattr(table, "active_geometry_name", "geometry")
-        return cls(
-            require("geopandas", "geo").GeoSeries(table[usual if usual in names else names[0]])
-        )
+        return None if (shapes := region_shapes(grid)) is None else cls(shapes)
 
     def map(self, title: str, role: str, values: Array) -> Chart:
         """What is no polygon is a dot at its centre."""

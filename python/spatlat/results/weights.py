@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from spatlat._blas import one_blas_thread
 from spatlat._types import Array, Seed
+from spatlat.data.geography.geometry import region_shapes
 from spatlat.data.grid import wrapped
 from spatlat.data.origin import origin
 from spatlat.engine.fit import Fit
@@ -76,10 +77,8 @@ class WeightsResults(FitResults[RegionProblem]):
             return wrapped(data, values) if labels is None else pd.Series(values, labels)
 
         coords = data.coords if labels is None else {labels.name or "region": labels.to_numpy()}
-        table = pd.DataFrame() if origin(data).table is None else origin(data).table
-        shapes = next((x for _, x in table.items() if x.dtype.name == "geometry"), None)
         parts: Any = law.transform, law.mean, law.std, coords, [], wrap, law.widening
-        found = brought_back(*parts, data=data, geometry=shapes)
+        found = brought_back(*parts, data=data, geometry=region_shapes(data))
         warn(found.warnings)
         if problem.spec.transform.name:  # the way there and back rounds
             values = np.where(np.isnan(data.values), found.mean, data.values)

@@ -9,6 +9,7 @@ import pandas as pd
 from spatlat._extras import require
 from spatlat._types import Array
 from spatlat.data.geography.systems import settled
+from spatlat.data.origin import origin
 from spatlat.data.places import checked_coords
 from spatlat.errors import DataError
 
@@ -28,6 +29,17 @@ def geometry_of(given: Any) -> Any:
         except TypeError:
             raise DataError("The places mix geometries with other things; give one kind.") from None
     return None
+
+
+def region_shapes(grid: Any) -> Any:
+    """A GeoSeries, if the grid is a table of regions that had a geometry; or else None."""
+    table = origin(grid).table
+    if table is None or grid.ndim > 1 or not np.array_equal(table.index, range(grid.shape[0])):
+        return None
+    found = {name: x for name, x in table.items() if x.dtype.name == "geometry"}
+    if not found:
+        return None
+    return require("geopandas", "geo").GeoSeries(found.get("geometry", next(iter(found.values()))))
 
 
 def attributes(table: Any) -> Any:

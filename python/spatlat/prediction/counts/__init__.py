@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._types import Array
-from spatlat.data.geography.geometry import geometry_of
+from spatlat.data.geography.geometry import region_shapes
 from spatlat.data.grid import wrapped, wrapped_coords
 from spatlat.data.origin import like, origin
 from spatlat.data.points import Points
@@ -48,7 +48,7 @@ def own_rates(fit: Fit[CountProblem], laplace: Laplace) -> Prediction:
         targets = Targets(_as_gaussian(fit, counts.y, 0 * counts.y), None, None, None)
         coords, geometry = targets.labelled_coords, targets.geometry
     else:
-        coords, geometry = wrapped_coords(data), geometry_of(origin(data).table)
+        coords, geometry = wrapped_coords(data), region_shapes(data)
     parts = counts.link, mean, std, coords, doubts * bool(lost), partial(labelled, data)
     return brought_back(*parts, geometry=geometry)
 
