@@ -73,7 +73,7 @@ def coverage(runs: int = 200) -> Iterator[Row]:
 
 @case
 def speed() -> Iterator[Row]:
-    """A Poisson BYM with its rates, from the weights. mgcv's `bam` gets a field of rank 300 only."""
+    """A Poisson BYM with its rates, from the weights. mgcv's `bam` has a field of rank 300."""
     params = {"phi": 0.7, "sigma2": 0.25}
     table = disease(sl.BYM(links := neighbours(100_000)), params, 10, "poisson", 0)
     start = time.perf_counter()

@@ -3,6 +3,8 @@
 import copy
 import math
 import threading
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -140,6 +142,17 @@ class Laplace(Likelihood[CountLaw]):
             found = mixture(self, theta, free, self._information(theta, free), self._sizes(theta))
             self._last.update(theta=theta.tobytes(), mixture=found)
         return self._last["mixture"]
+
+    def ridge(self) -> Iterator[tuple[Array, Array, Array]]:
+        """A negative binomial's dispersion and a rough field explain the same scatter. These are
+        the best θ for a few shares of it, each with its information and its units."""
+        request, last = self.problem.request, len(self.model.labels) - 1
+        free = request.free(last + 1)
+        for share in (0.05, 0.25, 0.5, 0.8) if self.model.dispersed and free[-1] else ():
+            held = replace(request, fixed=request.fixed | {last: share * self.problem.scatter[1]})
+            theta = self.coarse(0.1).maximise(held).theta
+            if found := self._slope(theta, free):
+                yield theta, self._bend(theta, free, found[1]), self._sizes(theta)[free]
 
     @cached_property
     def _last(self) -> dict[str, Any]:

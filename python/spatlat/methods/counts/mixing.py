@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from spatlat._types import Array
 
 _SAMPLED = 1500  # nodes of the field, up to which the parameters are sampled
-_DRAWS, _KEPT = 20, 8
+_TRIED, _DRAWS, _KEPT = 240, 20, 8
 
 
 class Mixture(NamedTuple):
@@ -97,33 +97,38 @@ def _on_axes(laplace: Any, chart: _Chart, root: Array) -> Iterator[tuple[float, 
 
 
 def _sampled(laplace: Any, chart: _Chart, root: Array) -> Iterator[tuple[float, Array, Any]]:
-    """Importance sampling in two rounds; the second proposal has the first round's moments."""
-    from scipy.stats import qmc  # it is slow to import
-
-    engine, centre = qmc.Halton(len(root), seed=0), chart.centre
+    """Importance sampling: about the estimates, along any ridge, then with the moments found."""
     proposals, points, found = [], [], []
-    for _ in range(2):
-        root = 1.3 * root
-        drawn = centre + ndtri(engine.random(12 * _DRAWS)) @ root.T
+    planned = [(chart.centre, root)]
+    for theta, *bend in laplace.ridge():
+        other = _Chart(laplace, theta, chart.free)
+        planned.append((other.centre, other.root(*bend)))
+    # Multiples of irrational numbers spread more evenly than random ones.
+    steps = 2 ** (np.arange(1, len(root) + 1) / (len(root) + 1))
+    for k in range(rounds := len(planned) + 1):
+        centre, root = planned[k][0], 1.3 * planned[k][1]
+        scores = ndtri((0.5 + (np.arange(_TRIED) + 1 + k * _TRIED)[:, None] * steps) % 1)
+        drawn = centre + scores @ root.T
         inside = np.flatnonzero(((chart.low < drawn) & (drawn < chart.high)).all(axis=1))[:_DRAWS]
-        proposals.append((centre, root, inside[-1] + 1 if len(inside) == _DRAWS else len(drawn)))
+        proposals.append((centre, root, inside[-1] + 1 if len(inside) == _DRAWS else _TRIED))
         for u in drawn[inside[np.argsort(drawn[inside, -1])]]:  # each starts from the last mode
             if there := laplace.posterior(chart.parameters(u)):
                 points.append(u)
                 found.append(there)
         if not points:
             return
-        density = sum(
-            count
-            * np.exp(-np.sum(np.linalg.solve(r, (points - c).T) ** 2, 0) / 2)
-            / abs(np.linalg.det(r))
-            for c, r, count in proposals
-        )
         heights = np.array([height for height, _ in found])
-        weights = np.exp(heights - heights.max()) / density
+        weights = np.exp(heights - heights.max()) / sum(_density(points, *x) for x in proposals)
         weights /= weights.sum()
-        centre, trust = weights @ points, 1 - min(3 * weights @ weights, 1)
-        cov = (points - centre).T * weights @ (points - centre)
-        root = np.linalg.cholesky(trust * cov + (1.01 - trust) * root @ root.T / 1.3**2)
+        if k == rounds - 2:
+            centre, trust = weights @ points, 1 - min(3 * weights @ weights, 1)
+            cov = trust * (points - centre).T * weights @ (points - centre)
+            cov += (1.01 - trust) * planned[0][1] @ planned[0][1].T
+            planned.append((centre, np.linalg.cholesky(cov)))
     for weight, u, (_, there) in zip(weights, points, found, strict=True):
         yield weight, chart.parameters(u), there
+
+
+def _density(points: list[Array], centre: Array, root: Array, count: int) -> Array:
+    squares = np.sum(np.linalg.solve(root, (points - centre).T) ** 2, axis=0)
+    return count * np.exp(-squares / 2) / abs(np.linalg.det(root))

@@ -84,8 +84,8 @@ class CountSetting(Problem[CountLaw, Any]):
         return beta
 
     @cached_property
-    def placed(self) -> Placed:
-        """The search starts from the scatter that the counts' own noise does not explain."""
+    def scatter(self) -> tuple[Array, float]:
+        """Rough values of the field, and their variance: what the counts' own noise leaves."""
         (link, noises), (design, offset) = self.counts.empirical(), self.predictors
         residuals = link - offset - design @ self.first_beta
         residuals -= np.nanmean(residuals)
@@ -95,7 +95,11 @@ class CountSetting(Problem[CountLaw, Any]):
         wanted = max(total - noise, min(noise, 1) / 4)
         residuals += 1e-6 * np.sqrt(wanted) * np.cos(np.arange(len(link)))  # they may all be zero
         residuals *= np.sqrt(wanted / np.nanmean(residuals**2))
-        return placed(self.model.field, self.data, self.rows, residuals)
+        return residuals, wanted
+
+    @cached_property
+    def placed(self) -> Placed:
+        return placed(self.model.field, self.data, self.rows, self.scatter[0])
 
     def noises(self, theta: Array, nugget: float) -> tuple[float, float]:
         """The variance of the independent effects, and the family's spread. For Gaussian values
