@@ -36,13 +36,14 @@ nav:
       - From samples to a map: kriging.md
       - Stations and samples: points.md
       - A panel of sites: panels.md
+      - Regressions on regions: weights.md
+      - Counts and disease maps: counts.md
   - Models and methods:
       - Choosing a model: choosing.md
       - Models of grids: models.md
       - Fitting: methods.md
       - Standard errors and tests: inference.md
       - Covariates and kriging: gaps.md
-      - Gaussian models of regions: weights.md
       - The mathematics: maths.md
   - At scale:
       - Beyond memory: large.md

@@ -20,6 +20,7 @@ EXAMPLES = {
 DATA = {
     "trial.md": ["trials/stroup_nin.csv"],
     "weights.md": ["regions/columbus.gpkg"],
+    "counts.md": ["regions/nc_sids.gpkg"],
     "stacks.md": ["st_petersburg_lst.npz"],
 }
 
