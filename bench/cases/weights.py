@@ -27,7 +27,8 @@ MODELS: dict[str, tuple[Any, dict[str, float], str]] = {
         "errorsarlm({}, Durbin = TRUE)",
     ),
     "SAC": (sl.SAC, {"rho": 0.5, "lambda": 0.3}, "sacsarlm({})"),
-    "CAR": (sl.SpatialCAR, {"rho": 0.12}, "spautolm({}, family = 'CAR')"),
+    # With binary weights R fails, unless it is told the valid interval.
+    "CAR": (sl.SpatialCAR, {"rho": 0.12}, "spautolm({}, family = 'CAR', interval = c(-.24, .145))"),
     "SLX": (sl.SLX, {}, "lmSLX(y ~ x, d, w)"),
 }
 
@@ -66,8 +67,8 @@ def voronoi(n: int) -> tuple[Any, Any]:
     """Binary and standardised weights between the Voronoi cells of random points."""
     points = np.random.default_rng(0).random((n, 2))
     starts, columns = Delaunay(points).vertex_neighbor_vertices
-    links = sparse.csr_array((np.ones(len(columns)), columns, starts))
-    return links, sparse.diags_array(1 / links.sum(axis=1)) @ links
+    links = sparse.csr_array((np.ones(len(columns)), columns, starts)).sorted_indices()
+    return links, (sparse.diags_array(1 / links.sum(axis=1)) @ links).sorted_indices()
 
 
 def source(name: str, links: Any, W: Any) -> tuple[Any, pd.DataFrame, Any]:

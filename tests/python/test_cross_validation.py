@@ -129,5 +129,5 @@ def test_refusals():
         res.cross_validate(blocks=5)
     with pytest.raises(sl.ModelError, match="backtest"):
         sl.fit(sl.SiteAR(1), sl.Panel(Z.reshape(60, 2))).cross_validate(blocks=True)
-    with pytest.raises(sl.ModelError, match="aic"):
-        sl.fit(sl.SpatialLag(sl.lattice_weights((10, 12))), Z).cross_validate()
+    with pytest.raises(sl.ModelError, match="no blocks"):
+        sl.fit(sl.SpatialLag(sl.lattice_weights((10, 12))), Z.ravel()).cross_validate(blocks=True)

@@ -232,6 +232,7 @@ def spoilt(column, value):
     ("kind", "options", "cause"),
     [
         (sl.SAC, {"table": spoilt("x", np.nan)}, "'x' is missing or not finite at R07"),
+        (sl.SAC, {"table": spoilt("y", np.inf)}, "infinite at R07"),
         (sl.SAC, {"table": spoilt("w", 0), "weights": "w"}, "not at R07"),
         (sl.SLX, {"table": spoilt("w", np.nan), "weights": "w"}, "not at R07"),
         (sl.SAC, {"table": GAPPY.rename({"R07": "other"})}, "lack other"),
@@ -296,3 +297,4 @@ def test_columbus_equals_spdep_and_spatialreg(data_file):
         assert dict(res.bse[list(R[name]["bse"])]) == pytest.approx(R[name]["bse"], rel=1e-4)
         assert res.llf == pytest.approx(R[name]["llf"], abs=1e-7)
     assert res.predict().to_frame().geometry.equals(table.geometry)
+    assert len(res.predict()._charts()) == 2

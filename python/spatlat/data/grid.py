@@ -282,7 +282,13 @@ def _as_floats(data: Any) -> Any:
             "The table looks like long form, with a row for each cell; read it with "
             "Grid.from_table(table, value=, axes=), or pass table.to_numpy() if it is a matrix."
         )
-    if isinstance(data, pd.DataFrame | pd.Series):
+    if (
+        isinstance(data, pd.Series)
+        and isinstance(data.dtype, np.dtype)
+        and data.dtype.kind in "fiu"
+    ):
+        data = data.to_numpy(float, copy=True)
+    elif isinstance(data, pd.DataFrame | pd.Series):
         data = data.to_numpy(dtype=object, na_value=np.nan)
     data = on_reading(data)
     try:

@@ -16,8 +16,6 @@ from spatlat.models.regions.law import standardised
 
 def dependence(problem: RegionProblem) -> pd.DataFrame:
     W, seen, y = problem.model.filter.W, problem.seen, problem.observed[:, 0]
-    if not np.isfinite(y).all():
-        raise DataError(f"The value of {listing(problem.names[seen][np.isinf(y)], 5)} is infinite.")
     if not seen.all():
         unit, W = standardised(W), W[seen][:, seen]
         if unit:

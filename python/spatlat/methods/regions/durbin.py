@@ -16,8 +16,8 @@ def lagged_terms(law: WeightsLaw, labels: Sequence[str]) -> list[int]:
         return sorted({i for name in law.durbin for i in _named(name, labels)})
     if not law.durbin:
         return []
-    sums = law.filter.W.sum(axis=1)
-    level = standardised(law.filter.W) or np.ptp(sums) <= 1e-6 * np.abs(sums).max()
+    sums = law.filter.W @ np.ones(law.filter.n)
+    level = np.ptp(sums) <= 1e-6 * np.abs(sums).max() or standardised(law.filter.W)
     if not (chosen := [i for i, label in enumerate(labels) if label != "const" or not level]):
         raise ModelError(f"{law} lags the covariates, but there are none; give formula= or exog=.")
     return chosen

@@ -178,7 +178,7 @@ class GeneralLikelihood(FilterLikelihood):
 
     def _steps(self, phi: Array) -> Array:
         rooms = [np.abs(np.subtract(self.weights.interval, x)).min() for x in phi]
-        return np.minimum(1e-4 / self.weights.norm, np.array(rooms) / 300)
+        return np.array([min(1e-4 / self.weights.norm, room / 300) for room in rooms])
 
     def _log_det(self, x: float) -> float | None:
         if self.by_spectrum:

@@ -50,6 +50,11 @@ class RegionProblem(Problem[WeightsLaw, Grid]):
                 * (not observed.all())
                 + "."
             )
+        if (huge := np.isinf(grid.values[kept])).any():
+            raise DataError(
+                f"The value is infinite at {listing(_names(law, grid, kept)[huge], 5)}; set it to "
+                "NaN to treat it as missing."
+            )
         problem = cls(law, grid, spec, _design(law, grid, kept, spec), kept=kept)
         if problem.lagged or not problem.seen.all():
             check_rank(problem.terms[problem.seen], problem.term_names)
@@ -84,8 +89,7 @@ class RegionProblem(Problem[WeightsLaw, Grid]):
 
     @cached_property
     def regression(self) -> Regression:
-        with np.errstate(invalid="ignore"):  # infinite values are refused later
-            return Regression(self.observed, self.terms[self.seen], self.held, ["value"])
+        return Regression(self.observed, self.terms[self.seen], self.held, ["value"])
 
     @cached_property
     def root(self) -> Array:

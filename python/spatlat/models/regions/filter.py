@@ -35,8 +35,11 @@ class WeightsFilter:
     def __init__(self, W: Any) -> None:
         self.W, self.n = W, int(W.shape[0])
         self.small = self.n <= DENSE_SITES
-        #: No eigenvalue is larger than this.
-        self.norm = float(min(abs(W).sum(axis=axis).max() for axis in (0, 1)))
+
+    @cached_property
+    def norm(self) -> float:
+        """No eigenvalue is larger than this."""
+        return float(min(abs(self.W).sum(axis=axis).max() for axis in (0, 1)))
 
     @cached_property
     def similar(self) -> tuple[Any, Array] | None:
