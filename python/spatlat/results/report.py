@@ -44,6 +44,8 @@ _KEY = {
     "prec": "An entry of the inverse covariance of the sites' shocks. For two sites, a negative "
     "value means that they move together, and zero that they have no direct link.",
     "rho": "How strongly a site follows the weighted sum of its neighbours; zero is not at all.",
+    "lambda": "How strongly a region's error follows those of its neighbours.",
+    "alpha": "How much more the counts vary than Poisson counts would; zero is no more.",
     "rho_row": "The correlation of two plots in neighbouring rows of one column.",
     "rho_col": "The correlation of two plots in neighbouring columns of one row.",
     "var": "The variance of the effects of the random term in the brackets.",
@@ -120,6 +122,9 @@ def _key(own: Sequence[str], of_mean: Sequence[str]) -> dict[str, str]:
     for stem in dict.fromkeys(re.sub(r"^\d+\.|\[.*", "", label, flags=re.S) for label in own):
         if meaning := _KEY.get(re.sub(r"\d+$", "#", stem)):
             key[stem] = meaning
+    if tuple(own[:2]) == ("phi", "sigma2"):
+        key["phi"] = "The share of the regions' variance that neighbours have in common."
+        key["sigma2"] = "The variance of the regions' effects; for counts, on the link's scale."
     if "rho_row" in key:
         key["sigma2"] = "The variance of the spatial pattern at a plot."
     if any(re.match(r"\d+\.", label) for label in own):
