@@ -27,7 +27,6 @@ MODELS: dict[str, tuple[Any, dict[str, float], str]] = {
         "errorsarlm({}, Durbin = TRUE)",
     ),
     "SAC": (sl.SAC, {"rho": 0.5, "lambda": 0.3}, "sacsarlm({})"),
-    # With binary weights R fails, unless it is told the valid interval.
     "CAR": (sl.SpatialCAR, {"rho": 0.12}, "spautolm({}, family = 'CAR', interval = c(-.24, .145))"),
     "SLX": (sl.SLX, {}, "lmSLX(y ~ x, d, w)"),
 }
@@ -92,14 +91,16 @@ def fitted(name: str, weights: Any, table: pd.DataFrame, **options: Any) -> Any:
 
 @case
 def models() -> Iterator[Row]:
-    """How many times less CPU time than spatialreg's `Matrix` method, on 25,000 Voronoi cells."""
+    """How many times less CPU time than spatialreg's sparse Cholesky methods, on 25,000 Voronoi
+    cells. SLX has no determinant, and is least squares in both."""
     (links, W), gaps = voronoi(25_000), []
     for name, (*_, call) in MODELS.items():
         weights, table, truth = source(name, links, W)
         table["y"] = truth.simulate(2)
         fit = partial(fitted, name, weights, table)
         (ours,) = seconds(fit, repeat=3, clock=time.process_time)
-        call = call.format("y ~ x, d, listw = w, method = 'Matrix'")
+        method = "Matrix_J" if name == "CAR" else "Matrix"  # which fails on these binary weights
+        call = call.format(f"y ~ x, d, listw = w, method = '{method}'")
         theirs, llf = spatialreg_on(links, "B" if name == "CAR" else "W", call, table)
         gaps.append(llf - fit().llf)
         yield Row(name, theirs / ours, low=5, note=versus(ours, theirs))
