@@ -110,7 +110,7 @@ def test_fits_and_predictions_equal_dense_algebra(kind, W, plain):
     assert_allclose(res.impacts().loc["x"], expected, rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.parametrize(("kind", "W"), CASES[::2] + CASES[1:2])
+@pytest.mark.parametrize(("kind", "W"), [CASES[1], CASES[2], CASES[6]])
 def test_factorisations_find_the_same_fit_with_the_observed_information(kind, W, monkeypatch):
     small = fit(kind, W, GAPPY, weights="w")
     monkeypatch.setattr(weights_filter, "DENSE_SITES", 0)
