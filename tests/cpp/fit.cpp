@@ -154,3 +154,27 @@ TEST_CASE("a one-sided filter with no zero is valid only if it is causal") {
   CHECK(detail::is_valid(filter, Eigen::Vector2d(1.0, -0.9), 1e-6));
   CHECK_FALSE(detail::is_valid(filter, Eigen::Vector2d(1.0, -1.1), 1e-6));
 }
+
+TEST_CASE("a causal SAR with a covariate is least squares on the filtered series") {
+  constexpr Size n = 1500;
+  Values y = correlated(n, 1, 0.6, 0), x(n);
+  Random random(2);
+  for (Size i = 0; i < n; ++i) y[i] += 2 * (x[i] = 100 + random.real(-1, 1));
+  const Fit fit = fit_sar(view(y, {n}), {{make_index({-1})}}, {view(x, {n})});
+  const double phi = fit.params[0], count = n - 1;
+  double sx = 0, sy = 0, sxx = 0, sxy = 0;
+  for (Size i = 1; i < n; ++i) {
+    const double a = x[i] - phi * x[i - 1], b = y[i] - phi * y[i - 1];
+    sx += a, sy += b, sxx += a * a, sxy += a * b;
+  }
+  const double spread = sxx - sx * sx / count, slope = (sxy - sx * sy / count) / spread;
+  CHECK(std::abs(phi - 0.6) < 3 * fit.bse()[0]);
+  CHECK(fit.params[3] == Approx(slope).epsilon(1e-8));
+  CHECK(fit.params[2] == Approx((sy - slope * sx) / count / (1 - phi)).epsilon(1e-6));
+  CHECK(fit.cov(3, 3) == Approx(fit.params[1] / spread).epsilon(1e-6));
+  const Fit car = fit_car(view(y, {n}), rook(1), {view(x, {n})});
+  CHECK(std::abs(car.params[3] - slope) < 0.1 * fit.bse()[3]);
+  CHECK(car.bse()[3] == Approx(fit.bse()[3]).epsilon(0.02));
+  x[5] = NAN;
+  CHECK_THROWS_WITH(fit_car(view(y, {n}), rook(1), {view(x, {n})}), Contains("missing"));
+}

@@ -23,11 +23,12 @@ struct Gram {
   }
 };
 
-/// One read of the grid. Tied neighbours are added before they are multiplied, so a rook stencil
-/// in the plane costs six products a site, with or without gaps.
-template <class T, int D>
-Gram gram(const View<T, D>& grid, const Stencil& stencil) {
-  const detail::Sweep<T> sweep({grid.data, grid.shape, grid.strides});
+namespace detail {
+
+/// Without `with_rim`, the moments leave out the cells whose stencil leaves the grid.
+template <class T>
+Gram gram_of(const View<T>& grid, const Stencil& stencil, bool with_rim) {
+  const Sweep<T> sweep(grid);
   const Box sites = sweep.sites(stencil), everywhere = sweep.sites({});
 
   std::vector<int> first{0, 1};
@@ -37,18 +38,19 @@ Gram gram(const View<T, D>& grid, const Stencil& stencil) {
     first.push_back(static_cast<int>(steps.size()));
   }
   const int k = static_cast<int>(stencil.size()) + 1;
-  const detail::Columns columns{k, first.data(), steps.data()};
+  const Columns columns{k, first.data(), steps.data()};
 
-  const Size first_product = detail::gram_columns + k;
+  const Size first_product = gram_columns + k;
   const Size total = first_product + Size{k} * (k + 1) / 2;
   const auto& kernels = sweep.kernels();
   const Eigen::VectorXd all = sweep.sum_tiles(total, [&](const Box& tile) {
-    detail::LaneSums sums(total), scratch(k);
+    LaneSums sums(total), scratch(k);
     Moments rim;  // the cells whose stencil leaves the grid
     bool gappy = false;
     tile.for_each_row([&](const Index& site) {
       const auto whole = sweep.row(site, tile, everywhere), inner = sweep.row(site, tile, sites);
       kernels.gram(inner, columns, sums.at(0), scratch.at(0), gappy);
+      if (!with_rim) return;
       const Size lead = inner.length > 0 ? sweep.lead(tile, sites) : 0;
       const auto add_rim = [&](Size begin, Size end) {
         for (Size i = begin; i < end; ++i) rim.add(whole.data[i * whole.stride] - whole.shift);
@@ -61,9 +63,9 @@ Gram gram(const View<T, D>& grid, const Stencil& stencil) {
     return totals;
   });
 
-  const Moments cells{sweep.shift(), all[0] + all[detail::gram_sites],
-                      all[1] + all[detail::gram_columns], all[2] + all[first_product]};
-  Gram out{cells, all[detail::gram_sites], Eigen::VectorXd(k), all.segment(detail::gram_columns, k),
+  const Moments cells{sweep.shift(), all[0] + all[gram_sites], all[1] + all[gram_columns],
+                      all[2] + all[first_product]};
+  Gram out{cells, all[gram_sites], Eigen::VectorXd(k), all.segment(gram_columns, k),
            Eigen::MatrixXd(k, k)};
   Size next = first_product;
   for (int a = 0; a < k; ++a) {
@@ -71,6 +73,15 @@ Gram gram(const View<T, D>& grid, const Stencil& stencil) {
     for (int b = 0; b <= a; ++b) out.products(a, b) = out.products(b, a) = all[next++];
   }
   return out;
+}
+
+}  // namespace detail
+
+/// One read of the grid. Tied neighbours are added before they are multiplied, so a rook stencil
+/// in the plane costs six products a site, with or without gaps.
+template <class T, int D>
+Gram gram(const View<T, D>& grid, const Stencil& stencil) {
+  return detail::gram_of<T>({grid.data, grid.shape, grid.strides}, stencil, true);
 }
 
 }  // namespace spatlat

@@ -51,8 +51,51 @@ auto fit_each(const std::vector<py::array>& grids, const std::vector<IndexList>&
   return std::pair(table, std::move(notes));
 }
 
+/// Calls work(views), with the GIL released, on arrays that are all float32 or all float64.
+template <class Work>
+auto with_layers(const std::vector<py::array>& arrays, Work&& work) {
+  return std::visit(
+      [&](const auto& first) {
+        using One = std::decay_t<decltype(first)>;
+        std::vector<One> views;
+        views.reserve(arrays.size());
+        for (const py::array& array : arrays) views.push_back(std::get<One>(any_view(array)));
+        const py::gil_scoped_release unlocked;
+        return work(views);
+      },
+      any_view(arrays.at(0)));
+}
+
 }  // namespace
 
-void bind_fits(py::module_& module) { module.def("fit_each", fit_each); }
+void bind_fits(py::module_& module) {
+  using detail::LaggedProducts;
+  module.def("fit_each", fit_each);
+  py::class_<LaggedProducts>(module, "LaggedProducts")
+      .def(py::init([](Size columns, const Eigen::MatrixXd& products, double sites) {
+        if (columns < 1 || products.rows() != products.cols() || products.rows() % columns != 0)
+          throw std::invalid_argument("the products must be square, with whole variables");
+        return LaggedProducts{columns, products, sites};
+      }))
+      .def("form", &LaggedProducts::form)
+      .def("statistic", &LaggedProducts::statistic);
+  module.def("lagged_products", [](const std::vector<py::array>& arrays,
+                                   const Eigen::VectorXd& shifts,
+                                   const std::vector<IndexList>& groups) {
+    const Stencil stencil = to_stencil(groups);
+    LaggedProducts sums = with_layers(
+        arrays, [&](const auto& views) { return detail::lagged_products(views, shifts, stencil); });
+    return std::tuple(std::move(sums.products), sums.sites, sums.blind);
+  });
+  module.def("combine_layers", [](const std::vector<py::array>& arrays,
+                                  const Eigen::VectorXd& weights, double level) {
+    Contiguous<double> out(
+        std::vector<Size>(arrays.at(0).shape(), arrays[0].shape() + arrays[0].ndim()));
+    double* cells = out.mutable_data();
+    with_layers(arrays,
+                [&](const auto& views) { detail::combine_layers(views, weights, level, cells); });
+    return out;
+  });
+}
 
 }  // namespace spatlat::bindings

@@ -49,6 +49,7 @@ class Kriging:
         widths = _widths(pad, self.problem.grid)
         self.grid = padded(self.problem.grid, widths)
         own = self.problem.design.exog if self.problem.design else {}
+        own = {name: np.asarray(x) for name, x in own.items()}
         self.exog = checked_exog(aligned(self.grid, exog), self.grid.shape)
         if unknown := set(self.exog) - {
             *own,

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
+from spatlat.methods.grids.autoregressive.covariates import LARGE, OnePass, Plain
 from spatlat._types import Array, Sampler
 from spatlat.data import passes
 from spatlat.data.design import Design
@@ -57,6 +58,8 @@ class GridProblem(Problem[GridLaw, Grid]):
         if trend and spec.formula is not None and spec.exog is None and origin(grid).table is None:
             with suppress(DataError):
                 design = Trend(grid, spec.formula, spec.mean)
+        if design is None and spec.formula is None and _takes_one_pass(law, grid, spec):
+            design = Plain.of(grid, aligned(grid, spec.exog), spec.mean)
         if design is None and spec.has_covariates:
             grid = in_memory(grid)
             design = Design(grid, aligned(grid, spec.exog), spec.formula, spec.mean)
@@ -87,6 +90,8 @@ class GridProblem(Problem[GridLaw, Grid]):
                     f"earlier cells alone, such as SAR('space_time'); this is {self.model}."
                 )
             return "yule_walker"
+        if self._one_pass:
+            return table.one_pass_method(cast(RationalLaw, self.model))
         if method != "auto" or isinstance(self.design, Trend) or not (self.design or spec.reml):
             return method
         # Many covariates would bias a likelihood that cannot be restricted.
@@ -101,6 +106,8 @@ class GridProblem(Problem[GridLaw, Grid]):
             estimator = self._prepared(self.grid.values, known)
         elif isinstance(self.design, Trend):
             estimator = self._prepared(self.residuals(self._trend_fit[0]), 0.0)
+        elif self._one_pass:
+            estimator = self._prepared(self._one_pass.residuals(self._one_pass.start), 0.0)
         else:
             # Fixed coefficients must not change the neighbours that a likelihood chooses.
             own = self.changed(fixed={}) if table.is_joint(self.method_name) else self
@@ -116,6 +123,8 @@ class GridProblem(Problem[GridLaw, Grid]):
     def solved(self) -> tuple[GridEstimator[Any], Estimate]:
         """For smooth terms on a large grid, least squares is as good as GLS, and correlation
         inflates the variance of each as it does that of a constant (Grenander 1954)."""
+        if self._falls_back:
+            return self.in_memory().solved()
         estimator, design = self.estimator(), self.design
         assert isinstance(estimator, GridEstimator)
         if isinstance(design, Trend):
@@ -130,6 +139,8 @@ class GridProblem(Problem[GridLaw, Grid]):
             free, cov = np.isnan(self.held), np.zeros((len(beta),) * 2)
             cov[np.ix_(free, free)] = estimator.mean_variance(estimate.theta) * self.count * inverse
             estimate.mean = beta, cov
+        elif self._one_pass:
+            return self._settled(self._one_pass, estimator, estimate)
         elif design:
             return self._by_turns(estimator, estimate)
         else:
@@ -143,7 +154,7 @@ class GridProblem(Problem[GridLaw, Grid]):
         if self.design is None:
             return np.asarray(beta.sum())
         trend = np.full(self.grid.shape, np.nan)
-        trend[~np.isnan(self.grid.values)] = self.design.matrix @ beta
+        trend[~np.isnan(np.asarray(self.grid.values))] = self.design.matrix @ beta
         return trend
 
     def residuals(self, beta: Array) -> Any:
@@ -151,6 +162,10 @@ class GridProblem(Problem[GridLaw, Grid]):
         values = self.grid.values
         if isinstance(self.design, Trend):
             return self.design.removed(values, beta)
+        if self._one_pass:
+            return self._one_pass.residuals(beta)
+        if self._falls_back:
+            return self.in_memory().residuals(beta)
         if isinstance(values, Tiled):
             return values.then(partial(_less, float(beta.sum())))
         return minus(values, self.trend(beta))
@@ -164,6 +179,8 @@ class GridProblem(Problem[GridLaw, Grid]):
         box = tuple(slice(i, i + n) for i, n in zip(starts, sides, strict=True))
         if isinstance(self.design, Trend):
             trend = self.design.surface(beta)(box)
+        elif self._one_pass:
+            values, trend = self.residuals(beta), 0.0
         else:
             trend = self.trend(beta)[box] if self.design else beta.sum()
         window = minus(np.asarray(values[box]), trend)
@@ -249,6 +266,45 @@ class GridProblem(Problem[GridLaw, Grid]):
         return Cells(self.grid.values[observed_box(self.grid.values)])
 
     @cached_property
+    def _one_pass(self) -> OnePass | None:
+        """Where gaps spoil half the stencils, the cells that it leaves out are missed; and a CAR's
+        weights need every cell."""
+        law, design, values = self.model, self.design, self.grid.values
+        if not design or isinstance(design, Trend) or not _takes_one_pass(law, self.grid, self.spec):
+            return None
+        assert is_autoregression(law)
+        if not (found := OnePass(law, values, design, self.held)).usable:
+            return None
+        whole = np.prod(np.subtract(values.shape, np.ptp(law.expansion.offsets, axis=0)))
+        enough = found.sites == whole or (not law.conditional and found.sites > self.count / 2)
+        return found if enough else None
+
+    @property
+    def _falls_back(self) -> bool:
+        """Whether tiles must be loaded after all."""
+        outside = isinstance(self.grid.values, Tiled) and isinstance(self.design, Plain)
+        return outside and not self._one_pass
+
+    def _settled(
+        self, products: OnePass, estimator: GridEstimator[Any], estimate: Estimate
+    ) -> tuple[GridEstimator[Any], Estimate]:
+        """Another pass is needed only if the estimates move the mean that they were made with."""
+        before = products.start
+        for _ in range(10):
+            beta, cov = products.fitted(estimate.theta[:-1])
+            cov *= estimate.theta[-1]
+            if settled := bool(((beta - before) ** 2 <= 0.25 * cov.diagonal()).all()):
+                break
+            estimator, before = self._prepared(products.residuals(beta), 0.0), beta
+            estimate = self._estimated(estimator)
+        estimate.mean, estimate.converged = (beta, cov), estimate.converged and settled
+        return estimator, estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The products are a compiled object."""
+        return {name: value for name, value in vars(self).items() if name != "_one_pass"}
+
+    @cached_property
     def _trend_fit(self) -> tuple[Array, Array]:
         assert isinstance(self.design, Trend)
         known, free = np.nan_to_num(self.held), np.isnan(self.held)
@@ -298,6 +354,11 @@ class GridProblem(Problem[GridLaw, Grid]):
         estimate.converged &= bool(settled) and not system.warnings
         estimate.warnings += system.warnings
         return estimator, estimate
+
+
+def _takes_one_pass(law: GridLaw, grid: Grid, spec: Spec) -> bool:
+    plain = not spec.reml and spec.cov_type != "cluster" and grid.values.size >= LARGE
+    return plain and is_autoregression(law) and spec.method in ("auto", table.one_pass_method(law))
 
 
 def _less(mean: float, block: Array, _: Box) -> Array:
