@@ -63,6 +63,20 @@ def rook() -> Iterator[Row]:
 
 
 @case
+def covariates() -> Iterator[Row]:
+    """A rook fit with two covariates, 1024²: its time over that of summing the three arrays."""
+    rng = np.random.default_rng(3)
+    exog = {"a": rng.normal(size=(1024, 1024)), "b": rook_field((1024, 1024))[::-1].copy()}
+    for family in (sl.SAR, sl.CAR):
+        whole = rook_field((1024, 1024), family) + exog["a"] - exog["b"]
+        gappy = np.where(rng.random(whole.shape) < 0.05, np.nan, whole)
+        for what, x, repeat in ("complete", whole, 15), ("5% missing", gappy, 3):
+            arrays, call = [x, *exog.values()], fitter(family("rook"), x, exog=exog)
+            ours, read = seconds(call, lambda a=arrays: [x.sum() for x in a], repeat=repeat)
+            yield Row(f"{family.__name__}, {what}", ours / read, None, 15, versus(ours, read))
+
+
+@case
 def wheat() -> Iterator[Row]:
     """Milliseconds to build the model and fit the wheat trial."""
     x = sl.datasets.wheat()

@@ -417,7 +417,9 @@ class LaggedProducts:
     def form(self, b: Array, conditional: bool, /) -> Array: ...
     def statistic(self, weights: Array, conditional: bool, /) -> Array: ...
 
-def lagged_products(layers: Sequence[Array], shifts: Array, groups: Sequence[_Offsets], /) -> tuple[Array, float, float]:
+def lagged_products(
+    layers: Sequence[Array], shifts: Array, groups: Sequence[_Offsets], /
+) -> tuple[Array, float, float]:
     """The products, the sites, and a positive number if an observed cell lacks a covariate."""
 
 def combine_layers(layers: Sequence[Array], weights: Array, level: float, /) -> Array: ...

@@ -8,7 +8,6 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from spatlat.methods.grids.autoregressive.covariates import LARGE, OnePass, Plain
 from spatlat._types import Array, Sampler
 from spatlat.data import passes
 from spatlat.data.design import Design
@@ -22,6 +21,7 @@ from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids import table
+from spatlat.methods.grids.autoregressive.covariates import LARGE, OnePass, Plain
 from spatlat.methods.grids.autoregressive.yule_walker import YuleWalker
 from spatlat.methods.grids.base import GridEstimator, is_autoregression
 from spatlat.methods.grids.conditioning import Cells
@@ -180,7 +180,7 @@ class GridProblem(Problem[GridLaw, Grid]):
         if isinstance(self.design, Trend):
             trend = self.design.surface(beta)(box)
         elif self._one_pass:
-            values, trend = self.residuals(beta), 0.0
+            values, trend = self.residuals(beta), np.zeros(())
         else:
             trend = self.trend(beta)[box] if self.design else beta.sum()
         window = minus(np.asarray(values[box]), trend)
@@ -270,7 +270,11 @@ class GridProblem(Problem[GridLaw, Grid]):
         """Where gaps spoil half the stencils, the cells that it leaves out are missed; and a CAR's
         weights need every cell."""
         law, design, values = self.model, self.design, self.grid.values
-        if not design or isinstance(design, Trend) or not _takes_one_pass(law, self.grid, self.spec):
+        if (
+            not design
+            or isinstance(design, Trend)
+            or not _takes_one_pass(law, self.grid, self.spec)
+        ):
             return None
         assert is_autoregression(law)
         if not (found := OnePass(law, values, design, self.held)).usable:

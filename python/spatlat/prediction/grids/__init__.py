@@ -38,7 +38,11 @@ def predict_grid(
     data, transform = fit.problem.data, fit.problem.spec.transform
     path, values = None if out is None else checked_store(out, overwrite), fit.problem.grid.values
     own = fit.problem.design and fit.problem.design.exog
-    if isinstance(values, Tiled) and values.size > WHOLE and not (exog is not None or own or np.any(pad)):
+    if (
+        isinstance(values, Tiled)
+        and values.size > WHOLE
+        and not (exog is not None or own or np.any(pad))
+    ):
         return by_tiles(fit, signal, path, overlap, progress)
     problem = fit.problem.in_memory()
     kriging = Seamless(problem, fit.theta, fit.beta, signal, pad, exog, only)

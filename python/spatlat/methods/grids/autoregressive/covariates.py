@@ -1,4 +1,4 @@
-"""The mean of a SAR or CAR on a large grid, by generalised least squares on one pass of products."""
+"""The mean of a SAR or CAR on a large grid, by generalised least squares in one pass."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ from spatlat._types import Array
 from spatlat.data.design import Design, checked_exog
 from spatlat.data.grid import Grid, in_memory
 from spatlat.data.parsing.decoding import floats, is_dask
-from spatlat.data.tiled import Box, Tiled, Tiling, balanced, read_box, within
+from spatlat.data.tiled import Box, Tiled, Tiling, within
 from spatlat.models.grids.rational import RationalLaw
 
 #: From so many cells, leaving out the edge moves no estimate by a tenth of its error.
@@ -38,7 +38,9 @@ class Plain(Design):
         lazy = lazy if isinstance(grid.values, Tiled) else {}
         loaded = checked_exog({k: x for k, x in exog.items() if k not in lazy}, grid.shape)
         found = {str(k): lazy[k] if k in lazy else loaded[str(k)] for k in exog}
-        return cls(grid, found, mean) if all(x.dtype.kind in "fiub" for x in found.values()) else None
+        return (
+            cls(grid, found, mean) if all(x.dtype.kind in "fiub" for x in found.values()) else None
+        )
 
     @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
@@ -46,7 +48,7 @@ class Plain(Design):
         return Design(in_memory(self._grid), self.exog, None, self.mean).matrix
 
     @cached_property
-    def sizes(self) -> Array:  # type: ignore[override]
+    def sizes(self) -> Array:
         return np.linalg.norm(self.matrix, axis=0)
 
 
@@ -65,19 +67,27 @@ class OnePass:
         self.usable = len(design.labels) <= _MOST_TERMS and values.ndim < _core.max_ndim
         if not self.usable:
             return
-        self._arrays = list(design.exog.values()) if isinstance(design, Plain) else _spread(values, design)
+        self._arrays = (
+            list(design.exog.values()) if isinstance(design, Plain) else _spread(values, design)
+        )
         # Sums are taken about typical values, so that a large offset costs no digits.
         middle = tuple(slice(n // 2, n // 2 + 32) for n in values.shape)
         some = (np.asarray(x[middle], float) for x in (values, *self._arrays))
-        self._shifts = np.array([np.median(y) if (y := x[np.isfinite(x)]).size else 0 for x in some])
+        self._shifts = np.array(
+            [np.median(y) if (y := x[np.isfinite(x)]).size else 0 for x in some]
+        )
         groups = model.expansion.columns[1:]
         if isinstance(values, Tiled):
             work = partial(_of_tile, self._shifts, groups, model.expansion.offsets)
             sums = self._beside.total(self._beside.each(work, self._tiling(model.reach)), _added)
         else:
-            sums = _Sums(*_core.lagged_products(_alike([values, *self._arrays]), self._shifts, groups))
+            sums = _Sums(
+                *_core.lagged_products(_alike([values, *self._arrays]), self._shifts, groups)
+            )
         self.sites, self._sums = sums.sites, _core.LaggedProducts(len(groups) + 1, *sums[:2])
-        self.usable = not sums.blind and sums.sites > 1000 and bool(np.isfinite(sums.products).all())
+        self.usable = (
+            not sums.blind and sums.sites > 1000 and bool(np.isfinite(sums.products).all())
+        )
         # From the values and each term, to the shifted variables and the constant.
         count = len(self._shifts)
         raw = np.vstack([np.eye(count), self._shifts])
@@ -114,7 +124,9 @@ class OnePass:
         weights, level = np.r_[1, -beta[~self._const]], -float(beta[self._const].sum())
         if not isinstance(self._values, Tiled):
             return _core.combine_layers(_alike([self._values, *self._arrays]), weights, level)
-        return Tiled(self._beside.mapped(partial(_left, weights, level), self._values.tiling(), 1, float)[0])
+        return Tiled(
+            self._beside.mapped(partial(_left, weights, level), self._values.tiling(), 1, float)[0]
+        )
 
     @property
     def _beside(self) -> Tiled:
@@ -152,16 +164,24 @@ def _alike(arrays: Sequence[Array]) -> list[Array]:
 
 
 def _of_tile(
-    shifts: Array, groups: Any, offsets: Array, block: Array, window: Box, core: Box, **beside: Array
+    shifts: Array,
+    groups: Any,
+    offsets: Array,
+    block: Array,
+    window: Box,
+    core: Box,
+    **beside: Array,
 ) -> _Sums:
     """Of the sites in the core."""
     ends = zip(within(core, window), offsets.min(axis=0), offsets.max(axis=0), strict=True)
     box = tuple(slice(max(x.start + low, 0), x.stop + high) for x, low, high in ends)
-    return _Sums(*_core.lagged_products(_alike([x[box] for x in (block, *beside.values())]), shifts, groups))
+    return _Sums(
+        *_core.lagged_products(_alike([x[box] for x in (block, *beside.values())]), shifts, groups)
+    )
 
 
 def _added(one: _Sums, other: _Sums) -> _Sums:
-    return _Sums(*(a + b for a, b in zip(one, other, strict=True)))
+    return _Sums(one.products + other.products, one.sites + other.sites, one.blind + other.blind)
 
 
 def _left(weights: Array, level: float, block: Array, *_: Box, **beside: Array) -> Array:
