@@ -256,3 +256,12 @@ def test_a_stack_is_not_compared_by_likelihood_or_fitted_to_counts():
         sl.sample(sl.Stack(), scene()[2])
     with pytest.raises(sl.ModelError, match="Only regions, grids and points"):
         sl.fit(sl.Stack(), np.round(scene()[2] + 9), family="poisson")
+
+
+def test_dates_need_keep_no_schedule(filled):
+    times = np.datetime64("2021-06-01T10") + np.array([0, 71, 410, 460, 9000], "m8[h]")
+    cube = xr.DataArray(scene()[2], {"time": times.astype("M8[ns]")}, ["time", "y", "x"])
+    with pytest.warns(sl.FitWarning, match="one step apart"):
+        found = sl.fill(cube)
+    assert found.mean["time"].equals(cube["time"])
+    np.testing.assert_array_equal(found.mean, filled.mean)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatlat._blas import one_blas_thread
-from spatlat.data.grid import Grid, as_grid, in_memory
+from spatlat.data.grid import Grid, in_memory
 from spatlat.data.points import Points, as_named
 from spatlat.data.tiled import WHOLE, Tiled
 from spatlat.data.transform import Transform, named_transform
@@ -19,7 +19,7 @@ from spatlat.filling.points import of_points
 from spatlat.filling.rivals import Task
 from spatlat.filling.tiles import of_tiles
 from spatlat.methods.grids.choosing import spread_exog, wanted_cells
-from spatlat.methods.stacks.layers import layer_axis
+from spatlat.methods.stacks.layers import as_cube, layer_axis
 from spatlat.prediction.grids import Out
 
 __all__ = ["Filled", "fill"]
@@ -84,7 +84,7 @@ def fill(
         return of_points(as_named(grid), at, bounds, progress)
     if at is not None:
         raise ModelError("at= is for sl.Points(coords, values); a grid is filled at its own gaps.")
-    grid, transform = as_grid(grid), named_transform(None, bounds)
+    grid, transform = as_cube(grid), named_transform(None, bounds)
     if out is not None:
         checked_store(out, overwrite)
     axis = layer_axis(grid, layers)

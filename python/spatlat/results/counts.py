@@ -73,10 +73,6 @@ class CountResults(FitResults[CountProblem]):
         found[seen] = (counts.y - mean) / np.sqrt(variance)
         return problem.shaped(found)
 
-    @property
-    def _effects(self) -> Any:
-        raise ModelError("Tables of terms are for Gaussian mixed models; use wald_test or lr_test.")
-
     def _charts(self) -> "list[Chart]":
         from spatlat.plots.counts import count_charts
 

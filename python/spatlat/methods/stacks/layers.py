@@ -10,12 +10,28 @@ import pandas as pd
 
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.data.grid import Grid, describe
+from spatlat.data.grid import Grid, as_grid, describe
 from spatlat.data.origin import origin
+from spatlat.data.parsing.decoding import is_labelled
 from spatlat.errors import DataError, ModelError, listing
+from spatlat.files.gridded.schedules import evened, marked
 
 _NAMES = ("time", "t", "date", "day", "doy", "month", "year", "band", "bands", "channel", "layer")
 _MOST_LEVELS = 12
+
+
+def as_cube(data: Any) -> Grid:
+    """As a grid; but a labelled cube's dates need keep no schedule, as a folder's need not."""
+    if is_labelled(data) and sum(n > 1 for n in getattr(data, "shape", ())) > 2:
+        for dim, index in data.indexes.items():
+            times = data[dim].to_numpy()
+            ordered = index.is_unique and index.is_monotonic_increasing
+            if times.dtype.kind == "M" and ordered and marked(times):
+                grid = Grid(data.assign_coords({dim: evened(times)}))
+                labels: Any = origin(grid).labels
+                labels.blank = labels.blank.assign_coords({dim: data[dim]})
+                return grid
+    return as_grid(data)
 
 
 def layer_axis(grid: Grid, layers: Any) -> int | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatlat._types import Array, Sampler
 from spatlat.data import passes
-from spatlat.data.grid import Grid, as_grid, describe, in_memory
+from spatlat.data.grid import Grid, describe, in_memory
 from spatlat.engine.estimator import check_options
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
@@ -15,7 +15,7 @@ from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids.choosing import spread_exog
 from spatlat.methods.stacks.em import StackEM
 from spatlat.methods.stacks.images import Images
-from spatlat.methods.stacks.layers import Layers, layer_axis
+from spatlat.methods.stacks.layers import Layers, as_cube, layer_axis
 from spatlat.models.base import Model
 from spatlat.models.stacks.law import StackLaw
 
@@ -31,7 +31,7 @@ class StackProblem(Problem[StackLaw, Grid]):
     def posed(cls, model: Model, data: Any, spec: Spec, progress: bool = True) -> Self:
         if spec.formula is not None or not spec.mean:
             raise ModelError("Each layer of a Stack() has its own mean; give covariates as exog=.")
-        grid = in_memory(as_grid(data))
+        grid = in_memory(as_cube(data))
         if (axis := layer_axis(grid, spec.options.get("layers"))) is None:
             raise DataError(
                 f"Stack() needs dates or bands of an image, and the grid is {describe(grid.shape)}"
