@@ -193,3 +193,27 @@ def test_a_damaged_file_is_refused_or_read(name, tmp_path):
         path.write_text(content)
         with pytest.raises(sl.DataError, match=cause):
             sl.load(path)
+
+
+LINKS = sl.lattice_weights((20, 25))
+#: Fits with no errors for some parameters, or with numbers beside the data: the model, the data,
+#: what is given again on loading, and the rest of the call.
+OTHERS = {
+    "stack": (sl.Stack(), np.stack([GAPPY, WHEAT[::-1] + WHEAT]), {}, {}),
+    "counts": (sl.BYM(LINKS), np.round(5 * GAPPY), {"exposure": 1 + WHEAT}, {"family": "poisson"}),
+    "durbin": (
+        sl.SpatialLag(LINKS, durbin=True),
+        GAPPY,
+        {"exog": {"z": np.cos(WHEAT * 99)}, "weights": WHEAT},
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_saved_stacks_counts_and_weighted_fits_still_predict(name):
+    model, data, again, rest = OTHERS[name]
+    loaded = sl.load(SAVED / "2" / f"{name}.json", data, **again)
+    assert not any("not the data" in text for text in loaded.warnings)
+    fresh = sl.fit(model, data, **again, **rest).predict()
+    assert (abs(loaded.predict().mean - fresh.mean) <= 0.1 * fresh.std).all()
