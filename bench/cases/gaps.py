@@ -70,17 +70,21 @@ def modis() -> Iterator[Row]:
     )
 
 
-@case
-def others() -> Iterator[Row]:
-    """Clouds cut from other images: the RMSE of sl.fill over that of linear interpolation."""
+def other_images() -> dict[str, np.ndarray]:
     with np.load(data_file("radar_rain_3d.npz")) as file:
         rain = file["precip"][8]
     with netcdf_file(data_file("oisst_2deg.nc"), mmap=False, maskandscale=True) as file:
         sea = file.variables["sst"][0, 0]
     with package("PIL.Image").open(data_file("luxembourg_elev.tif")) as image:
         land = np.ma.masked_equal(np.array(image), -32768)
-    for name, data in {"radar rain": rain, "sea temperature": sea, "elevation": land}.items():
-        x = sl.Grid(data).values
+    images = {"radar rain": rain, "sea temperature": sea, "elevation": land}
+    return {name: sl.Grid(data).values for name, data in images.items()}
+
+
+@case
+def others() -> Iterator[Row]:
+    """Clouds cut from other images: the RMSE of sl.fill over that of linear interpolation."""
+    for name, x in other_images().items():
         for share, size in [(0.05, 1), (0.3, 4), (0.8, 2)]:
             seen = ~clouds(x.shape, share, size) & ~np.isnan(x)
             test = ~seen & ~np.isnan(x)

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.fft
 
 import spatlat as sl
-from bench.harness import Row, case, peak_bytes, seconds, versus
+from bench.cases.gaps import other_images
+from bench.harness import Row, case, data_file, peak_bytes, seconds, versus
 from spatlat import _fft
 
 _nudges = count()
@@ -118,9 +119,25 @@ def arma() -> Iterator[Row]:
     x = model.simulate(
         dict(zip(model.labels, [0.3, 0.2, 0.2, 0.3, 1], strict=True)), (2048, 2048), 1
     )
-    for method, most in [("whittle", 10), ("taper", 10), ("robinson", 25)]:
+    for method, most in [("whittle", 3), ("taper", 3), ("robinson", 6)]:
         ours, fft = seconds(fitter(model, x, method=method), lambda: scipy.fft.rfftn(x), repeat=5)
         yield Row(method, ours / fft, high=most, note=versus(ours, fft))
+
+
+@case
+def images() -> Iterator[Row]:
+    """Ratios of CPU time on real images, where a CAR is at the edge of stationarity."""
+    with np.load(data_file("modis_lst.npz")) as file:
+        modis = file["train"]
+    for name, x in {"MODIS": modis, **other_images()}.items():
+        calls = (fitter(model, x.astype(float)) for model in (sl.CAR(), sl.SAR()))
+        car, sar = seconds(*calls, clock=time.process_time)
+        yield Row(f"CAR over SAR, {name}", car / sar, high=3, note=versus(car, sar))
+    call, x = fitter(sl.Matern() + sl.Nugget(), modis), np.ones((600, 1000))
+    (ours,) = seconds(call, repeat=2, clock=time.process_time)
+    (fft,) = seconds(lambda: scipy.fft.rfftn(x), repeat=50, clock=time.process_time)
+    what = "`Matern() + Nugget()` on MODIS, over an FFT of 600 x 1000"
+    yield Row(what, ours / fft, high=800, note=versus(ours, fft))
 
 
 @case
@@ -131,4 +148,4 @@ def rikimaru() -> Iterator[Row]:
         dict(zip(model.labels, [-0.1, -0.8, -0.2, -0.7, 1], strict=True)), (40, 40), 1
     )
     for method in ("interior", "circulant", "guyon"):
-        yield Row(method, 1e3 * seconds(fitter(model, x, method=method), repeat=30)[0], high=20)
+        yield Row(method, 1e3 * seconds(fitter(model, x, method=method), repeat=30)[0], high=2)

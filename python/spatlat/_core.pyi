@@ -83,6 +83,10 @@ class Filter:
     def is_small(self, theta: Array, /) -> bool:
         """A quick, sufficient test that F stays clear of zero and never winds around it."""
     def has_zero(self, theta: Array, tolerance: float = ...) -> bool: ...
+    def descend(
+        self, statistic: Array, rule: Sequence[FrequencyAxis], start: Array, integral: bool, /
+    ) -> tuple[Array, float]:
+        """The best coefficients of an autoregression, and what one more step would gain."""
     def winds(self, theta: Array, /) -> bool:
         """Whether F circles zero, or meets it, as ω runs along some axis."""
     def is_causal(self, theta: Array, /) -> bool:
@@ -111,7 +115,13 @@ class Expansion:
         [columns, columns, lags].
         """
     def newton(
-        self, conditional: bool, statistic: Array, rule: Sequence[FrequencyAxis], start: Array, /
+        self,
+        conditional: bool,
+        statistic: Array,
+        rule: Sequence[FrequencyAxis],
+        start: Array,
+        /,
+        integral: bool = True,
     ) -> Array: ...
     def thinning(
         self,
@@ -151,6 +161,9 @@ def spectral_sums(
     rule: Sequence[FrequencyAxis],
     periodogram: Array | None,
     /,
+) -> tuple[_Jet, _Jet, Array]: ...
+def integrated_sums(
+    spectrum: Sequence[Filter], theta: Array, rule: Sequence[FrequencyAxis], /
 ) -> tuple[_Jet, _Jet, Array]: ...
 def spectrum_values(
     spectrum: Sequence[Filter], theta: Array, rule: Sequence[FrequencyAxis], gradient: bool, /

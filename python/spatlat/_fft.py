@@ -94,15 +94,16 @@ class Convolution:
         return self._gains.astype(np.float32)
 
 
-def power(x: Array, shape: Shape | None = None) -> Array:
+def power(x: Array, shape: Shape | None = None, out: Array | None = None) -> Array:
     """|DFT x|² on the frequencies of `rfftn`, with `x` padded with zeros to `shape`."""
     shape = x.shape if shape is None else shape
+    out = np.empty(half_shape(shape)) if out is None else out
     # FFTW is the slower where a length has a large prime factor.
     suits = all(n <= _BLOCK and scipy.fft.next_fast_len(n) == n for n in shape)
     if not (_HAS_FFTW and suits and math.prod(shape) >= _LARGE):
-        return scipy_power(x, shape)
+        return scipy_power(x, shape, out)
     # Each pass transforms the last axes and lays them first, so the axes end where they began.
-    out, stop = np.empty(half_shape(shape)), x.ndim
+    stop = x.ndim
     while stop:
         fitting = (i for i in range(stop) if math.prod(shape[i:stop]) <= _BLOCK * (1 if i else 8))
         start = next(fitting)
@@ -113,10 +114,27 @@ def power(x: Array, shape: Shape | None = None) -> Array:
     return out
 
 
-def scipy_power(x: Array, shape: Shape) -> Array:
-    out = np.empty(half_shape(shape))
+def scipy_power(x: Array, shape: Shape, out: Array | None = None) -> Array:
+    out = np.empty(half_shape(shape)) if out is None else out
     _core.lay_across(rfftn(x, shape).reshape(1, -1), out.reshape(-1, 1))
     return out
+
+
+def near_lags(spectrum: Array, shape: Shape, reach: Shape) -> Array:
+    """`unwrap(irfftn(spectrum, shape), reach)` for a real spectrum, less the work on other lags."""
+    if len(shape) == 1 or 2 * reach[0] >= shape[0] or spectrum.size < _LARGE:
+        return unwrap(irfftn(spectrum, shape), reach)
+    flat = spectrum.reshape(shape[0], -1)
+    kept = np.empty((reach[0] + 1, flat.shape[1]), complex)
+
+    def down(columns: slice) -> None:
+        kept[:, columns] = scipy.fft.ihfft(flat[:, columns], axis=0)[: len(kept)]
+
+    _in_blocks(down, flat.shape[1], shape[0])
+    side = scipy.fft.irfftn(kept.reshape(-1, *spectrum.shape[1:]), shape[1:])
+    for axis, r in enumerate(reach[1:], 1):
+        side = side.take(np.arange(-r, r + 1), axis, mode="wrap")
+    return np.concatenate([np.flip(side[1:]), side])
 
 
 def half_shape(shape: Shape) -> Shape:

@@ -117,3 +117,35 @@ def test_a_factor_with_a_dense_tail_agrees_with_dense_algebra(links):
         factor.selected_inverse(), inverse[matrix.tocoo().coords], atol=1e-12
     )
     np.testing.assert_allclose(factor.solve(np.eye(700)), inverse, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(401, 400), (50, 60, 51)])
+def test_near_lags_are_those_of_the_whole_transform(shape):
+    spectrum = _fft.power(np.random.default_rng(0).normal(size=shape))
+    reach = (7, 3, 25)[: len(shape)]
+    whole = _fft.unwrap(_fft.irfftn(spectrum, shape), reach)
+    assert_allclose(_fft.near_lags(spectrum, shape, reach), whole, atol=1e-8)
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_many_gaps_at_each_time_agree_with_dense_algebra(order):
+    sites, times, rng = 80, 6, np.random.default_rng(0)
+    root = rng.normal(size=(sites * (order + 1), 400))
+    weights, cells = root @ root.T / 400, np.flatnonzero(rng.random(sites * times) < 0.5)
+    windows = [
+        np.arange(times * sites).reshape(times, -1)[t - np.arange(order + 1)].ravel()
+        for t in range(order, times)
+    ]
+    precision = np.diag(1.0 * (np.arange(sites * times) < sites * order))
+    for window in windows:
+        precision[np.ix_(window, window)] += weights
+    own, whole = precision[np.ix_(cells, cells)], np.zeros(precision.shape)
+    whole[np.ix_(cells, cells)] = inverse = np.linalg.inv(own)
+    gaps, pull = _core.PanelGaps(weights, np.ones(sites), times, cells), rng.normal(size=len(cells))
+    assert gaps.log_det == pytest.approx(np.linalg.slogdet(own)[1], rel=1e-12)
+    assert_allclose(gaps.draw(pull, 0 * pull), inverse @ pull, atol=1e-12)
+    variances, products, tail = gaps.covariances()
+    assert_allclose(variances, inverse.diagonal(), atol=1e-12)
+    assert_allclose(products, sum(whole[np.ix_(w, w)] for w in windows), atol=1e-12)
+    late = cells >= sites * (times - order)
+    assert_allclose(tail, inverse[np.ix_(late, late)], atol=1e-12)

@@ -5,6 +5,8 @@ import pytest
 
 import spatlat as sl
 from reference import filter_matrix, frequencies, gaussian, params, punch, rook, transfer
+from spatlat import _core
+from spatlat.models.base import law_of
 
 A, B, SIGMA2, MEAN = 0.28, -0.12, 1.7, 0.3
 X = np.random.default_rng(0).normal(size=(9, 12))
@@ -83,3 +85,24 @@ def test_a_fit_is_the_maximum_of_its_likelihood(wheat, model, method):
             moved = res.params.copy()
             moved[label] += step * res.bse[label]
             assert sl.loglike(model, moved, wheat, method) < res.llf
+
+
+@pytest.mark.parametrize("phi", [(0.3, -0.19), (0.1, -0.2, 0.15)])
+def test_the_closed_form_along_one_axis_is_the_sum_over_frequencies(phi):
+    filters, nodes = law_of(sl.CAR(ndim=len(phi))).filters, 400 if len(phi) == 2 else 60
+    given = filters, np.array(phi), [_core.fourier_axis(nodes, True)] * len(phi)
+    closed, summed = _core.integrated_sums(*given), _core.spectral_sums(*given, None)
+    for ours, theirs in zip((*closed[0], closed[2]), (*summed[0], summed[2]), strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*edge of stationarity")
+def test_a_car_on_the_edge_finds_the_best_point_along_it():
+    wave = np.sin(np.arange(100) * np.pi / 12.5)
+    x = 10 * np.add.outer(wave, wave) + np.random.default_rng(1).normal(size=(100, 100))
+    fit = sl.fit(sl.CAR(), x, "guyon")
+    assert fit.converged
+    assert 1 - 2 * fit.params.iloc[:2].abs().sum() < 1e-8
+    for side in (-0.1, 0.1):
+        moved = fit.params + side * fit.bse.iloc[0] * np.array([1, -1, 0, 0])
+        assert sl.loglike(sl.CAR(), moved, x, method="guyon") < fit.llf

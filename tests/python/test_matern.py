@@ -7,6 +7,7 @@ from scipy import special
 
 import spatlat as sl
 from reference import covariance_matrix, frequencies, gaussian, punch, rational, rook
+from spatlat.methods.grids.joint import vecchia
 
 PLAIN = {"range": 2.5, "nu": 0.8, "sigma2": 1.7}
 FIELDS = {
@@ -134,3 +135,15 @@ def test_an_autoregression_with_a_nugget(options):
 def test_impossible_parameters_are_named(label, value):
     with pytest.raises(sl.ModelError, match=label):
         (sl.Matern() + sl.Nugget()).simulate(PLAIN | {"nugget": 1, label: value}, (5, 5))
+
+
+@pytest.mark.parametrize("nugget", [0, 0.3])
+def test_scoring_from_a_few_terms_ends_where_the_plain_search_does(nugget, monkeypatch):
+    model = sl.Matern(0.5) + sl.Nugget()
+    x = model.simulate({"range": 4, "sigma2": 1, "nugget": nugget}, (50, 50), 0)
+    plain = sl.fit(model, x, "vecchia", neighbors=8)
+    monkeypatch.setattr(vecchia, "_MANY", 1000)
+    monkeypatch.setattr(vecchia, "_FEW", 500)
+    monkeypatch.setattr(vecchia.JointLikelihood, "valid_starts", None)  # no falling back
+    quick = sl.fit(model, x, "vecchia", neighbors=8)
+    assert (abs(quick.params - plain.params) < 0.03 * plain.bse).all()

@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from statsmodels.tsa.api import VAR
 
 import spatlat as sl
-from spatlat.methods.sites import covariance
+from spatlat.methods.sites import covariance, steps
 from spatlat.methods.sites.symmetric import Factored
 from spatlat.models.sites.dynamics import Dynamics
 
@@ -377,3 +377,11 @@ def test_mink_and_muskrat(data_file):
     assert_allclose(fit.params[["ar1[own]", "ar[c]"]], [0.777, 0.303], atol=5e-4)
     test = fit.lr_test({"ar[c]": 0})
     assert (test.statistic, test.df) == pytest.approx((28.74, 1), abs=0.005)
+
+
+def test_rough_rounds_with_gaps_end_where_full_ones_do(monkeypatch):
+    near = np.abs(np.arange(8) - np.arange(8)[:, None]) == 1
+    data, model = sl.Panel(series(300, 8, missing=0.1)), sl.SiteAR(1, near, near)
+    full = sl.fit(model, data)
+    monkeypatch.setattr(steps, "_MANY", 0)
+    assert (abs(sl.fit(model, data).params - full.params) < 0.02 * full.bse).all()

@@ -124,6 +124,18 @@ void bind_factor(py::module_& module) {
             return detail::has_zero(f, f.own(theta), tolerance);
           },
           py::arg("theta"), py::arg("tolerance") = detail::zero_modulus, Unlocked())
+      .def(
+          "descend",
+          [](const Factor& f, const Eigen::MatrixXd& statistic, const FrequencyRule& rule,
+             const Vector& theta, bool integral) {
+            if (statistic.rows() != f.size() + 1 ||
+                statistic.cols() != (f.power == -1 ? 1 : statistic.rows()))
+              throw std::invalid_argument("the statistic must be that of the filter");
+            const detail::Effort effort{detail::clear_modulus, 60, 30, integral};
+            const detail::Search found = detail::search(f, statistic, rule, f.own(theta), effort);
+            return std::pair(found.phi, found.gain);
+          },
+          Unlocked())
       .def("winds",
            [](const Factor& f, const Vector& theta) { return detail::winds(f, f.own(theta)); })
       .def("is_causal",
@@ -171,7 +183,8 @@ void bind_expansion(py::module_& module) {
              return py::make_tuple(to_array(found.lags),
                                    Contiguous<double>(shape, found.form.data()));
            })
-      .def("newton", detail::newton, py::call_guard<py::gil_scoped_release>())
+      .def("newton", detail::newton, py::arg(), py::arg(), py::arg(), py::arg(),
+           py::arg("integral") = true, py::call_guard<py::gil_scoped_release>())
       .def("thinning", [](const Expansion& e, const Vector& phi, bool conditional, bool by_pairs,
                           double coverage, const py::function& covariances) {
         const py::gil_scoped_release unlocked;

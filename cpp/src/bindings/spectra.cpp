@@ -82,6 +82,12 @@ void bind_spectra(py::module_& module) {
                return as_tuple(spectral_sums(spectrum, theta, rule, values));
              });
   module.def(
+      "integrated_sums",
+      [](const Spectrum& spectrum, const Eigen::VectorXd& theta, const FrequencyRule& rule) {
+        return as_tuple(detail::integrated_sums(spectrum, theta, rule));
+      },
+      Unlocked());
+  module.def(
       "whittle_sums",
       [](const detail::Columns2d& values, const detail::Column& weights,
          const detail::Column& periodogram) {

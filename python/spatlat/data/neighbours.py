@@ -37,7 +37,7 @@ def filtered(
 def lag_sums(x: Array, reach: Shape) -> Array:
     """Σ_v x[v] x[v + h] for every lag −reach … reach, by FFT. `x` has zeros in its gaps."""
     torus = _fft.fast_shape(np.add(x.shape, reach))
-    return _fft.unwrap(_fft.irfftn(_fft.power(x, torus), torus), reach)
+    return _fft.near_lags(_fft.power(x, torus), torus, reach)
 
 
 def pair_counts(observed: Array, reach: Shape) -> Array:

@@ -45,7 +45,11 @@ def search(
     def objective(x: Array) -> Jet | None:
         try:
             with np.errstate(all="ignore"):
-                jet = function(chart.parameters(x)[0] if chart else x)
+                theta = chart.parameters(x)[0] if chart else x
+                # The function may have kept its value at the start, which rounding would hide.
+                jet = function(
+                    start if x is first and np.allclose(theta, start, 1e-13, 0) else theta
+                )
                 if jet is None or not math.isfinite(jet.value + jet.hessian.sum()):
                     return None
                 return chart.pull_back(jet, x) if chart else jet

@@ -1,6 +1,7 @@
 // Averages over frequency of a rational spectrum at unit scale, and what follows from them.
 #pragma once
 
+#include <spatlat/detail/closed_form.hpp>
 #include <spatlat/detail/lag_table.hpp>
 #include <spatlat/detail/quadrature.hpp>
 #include <spatlat/moments.hpp>
@@ -35,7 +36,7 @@ class Averages {
     auto found = known_.find(level);
     if (found == known_.end()) {
       const FrequencyRule rule = quadrature.rule(level, peaks);
-      found = known_.emplace(level, spectral_sums(quadrature.spectrum, phi_, rule)).first;
+      found = known_.emplace(level, integrated_sums(quadrature.spectrum, phi_, rule)).first;
     }
     return found->second;
   }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <spatlat/detail/closed_form.hpp>
 #include <spatlat/detail/expansion.hpp>
 
 namespace spatlat::detail {
@@ -10,6 +11,7 @@ namespace spatlat::detail {
 struct Effort {
   double clearance;
   int steps, halvings;
+  bool integral = true;  // whether the rule stands for an integral, or for its own nodes
 };
 
 struct Search {
@@ -32,15 +34,16 @@ inline double best_scale(const Eigen::VectorXd& pulled, const Eigen::VectorXd& p
 /// ⟨log S⟩ + log B. Empty where the model is not clearly stationary or B is not positive.
 inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& statistic,
                                   const FrequencyRule& rule, const Eigen::VectorXd& phi,
-                                  double clearance) {
+                                  const Effort& effort) {
   const Size p = filter.size();
   const Eigen::VectorXd pulled = pull(statistic, phi);
   const double quadratic = best_scale(pulled, phi);
-  if (!(quadratic > 1e-10 * statistic(0, 0)) || !is_valid(filter, phi, clearance)) return {};
+  if (!(quadratic > 1e-10 * statistic(0, 0)) || !is_valid(filter, phi, effort.clearance)) return {};
   const bool square = statistic.cols() > 1;
   const Eigen::VectorXd slope = (square ? -2 : -1) / quadratic * pulled.tail(p);
 
-  Jet jet = spectral_sums({filter}, phi, rule).log_det;
+  Jet jet = effort.integral ? integrated_sums({filter}, phi, rule).log_det
+                            : spectral_sums({filter}, phi, rule).log_det;
   jet.value += std::log(quadratic / statistic(0, 0));
   jet.gradient += slope;
   jet.hessian -= slope.lazyProduct(slope.transpose());
@@ -48,12 +51,33 @@ inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& s
   return jet;
 }
 
+/// Shortens the part of a move that runs at the edge of stationarity, and keeps the part along it.
+///
+/// Near the edge the profile is like sF − w log F, where F is the filter at its least corner. If
+/// Newton's step would lower F by d, the minimum of that is at F² / (F + d).
+inline void keep_off_edge(const Filter& filter, const Eigen::VectorXd& phi,
+                          const Eigen::LLT<Eigen::MatrixXd>& system, double clearance,
+                          Eigen::VectorXd& move) {
+  constexpr double close = 0.05;
+  const Corner corner = least_corner(filter.stencil, phi);
+  if (corner.value > close) return;
+  Eigen::VectorXd normal(phi.size());
+  for (Size g = 0; g < phi.size(); ++g) normal[g] = corner.slope(filter.stencil[g]);
+  const double drop = -normal.dot(move), room = corner.value - 1.01 * clearance;
+  if (drop <= std::min(room, corner.value / 4)) return;
+  // On the limit itself, rounding must not pass for room.
+  const double allowed =
+      room < 1e-3 * clearance ? 0 : std::min(room, corner.value * drop / (corner.value + drop));
+  const Eigen::VectorXd turn = system.solve(normal);
+  move += (drop - allowed) / normal.dot(turn) * turn;
+}
+
 /// Damped Newton steps on `profile`. From a valid start, every point that it visits is valid.
 inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
                      const FrequencyRule& rule, Eigen::VectorXd phi, const Effort& effort) {
   const Size p = filter.size();
   const auto at = [&](const Eigen::VectorXd& point) {
-    return profile(filter, statistic, rule, point, effort.clearance);
+    return profile(filter, statistic, rule, point, effort);
   };
   std::optional<Jet> here = at(phi);
   for (int step = 0; here && step < effort.steps; ++step) {
@@ -62,6 +86,7 @@ inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
       system.compute(here->hessian + std::ldexp(0.1, rise) * Eigen::MatrixXd::Identity(p, p));
     Eigen::VectorXd move = system.solve(here->gradient);
     if (system.info() != Eigen::Success || !move.allFinite()) break;
+    keep_off_edge(filter, phi, system, effort.clearance, move);
     const double gain = move.dot(here->gradient) / 2;
     // A gain this small cannot be checked against rounding, and this near needs no check.
     if (gain < 5e-14 && move.norm() < 1e-6) {
@@ -86,7 +111,7 @@ inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
 /// The factors of a product take turns: with the others held, the statistic of one is small.
 inline Eigen::VectorXd newton(const Expansion& expansion, bool conditional,
                               const Eigen::MatrixXd& statistic, const FrequencyRule& rule,
-                              Eigen::VectorXd phi) {
+                              Eigen::VectorXd phi, bool integral) {
   const Size ndim = shape_of(rule).size();
   for (int turn = 0; turn < (expansion.factors.size() == 1 ? 1 : 4); ++turn) {
     Size first = 0;
@@ -108,7 +133,7 @@ inline Eigen::VectorXd newton(const Expansion& expansion, bool conditional,
       const Index far = reach(stencil, ndim);
       for (Size axis = 0; axis < ndim; ++axis)
         if (far[axis] == 0) used[axis] = fourier_axis(1);
-      phi.segment(first, p) = search(filter, own, used, start, {1e-6, 30, 8}).phi;
+      phi.segment(first, p) = search(filter, own, used, start, {1e-6, 30, 8, integral}).phi;
       first += p;
     }
   }

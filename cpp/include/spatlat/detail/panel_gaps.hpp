@@ -2,12 +2,14 @@
 //
 // With y_t = (x_t, …, x_{t−p}), the log-density is −Σ_{t ≥ p} y_t' W y_t / 2. Taken in time order,
 // the missing values have a precision matrix whose rows reach back only p times, and its Cholesky
-// factor and the entries of its inverse that matter both stay inside that envelope.
+// factor and the entries of its inverse that matter both stay inside that envelope. It is kept
+// as dense strips, each of a few columns of one time.
 #pragma once
 
 #include <Eigen/Core>
 #include <cmath>
 #include <cstdint>
+#include <spatlat/detail/dense.hpp>
 #include <spatlat/detail/parallel.hpp>
 #include <stdexcept>
 #include <vector>
@@ -30,24 +32,25 @@ class PanelGaps {
   /// explains, has the precision `prior[site]`.
   PanelGaps(const Eigen::Ref<const Matrix>& weights, const Vector& prior, Size times,
             const Cells& cells)
-      : sites_(prior.size()), times_(times), count_(cells.size()), starts_(1, 0) {
+      : sites_(prior.size()), times_(times), count_(cells.size()) {
     if (sites_ == 0 || weights.rows() != weights.cols() || weights.rows() % sites_ != 0)
       throw std::invalid_argument("the weights do not fit the sites");
     order_ = weights.rows() / sites_ - 1;
-    for (Size i = 0, first = 0; i < count_; ++i) {
+    for (Size i = 0; i < count_; ++i) {
       if (cells[i] <= (i > 0 ? cells[i - 1] : -1) || cells[i] >= times * sites_)
         throw std::invalid_argument("the cells must rise, and lie in the panel");
       time_.push_back(cells[i] / sites_);
       site_.push_back(cells[i] % sites_);
-      while (time_[first] < time_[i] - order_) ++first;
-      first_.push_back(first);
-      starts_.push_back(starts_.back() + i - first + 1);
     }
-    entries_ = Vector::Zero(starts_.back());
-    parallel_ranges(count_, 1024, [&](Size begin, Size end) {
-      for (Size i = begin; i < end; ++i) {
-        each_term(i, [&](double& entry, Size a, Size b) { entry += weights(a, b); });
-        if (time_[i] < order_) at(i, i) += prior[site_[i]];
+    entries_.resize(cut_strips());
+    parallel_ranges(strip_count(), 32, [&](Size begin, Size end) {
+      for (Size s = begin; s < end; ++s) {
+        const Strip& strip = strips_[s];
+        dense::Block own = block(strip);
+        own.setZero();
+        each_term(strip, [&](double& entry, Size a, Size b) { entry += weights(a, b); });
+        for (Size c = 0; c < strip.cols && time_[strip.first] < order_; ++c)
+          own(c, c) += prior[site_[strip.first + c]];
       }
     });
     factorise();
@@ -60,13 +63,20 @@ class PanelGaps {
   Vector draw(Vector pull, const Vector& noise) {
     if (inverted_ || pull.size() != count_ || noise.size() != count_)
       throw std::invalid_argument("a draw needs the factor, and a value for each gap");
-    const auto before = [&](Size i) { return pull.segment(first_[i], i - first_[i]); };
-    for (Size i = 0; i < count_; ++i)
-      pull[i] = (pull[i] - row(i, first_[i], i).dot(before(i))) / at(i, i);
+    for (const Strip& strip : strips_) {
+      const dense::Block own = block(strip);
+      auto x = pull.segment(strip.first, strip.rows);
+      for (Size c = 0, below = strip.rows - 1; c < strip.cols; ++c, --below) {
+        x[c] /= own(c, c);
+        x.tail(below) -= x[c] * own.col(c).tail(below);
+      }
+    }
     pull += noise;
-    for (Size i = count_ - 1; i >= 0; --i) {
-      pull[i] /= at(i, i);
-      before(i) -= pull[i] * row(i, first_[i], i);
+    for (auto strip = strips_.rbegin(); strip != strips_.rend(); ++strip) {
+      const dense::Block own = block(*strip);
+      auto x = pull.segment(strip->first, strip->rows);
+      for (Size c = strip->cols - 1, below = strip->rows - strip->cols; c >= 0; --c, ++below)
+        x[c] = (x[c] - own.col(c).tail(below).dot(x.tail(below))) / own(c, c);
     }
     return pull;
   }
@@ -79,11 +89,14 @@ class PanelGaps {
     while (late > 0 && time_[late - 1] >= times_ - order_) --late;
     Covariances out{Vector(count_), Matrix::Zero(width, width),
                     Matrix(count_ - late, count_ - late)};
-    for (Size i = 0; i < count_; ++i) {
-      out.variances[i] = at(i, i);
-      each_term(i, [&](double entry, Size a, Size b) { out.products(a, b) += entry; });
-      for (Size k = late; k <= i; ++k)
-        out.tail(i - late, k - late) = out.tail(k - late, i - late) = at(i, k);
+    for (const Strip& strip : strips_) {
+      const dense::Block own = block(strip);
+      each_term(strip, [&](double entry, Size a, Size b) { out.products(a, b) += entry; });
+      for (Size c = 0, first = strip.first - late; c < strip.cols; ++c) {
+        out.variances[strip.first + c] = own(c, c);
+        for (Size r = c; r < strip.rows && first >= 0; ++r)
+          out.tail(first + r, first + c) = out.tail(first + c, first + r) = own(r, c);
+      }
     }
     for (Size a = 0; a < width; ++a)
       for (Size b = 0; b < a; ++b)
@@ -92,58 +105,109 @@ class PanelGaps {
   }
 
  private:
-  double& at(Size i, Size k) { return entries_[starts_[i] + k - first_[i]]; }
-  Eigen::Map<Vector> row(Size i, Size begin, Size end) { return {&at(i, begin), end - begin}; }
+  /// Columns from `first` on, and their rows from the diagonal down. `start` is in `entries_`.
+  struct Strip {
+    Size first, rows, cols, start;
+  };
 
-  /// Calls visit(entry (i, k), a, b) whenever gaps i and k ≤ i are entries a and b of some y_t.
+  /// Returns the number of their entries.
+  Size cut_strips() {
+    constexpr Size widest = 32;
+    Size total = 0;
+    for (Size first = 0, stop = 0, end = 0; first < count_;) {
+      while (stop < count_ && time_[stop] == time_[first]) ++stop;
+      while (end < count_ && time_[end] <= time_[first] + order_) ++end;
+      const Size cols = ceil_div(stop - first, ceil_div(stop - first, widest));
+      strips_.push_back({first, end - first, cols, total});
+      total += (end - first) * cols;
+      first += cols;
+    }
+    return total;
+  }
+
+  [[nodiscard]] Size strip_count() const { return static_cast<Size>(strips_.size()); }
+
+  dense::Block block(const Strip& strip) {
+    return dense::block(&entries_[strip.start], strip.rows, strip.cols, strip.rows);
+  }
+
+  /// Calls visit(entry (i, k), a, b) whenever gaps k and i ≥ k are entries a and b of some y_t.
   template <class Visit>
-  void each_term(Size i, Visit&& visit) {
-    const Size last = std::min(time_[i] + order_, times_ - 1);
-    for (Size t = std::max(time_[i], order_); t <= last; ++t) {
-      const auto place = [&](Size k) { return (t - time_[k]) * sites_ + site_[k]; };
-      for (Size k = i; k >= 0 && time_[k] >= t - order_; --k) visit(at(i, k), place(i), place(k));
+  void each_term(const Strip& strip, Visit&& visit) {
+    const Size *time = &time_[strip.first], *site = &site_[strip.first];
+    const Size last = std::min(*time + order_, times_ - 1);
+    thread_local std::vector<Size> kept;
+    kept.resize(strip.rows);
+    Size* places = kept.data();
+    for (Size t = std::max(*time, order_); t <= last; ++t) {
+      Size rows = 0;
+      for (; rows < strip.rows && time[rows] <= t; ++rows)
+        places[rows] = (t - time[rows]) * sites_ + site[rows];
+      for (Size c = 0; c < strip.cols; ++c) {
+        double* column = &entries_[strip.start + c * strip.rows];
+        for (Size r = c; r < rows; ++r) visit(column[r], places[c], places[r]);
+      }
     }
   }
 
-  static void poll(Size i) {
-    if (i % 256 == 255 && poll_interrupt) poll_interrupt();
+  /// Calls visit(part, skipped) for each later strip that meets the rows below the square top of
+  /// strip s. `part` is what lies in those rows, and starts `skipped` rows down them.
+  template <class Visit>
+  void each_later(Size s, Visit&& visit) {
+    const Size begin = strips_[s].first + strips_[s].cols, end = strips_[s].first + strips_[s].rows;
+    for (++s; s < strip_count() && strips_[s].first < end; ++s)
+      visit(dense::block(block(strips_[s]).topRows(end - strips_[s].first)),
+            strips_[s].first - begin);
+  }
+
+  static void poll(Size s) {
+    if (s % 64 == 63 && poll_interrupt) poll_interrupt();
   }
 
   void factorise() {
-    for (Size i = 0; i < count_; ++i) {
-      poll(i);
-      const Size first = first_[i];
-      for (Size k = first; k < i; ++k)
-        at(i, k) = (at(i, k) - row(i, first, k).dot(row(k, first, k))) / at(k, k);
-      at(i, i) = std::sqrt(at(i, i) - row(i, first, i).squaredNorm());
-      log_det_ += 2 * std::log(at(i, i));
+    for (Size s = 0; s < strip_count(); ++s) {
+      poll(s);
+      dense::Block own = block(strips_[s]);
+      const dense::Block top = dense::block(own.topRows(own.cols()));
+      const dense::Block below = dense::block(own.bottomRows(own.rows() - own.cols()));
+      if (!dense::factorise(top)) {
+        log_det_ = NAN;
+        return;
+      }
+      for (Size c = 0; c < top.cols(); ++c) log_det_ += 2 * std::log(top(c, c));
+      dense::divide("T", top, below);
+      each_later(s, [&](const dense::Block& part, Size skipped) {
+        dense::multiply("NT", -1, below.bottomRows(part.rows()),
+                        below.middleRows(skipped, part.cols()), 1, part);
+      });
     }
   }
 
-  /// Each column of the inverse follows from those after it (Takahashi et al. 1973).
+  /// Each strip of the inverse follows from those after it (Takahashi et al. 1973).
   void invert() {
-    Vector column, product;
-    for (Size k = count_ - 1, end = count_; k >= 0; --k) {
-      poll(k);
-      while (first_[end - 1] > k) --end;
-      const Size next = k + 1, length = end - next;
-      const double root = at(k, k);
-      column.resize(length);
-      product.resize(length);
-      for (Size r = 0; r < length; ++r) {
-        column[r] = at(next + r, k) / root;
-        const auto known = row(next + r, next, next + r + 1);
-        product[r] = known.dot(column.head(r + 1));
-        product.head(r) += column[r] * known.head(r);
-      }
-      for (Size r = 0; r < length; ++r) at(next + r, k) = -product[r];
-      at(k, k) = 1 / (root * root) + column.dot(product);
+    Eigen::MatrixXd known, ratios;
+    for (Size s = strip_count() - 1; s >= 0; --s) {
+      poll(s);
+      dense::Block own = block(strips_[s]);
+      const dense::Block top = dense::block(own.topRows(own.cols()));
+      const dense::Block below = dense::block(own.bottomRows(own.rows() - own.cols()));
+      dense::divide("N", top, below);
+      dense::invert(top);
+      if (below.rows() == 0) continue;
+      ratios = below;
+      known.resize(below.rows(), below.rows());
+      each_later(s, [&](const dense::Block& part, Size skipped) {
+        known.block(skipped, skipped, part.rows(), part.cols()) = part;
+      });
+      dense::negative_product(known, ratios, below);
+      dense::multiply("TN", -1, ratios, below, 1, top);
     }
     inverted_ = true;
   }
 
   Size sites_, times_, count_, order_ = 0;
-  std::vector<Size> time_, site_, first_, starts_;
+  std::vector<Size> time_, site_;
+  std::vector<Strip> strips_;
   Vector entries_;
   double log_det_ = 0;
   bool inverted_ = false;

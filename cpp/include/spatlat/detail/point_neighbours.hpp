@@ -38,6 +38,7 @@ class Neighbourhood {
     kinds_.clear();
     places_.clear();
     visits_.clear();
+    towards_.clear();
     for (const Id value : values) {
       const auto found = kernel_.variables() == 1
                              ? visits_.end()
@@ -93,12 +94,19 @@ class Neighbourhood {
                        &slopes(kinds_[i] * row, 0), row, slopes.cols());
   }
 
-  /// The covariances of a target with these values, `stride` apart.
+  /// The covariances of a target with these values, `stride` apart. The kernel's functions are kept
+  /// for the next target, which is often another variable at the same place.
   void cross(const Sites& targets, Size t, double* out, Size stride) {
-    kernel_.basis(targets, t, sites_, size(), [&](Size i) { return values[i]; }, sums_);
+    const Size functions = kernel_.functions(), count = static_cast<Size>(places_.size());
+    const Lag own = targets.at(t);
+    if (towards_.empty() || (own != target_).any())
+      kernel_.basis(count, [&](Size u) -> Lag { return own - places_[u]; }, towards_);
+    target_ = own;
+    const Id visit = targets.visits[t], variable = targets.variables[t];
+    for (Size u = 0; u < count; ++u)
+      towards_[(u + 1) * functions - 1] = visit >= 0 && visit == visits_[u] ? 1 : 0;
     for (Size i = 0; i < size(); ++i)
-      out[i * stride] =
-          kernel_.combine(0, targets.variables[t], kinds_[i], &sums_[i * kernel_.functions()]);
+      out[i * stride] = kernel_.combine(0, variable, kinds_[i], &towards_[slots_[i] * functions]);
   }
 
   /// [size, columns]: L⁻¹ times these values' rows of `data`. `stride` is the size of the factor.
@@ -130,6 +138,8 @@ class Neighbourhood {
   std::vector<Id> kinds_, visits_;
   std::vector<Lag> places_, lags_;
   std::vector<double> basis_, sums_, shares_;
+  Lag target_ = Lag::Zero();
+  std::vector<double> towards_;  // the functions from there to each of places_
 };
 
 }  // namespace spatlat::detail

@@ -74,15 +74,25 @@ inline double least_modulus(const Stencil& stencil, const Eigen::VectorXd& phi) 
   return bound;
 }
 
-/// The least value of F where every frequency is 0 or π. There it is real.
-inline double least_corner(const Stencil& stencil, const Eigen::VectorXd& phi) {
-  double least = HUGE_VAL;
-  box_of(Index::Constant(stencil[0][0].size(), 2)).for_each([&](const Index& corner) {
-    double value = 1;
-    for (Size g = 0; g < phi.size(); ++g)
-      for (const Index& offset : stencil[g])
-        value -= (offset * corner).sum() % 2 == 0 ? phi[g] : -phi[g];
-    least = std::min(least, value);
+/// A frequency that is 0 or π along every axis. There F is real, and is 1 − slopes · φ.
+struct Corner {
+  double value = HUGE_VAL;
+  Index at;
+
+  [[nodiscard]] double slope(const Offsets& group) const {
+    double sum = 0;
+    for (const Index& offset : group) sum += (offset * at).sum() % 2 == 0 ? 1 : -1;
+    return sum;
+  }
+};
+
+/// The one where F is least.
+inline Corner least_corner(const Stencil& stencil, const Eigen::VectorXd& phi) {
+  Corner least{HUGE_VAL, Index::Zero(stencil[0][0].size())};
+  box_of(least.at + 2).for_each([&](const Index& at) {
+    Corner corner{1, at};
+    for (Size g = 0; g < phi.size(); ++g) corner.value -= corner.slope(stencil[g]) * phi[g];
+    if (corner.value < least.value) least = corner;
   });
   return least;
 }
@@ -156,7 +166,7 @@ inline bool is_stable(const Stencil& stencil, const Eigen::VectorXd& phi) {
 /// Whether |F| exceeds `clearance` everywhere, on the same side of the zeros as white noise.
 inline bool is_valid(const Filter& filter, const Eigen::VectorXd& phi, double clearance) {
   if (least_modulus(filter.stencil, phi) > clearance) return true;
-  return least_corner(filter.stencil, phi) > clearance &&
+  return least_corner(filter.stencil, phi).value > clearance &&
          (!is_one_sided(filter.stencil) || is_stable(filter.stencil, phi)) &&
          margin(filter, phi).modulus > clearance;
 }

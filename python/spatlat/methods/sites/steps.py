@@ -13,12 +13,18 @@ from spatlat.methods.sites.setting import Block, PanelSetting
 from spatlat.models.sites.dynamics import Dynamics, inverse
 
 _TOLERANCE = 1e-10  # in the log-likelihood, for each parameter
+_MANY = 500  # entries of the precision, beyond which a Newton step is found by iteration
 
 
 def maximise(problem: PanelSetting, theta: Array, gram: Array) -> tuple[Array, bool]:
-    """Each is found in turn, given the other. A singular problem raises `LinAlgError`."""
+    """Each is found in turn, given the other. A singular problem raises `LinAlgError`.
+
+    With gaps another round will follow, so a large network takes one rough turn in each.
+    """
     lags, precision, _ = problem.blocks
     enough = 2 * _TOLERANCE * len(theta) / problem.times
+    if rough := len(problem.record.cells) > 0 and len(precision.entries.rows) > _MANY:
+        enough = 1e-3 * len(problem.data.sites)
     for turn in range(300):
         dynamics = problem.model.dynamics(theta)
         score = info.lag_score(lags, dynamics, gram)
@@ -26,7 +32,7 @@ def maximise(problem: PanelSetting, theta: Array, gram: Array) -> tuple[Array, b
         theta = lags.moved(theta, step)
         errors = info.error_covariance(problem.model.dynamics(theta), gram)
         theta, gain = _precision(problem, precision, theta, errors, max(enough, step @ score / 100))
-        if turn and step @ score + gain < enough:
+        if rough or (turn and step @ score + gain < enough):
             return theta, True
     return theta, False
 
@@ -68,7 +74,7 @@ def _precision(
 
 
 def _newton_step(block: Block, dynamics: Dynamics, covariance: Array, score: Array) -> Array:
-    if len(block.entries.rows) <= 500:
+    if len(block.entries.rows) <= _MANY:
         return info.precision_inverse(block, dynamics) @ score
     j, k, sites = block.entries.rows, block.entries.cols, dynamics.sites
 

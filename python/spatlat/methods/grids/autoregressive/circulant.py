@@ -19,6 +19,7 @@ class Circulant(QuadraticLikelihood):
     name = "circulant"
     feels_edge = True
     takes_gaps = False
+    integral = False
 
     def __init__(self, model: RationalLaw, values: Array, mean: float | None) -> None:
         lags, form = model.precision

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array, Shape
-from spatlat.engine.optimise import Jet
+from spatlat.engine.optimise import Jet, Minimum
 from spatlat.engine.search import Parts
 from spatlat.methods.grids.base import GridLikelihood, is_autoregression
 from spatlat.models.grids.law import GridLaw
@@ -24,6 +24,8 @@ class QuadraticLikelihood(GridLikelihood[RationalLaw]):
 
     #: G or c.
     statistic: Array
+    #: Whether a rule stands for the integral over frequency, and not for its own nodes.
+    integral = True
 
     def __init__(
         self, model: RationalLaw, values: Array, mean: float | None, cells: _core.Moments
@@ -39,7 +41,17 @@ class QuadraticLikelihood(GridLikelihood[RationalLaw]):
     def starts(self) -> list[Array]:
         """A few compiled Newton steps usually leave the general search nothing to do."""
         newton, rule = self.model.expansion.newton, self.rule(self.level)
-        return [newton(self.model.conditional, self.statistic, rule, x) for x in super().starts()]
+        conditional, starts = self.model.conditional, super().starts()
+        return [newton(conditional, self.statistic, rule, x, self.integral) for x in starts]
+
+    def descend(self, phi: Array, free: Array, sigma2: float | None) -> Minimum:
+        """The compiled search, where it applies, is much the quicker at the edge of stationarity."""
+        only, *others = self.model.filters
+        if sigma2 is None and free.all() and only.symmetric and not others:
+            found, gain = only.descend(self.statistic, self.rule(self.level), phi, self.integral)
+            if gain < 1e-12 and (there := self._profile(found, None)):
+                return Minimum(found, there.value, True)
+        return super().descend(phi, free, sigma2)
 
     def rule(self, level: int) -> Rule:
         return self.model.quadrature.rule(level, self.peaks)
@@ -56,8 +68,9 @@ class QuadraticLikelihood(GridLikelihood[RationalLaw]):
     def parts(self, phi: Array, level: int) -> Parts | None:
         if not self.model.regular(phi):
             return None
-        log_det = _core.spectral_sums(self.model.filters, phi, self.rule(level), None)[0]
-        return Parts(Jet(*log_det), Jet(*self.model.expansion.quadratic(self.statistic, phi)))
+        given = self.model.filters, phi, self.rule(level)
+        sums = _core.integrated_sums(*given) if self.integral else _core.spectral_sums(*given, None)
+        return Parts(Jet(*sums[0]), Jet(*self.model.expansion.quadratic(self.statistic, phi)))
 
     def thinned_variance(self, theta: Array, by_pairs: bool) -> Array | None:
         """The score's covariance with gaps, if it averages over pairs or over whole stencils."""

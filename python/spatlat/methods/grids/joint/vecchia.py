@@ -4,13 +4,16 @@ Vecchia (1988), with the Fisher scoring of Guinness (2021). It is close to `exac
 any mask, at a cost that is linear in the cells.
 """
 
+import copy
 from numbers import Real
 
 import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
+from spatlat.engine.estimator import Request
 from spatlat.engine.gram import Forms, Solved
+from spatlat.engine.scoring import scored
 from spatlat.engine.search import Parts
 from spatlat.errors import ModelError, whole_number
 from spatlat.methods.grids.conditioning import Cells
@@ -18,6 +21,7 @@ from spatlat.methods.grids.joint.base import JointLikelihood
 from spatlat.models.grids.law import GridLaw
 
 _PILOT = 1 << 18  # cells
+_MANY, _FEW = 20_000, 3000  # terms: a search over many starts from one over few
 
 
 class Vecchia(JointLikelihood[GridLaw]):
@@ -38,6 +42,7 @@ class Vecchia(JointLikelihood[GridLaw]):
     sums: _core.VecchiaSums
     lags: Array
     needed: Array
+    _information: tuple[bytes, Array] = b"-", np.zeros(0)  # the last that was worked out
 
     def __init__(
         self,
@@ -54,11 +59,30 @@ class Vecchia(JointLikelihood[GridLaw]):
         self.tolerance, cells = tolerance, Cells(values)
         chosen = _thinned(cells.ranks, whole_number("terms", terms, 100, 2**31))
         blocks = cells.terms(whole_number("neighbors", neighbors, 1, 1000), chosen)
+        used = np.zeros(cells.count + 1, bool)  # the last place stands for −1
+        used[blocks] = True
         #: The observed cells that some term involves.
-        self.needed = np.unique(blocks[blocks >= 0])
-        blocks = np.where(blocks < 0, -1, np.searchsorted(self.needed, blocks)).astype(np.int32)
+        self.needed = np.flatnonzero(used[:-1])
+        blocks = np.append(np.cumsum(used[:-1]) - 1, -1).astype(np.int32)[blocks]
         self.sums = _core.VecchiaSums(blocks, cells.places[self.needed])
         self.lags, self.nobs = cells.lags(np.array(self.sums.lags)), len(chosen)
+        self._cells, self._few = cells, blocks[:: max(1, self.nobs // _FEW)].copy()
+
+    def valid_starts(self, request: Request) -> list[Array]:
+        plain = self.model.continuous and not (self.model.scaled or request.start or request.fixed)
+        if not plain or self.nobs < _MANY:
+            return super().valid_starts(request)
+        pilot = copy.copy(self)
+        pilot.sums = _core.VecchiaSums(self._few, self._cells.places[self.needed])
+        pilot.lags, pilot.nobs = self._cells.lags(np.array(pilot.sums.lags)), len(self._few)
+        pilot.forget()
+        rough = pilot._scored(self.starts()[0], 0.1)
+        phi = None if rough is None else self._scored(rough, 0.005)
+        return [phi] if phi is not None and self._profile(phi, 1) else super().valid_starts(request)
+
+    def _scored(self, phi: Array, gain: float) -> Array | None:
+        nugget, enough = np.array(self.model.labels) == "nugget", 2 * gain / self.weight
+        return scored(lambda x: self._profile(x, 1), self.domains(), phi, nugget, enough)
 
     def starts(self) -> list[Array]:
         """On a large grid, a few of its rows are enough to start from."""
@@ -94,9 +118,10 @@ class Vecchia(JointLikelihood[GridLaw]):
         return self.jets(phi, Forms(log_det[0], white.T @ white), gradient, quadratic)
 
     def information(self, theta: Array) -> Array:
-        found = self._evaluate(theta, gradient=True)
-        assert found is not None
-        return found[2] * self.weight / self.nobs
+        if self._information[0] != theta.tobytes():
+            found = self._evaluate(theta, gradient=True)
+            assert found is not None
+        return self._information[1] * self.weight / self.nobs
 
     def _evaluate(self, theta: Array, gradient: bool) -> tuple[Array, Array, Array] | None:
         """The log-determinant and the whitened columns, each followed by its derivatives."""
@@ -107,6 +132,8 @@ class Vecchia(JointLikelihood[GridLaw]):
         log_det = log_variances.sum(axis=0)
         if np.isnan(log_det).any():
             return None
+        if gradient:
+            self._information = theta.tobytes(), information
         return log_det, errors.reshape(self.nobs, len(log_det), -1), information
 
 

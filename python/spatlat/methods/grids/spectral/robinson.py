@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from spatlat import _fft
-from spatlat._types import Array
+from spatlat._types import Array, Shape
 from spatlat.data.neighbours import lag_sums, pair_counts
 from spatlat.engine.estimator import Peak, Request
 from spatlat.engine.linear import sandwich
@@ -69,14 +69,21 @@ class Robinson(Whittle):
         least = math.floor((order / 2 if recursion == 1 else math.log2(order)) + 1e-9)
         self.steps = max(least, 2) if steps is None else whole_number("steps", steps, 0, 1000)
 
-    @cached_property
-    def covariances(self) -> Array:
-        pairs = pair_counts(np.broadcast_to(True, self.values.shape), self.cuts)
-        return _fft.wrap(lag_sums(self.centred(), self.cuts) / pairs, self.values.shape)
+    def covariances(self, reach: Shape) -> Array:
+        shape = self.values.shape
+        # A kept lag may meet another round the torus.
+        axes = zip(reach, self.cuts, shape, strict=True)
+        cuts = tuple(min(r, g) if r + g < n else g for r, g, n in axes)
+        torus = tuple(np.minimum(np.add(reach, cuts) + 1, shape).tolist())
+        return _fft.unwrap(_fft.wrap(self._unbiased(cuts), torus), reach)
 
     @cached_property
     def periodogram(self) -> Array:
-        return _fft.rfftn(self.covariances).real.copy()
+        return _fft.rfftn(_fft.wrap(self._unbiased(self.cuts), self.values.shape)).real.copy()
+
+    def _unbiased(self, cuts: Shape) -> Array:
+        pairs = pair_counts(np.broadcast_to(True, self.values.shape), cuts)
+        return lag_sums(self.centred(), cuts) / pairs
 
     def maximise(self, request: Request) -> Peak:
         theta = self._first_estimate(request)

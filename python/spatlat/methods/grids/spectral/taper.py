@@ -35,8 +35,11 @@ class Taper(Whittle):
     def periodogram(self) -> Array:
         x = self.centred()
         for axis, h in enumerate(self.tapers):
-            np.moveaxis(x, axis, -1)[...] *= h / np.linalg.norm(h)
-        return _fft.power(x)
+            fading = np.flatnonzero(h < 1)
+            np.moveaxis(x, axis, -1)[..., fading] *= h[fading]
+        power = _fft.power(x)
+        power /= math.prod(h @ h for h in self.tapers)
+        return power
 
 
 def split_cosine(n: int, share: float) -> Array:

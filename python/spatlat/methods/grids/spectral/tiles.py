@@ -136,21 +136,30 @@ def _torus(shape: Shape) -> Shape:
 
 
 def _block_spectra(shape: Shape, mean: float, block: Array, box: Box, _: Box) -> _Spectra:
-    total, taper = _Spectra(np.zeros(_fft.half_shape(shape)), 0.0, 0, []), _taper(shape)
-    for corner in product(*(range(0, n, t) for n, t in zip(block.shape, shape, strict=True))):
+    # Buffers serve every tile: Dask's workers pay a page fault for all fresh memory.
+    taper, tile, power = _taper(shape), np.empty(shape), np.empty(_fft.half_shape(shape))
+    total, energy, complete = np.zeros(power.shape), np.vdot(taper, taper), 0
+    gappy: Array | float = 0.0
+    keys = []
+
+    def load(corner: Shape, out: Array) -> Array:
         part = block[tuple(slice(i, i + t) for i, t in zip(corner, shape, strict=True))]
-        tile = np.full(shape, np.nan)
-        minus(part, mean, out=tile[tuple(map(slice, part.shape))])
+        if part.shape != shape:
+            out.fill(np.nan)
+        minus(part, mean, out=out[tuple(map(slice, part.shape))])
+        return out
+
+    for corner in product(*(range(0, n, t) for n, t in zip(block.shape, shape, strict=True))):
+        np.multiply(load(corner, tile), taper, out=tile)
         if (gaps := np.isnan(tile)).all():
             continue
-        tapered, weights, whole = tile * taper, taper, not gaps.any()
-        if not whole:
-            tapered[gaps], weights = 0, taper * ~gaps
+        if gaps.any():
+            tile[gaps], weights = 0, taper * ~gaps
+            gappy, weight = gappy + _fft.power(weights, _torus(shape)), np.vdot(weights, weights)
+        else:
+            complete, weight = complete + 1, energy
+        total += _fft.power(tile, shape, power)
         rng = np.random.default_rng([i + along.start for i, along in zip(corner, box, strict=True)])
-        total += _Spectra(
-            _fft.power(tapered, shape),
-            0.0 if whole else _fft.power(weights, _torus(shape)),
-            int(whole),
-            [(rng.exponential() / np.vdot(weights, weights), tile)],
-        )
-    return total
+        keys.append((rng.exponential() / weight, corner))
+    samples = [(key, load(corner, np.empty(shape))) for key, corner in sorted(keys)[:_SAMPLES]]
+    return _Spectra(total, gappy, complete, samples)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from spatlat import _core, _fft
-from spatlat._types import Array
+from spatlat._types import Array, Shape
 from spatlat.engine.estimator import Request
 from spatlat.engine.optimise import Jet
 from spatlat.engine.search import Parts
@@ -27,15 +27,17 @@ class Whittle(GridLikelihood[GridLaw]):
         self.last_level = len(self.shapes) - 1
         self.has_hessian = isinstance(model, RationalLaw)
         self._coarse: dict[int, Array] = {}
+        self._table = np.zeros((0,) * values.ndim)
 
     @cached_property
     def periodogram(self) -> Array:
-        return _fft.power(self.centred()) / self.values.size
+        power = _fft.power(self.centred())
+        power /= self.values.size
+        return power
 
-    @cached_property
-    def covariances(self) -> Array:
-        """The sample covariances, on the torus, whose transform is the periodogram."""
-        return _fft.irfftn(self.periodogram, self.values.shape)
+    def covariances(self, reach: Shape) -> Array:
+        """A table of the sample covariances, on the torus, whose transform is the periodogram."""
+        return _fft.near_lags(self.periodogram, self.values.shape, reach)
 
     def parts(self, phi: Array, level: int) -> Parts | None:
         if not self.model.regular(phi):
@@ -53,8 +55,13 @@ class Whittle(GridLikelihood[GridLaw]):
         if level == self.last_level:
             return self.periodogram
         if level not in self._coarse:
-            lags = [np.fft.fftfreq(m, 1 / m).round().astype(int) for m in self.shapes[level]]
-            self._coarse[level] = _fft.rfftn(self.covariances[np.ix_(*lags)]).real.copy()
+            if np.greater(self.shapes[level], self._table.shape).any():
+                # Two more levels cost little now, and a search usually needs them.
+                ahead = self.shapes[min(level + 2, self.last_level - 1)]
+                self._table = self.covariances(tuple(m // 2 for m in ahead))
+            sides = zip(self.shapes[level], self._table.shape, strict=True)
+            lags = [np.fft.fftfreq(m, 1 / m).round().astype(int) + n // 2 for m, n in sides]
+            self._coarse[level] = _fft.rfftn(self._table[np.ix_(*lags)]).real.copy()
         return self._coarse[level]
 
 
