@@ -43,8 +43,8 @@ def modis() -> Iterator[Row]:
         image = file["truth"]
     corners = np.random.default_rng(0).integers(np.subtract(image.shape, 31), size=(GRIDS, 2))
     windows = [image[i : i + 32, j : j + 32] for i, j in corners]
-    yield timed("SAR", sl.SAR(), windows, "interior", 2)
-    yield timed("CAR", sl.CAR(), windows, "guyon", None)
+    yield (sar := timed("SAR", sl.SAR(), windows, "interior", 2))
+    yield timed("CAR", sl.CAR(), windows, "guyon", 3 * sar.value)
 
 
 @case

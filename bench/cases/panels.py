@@ -33,6 +33,7 @@ def network(sites: int, times: int) -> tuple[sl.SiteAR, pd.Series, Array, Array]
 def large() -> Iterator[Row]:
     """1,000 sites by 10,000 times, with standard errors."""
     model, truth, coords, values = network(1000, 10_000)
+    most = 10.0
     for share in (0, 0.05):
         gaps = np.random.default_rng(2).random(values.shape) < share
         data, fits = np.where(gaps, np.nan, values), []
@@ -43,7 +44,8 @@ def large() -> Iterator[Row]:
 
         start, name = time.perf_counter(), f"{share:.0%} missing"
         yield Row(f"{name}: GB", peak_bytes(fit) / 1e9, high=None if share else 1)
-        yield Row(f"{name}: seconds", time.perf_counter() - start, high=None if share else 10)
+        yield Row(f"{name}: seconds", spent := time.perf_counter() - start, high=most)
+        most = 2 * spent
         scores = ((fits[0].params - truth) / fits[0].bse).dropna()
         for family, z in scores.groupby(scores.index.str.partition("[").get_level_values(0)):
             note = f"mean z {z.mean():.3f}"

@@ -105,7 +105,7 @@ def million() -> Iterator[Row]:
     axes = {"lat": np.linspace(25, 49, 1000), "lon": np.linspace(-125, -67, 1000)}
     start = time.perf_counter()
     yield Row("GB", peak_bytes(lambda: fit.predict(grid=axes)) / 1e9, high=1)
-    yield Row("seconds", time.perf_counter() - start)
+    yield Row("seconds", time.perf_counter() - start, high=15)
 
 
 @case

@@ -47,12 +47,16 @@ def cluster() -> Iterator[Row]:
             what = f"{model}, over Dask's sum"
             yield Row(what, ours / theirs, high=2, note=versus(ours, theirs))
         yield Row("core-hours for 10¹² cells", 2 * ours / x.size * 1e12 / 3600, note="at that rate")
-        for what, call in {
-            "with a quadratic trend": partial(sl.fit, sl.SAR(), x, formula="row * col + I(row**2)"),
-            "Matern(0.5) by tiles": partial(sl.fit, sl.Matern(0.5), x),
-        }.items():
+        for what, most, call in [
+            (
+                "with a quadratic trend",
+                2,
+                partial(sl.fit, sl.SAR(), x, formula="row * col + I(row**2)"),
+            ),
+            ("Matern(0.5) by tiles", 6, partial(sl.fit, sl.Matern(0.5), x)),
+        ]:
             (slow,) = seconds(call, repeat=1)
-            yield Row(f"{what}, over Dask's sum", slow / theirs, note=versus(slow, theirs))
+            yield Row(f"{what}, over Dask's sum", slow / theirs, None, most, versus(slow, theirs))
 
         calm, victim = sl.fit(sl.SAR(), x), next(iter(local.workers.values())).process.process
         first = victim.pid

@@ -291,6 +291,46 @@ void store(double* to, Vector value, Size count = sizeof(Vector) / sizeof(double
   return last;
 }
 
+/// Solves for `Count` rows from `first` on. Together they read each earlier row only once.
+template <int Count>
+void solve_strip(const double* lower, Size pitch, const double* inverse, double* x, Size first,
+                 Size width) {
+  constexpr Size across = lanes < max_lanes ? 2 : 1;
+  for (double* top = x; top < x + width; top += across * lanes) {
+    Doubles left[Count][across];
+#pragma GCC unroll 6
+    for (Size r = 0; r < Count; ++r)
+#pragma GCC unroll 2
+      for (Size v = 0; v < across; ++v)
+        left[r][v] = load_adjacent(top + (first + r) * width + v * lanes);
+    for (Size k = 0; k < first; ++k) {
+#pragma GCC unroll 6
+      for (Size r = 0; r < Count; ++r)
+#pragma GCC unroll 2
+        for (Size v = 0; v < across; ++v)
+          left[r][v] -= lower[k * pitch + first + r] * load_adjacent(top + k * width + v * lanes);
+    }
+#pragma GCC unroll 6
+    for (Size k = 0; k < Count; ++k) {
+#pragma GCC unroll 2
+      for (Size v = 0; v < across; ++v) {
+        const Doubles solved = left[k][v] * inverse[first + k];
+        store(top + (first + k) * width + v * lanes, solved);
+#pragma GCC unroll 6
+        for (Size r = k + 1; r < Count; ++r)
+          left[r][v] -= lower[(first + k) * pitch + first + r] * solved;
+      }
+    }
+  }
+}
+
+[[gnu::flatten]] void solve_rows(const double* lower, Size pitch, const double* inverse, double* x,
+                                 Size rows, Size width) {
+  Size first = 0;
+  for (; first < rows % 6; ++first) solve_strip<1>(lower, pitch, inverse, x, first, width);
+  for (; first < rows; first += 6) solve_strip<6>(lower, pitch, inverse, x, first, width);
+}
+
 // Tables have few functions, so wider vectors would be mostly empty.
 constexpr int few = lanes < 4 ? lanes : 4;
 using Few = double __attribute__((vector_size(few * sizeof(double))));
@@ -369,6 +409,7 @@ const InstructionSet SPATLAT_ISA{SPATLAT_ISA_NAME,
                                  {gram<double>, pairs<double>},
                                  add_rows,
                                  cholesky,
+                                 solve_rows,
                                  radial,
                                  packed_product,
                                  waves::cosines,

@@ -49,13 +49,7 @@ class Conditional {
 
   /// X ← L⁻¹ X, in the first `rows` rows of a matrix whose width is a multiple of max_lanes.
   void solve_lower(double* x, Size rows, Size width) const {
-    const auto add_rows = instruction_set().add_rows;
-    for (Size i = 0; i < rows; ++i) {
-      double* row = x + i * width;
-      for (Size c = 0; c < width; ++c) row[c] = -row[c];
-      add_rows(row, &lower_[i], pitch_, x, i, width);
-      for (Size c = 0; c < width; ++c) row[c] *= -inverse_[i];
-    }
+    instruction_set().solve_rows(lower_.data(), pitch_, inverse_.data(), x, rows, width);
   }
 
   /// x ← L'⁻¹ x

@@ -70,6 +70,9 @@ struct InstructionSet {
   /// multiple of max_lanes, and finite throughout. One that the earlier ones determine becomes
   /// zero, unless it is the last. Returns the last pivot, or minus its floor if it fell below that.
   double (*cholesky)(double* lower, std::ptrdiff_t size, std::ptrdiff_t pitch, double* inverse);
+  /// X ← L⁻¹ X for that factor, in the first `rows` rows. `width` is a multiple of max_lanes.
+  void (*solve_rows)(const double* lower, std::ptrdiff_t pitch, const double* inverse, double* x,
+                     std::ptrdiff_t rows, std::ptrdiff_t width);
   /// out[i stride + f] is function f of squares[i].
   void (*radial)(const Pieces& table, const double* squares, std::ptrdiff_t count, double* out,
                  std::ptrdiff_t stride);

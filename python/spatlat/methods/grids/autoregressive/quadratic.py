@@ -45,7 +45,7 @@ class QuadraticLikelihood(GridLikelihood[RationalLaw]):
         return [newton(conditional, self.statistic, rule, x, self.integral) for x in starts]
 
     def descend(self, phi: Array, free: Array, sigma2: float | None) -> Minimum:
-        """The compiled search, where it applies, is much the quicker at the edge of stationarity."""
+        """The compiled search, where it applies, is far quicker at the edge of stationarity."""
         only, *others = self.model.filters
         if sigma2 is None and free.all() and only.symmetric and not others:
             found, gain = only.descend(self.statistic, self.rule(self.level), phi, self.integral)

@@ -42,6 +42,8 @@ class Vecchia(JointLikelihood[GridLaw]):
     sums: _core.VecchiaSums
     lags: Array
     needed: Array
+    _cells: Cells
+    _few: Array
     _information: tuple[bytes, Array] = b"-", np.zeros(0)  # the last that was worked out
 
     def __init__(
