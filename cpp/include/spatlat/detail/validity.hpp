@@ -2,6 +2,7 @@
 #pragma once
 
 #include <spatlat/stationarity.hpp>
+#include <utility>
 
 namespace spatlat::detail {
 
@@ -92,7 +93,7 @@ inline Corner least_corner(const Stencil& stencil, const Eigen::VectorXd& phi) {
   box_of(least.at + 2).for_each([&](const Index& at) {
     Corner corner{1, at};
     for (Size g = 0; g < phi.size(); ++g) corner.value -= corner.slope(stencil[g]) * phi[g];
-    if (corner.value < least.value) least = corner;
+    if (corner.value < least.value) least = std::move(corner);
   });
   return least;
 }
