@@ -260,3 +260,10 @@ def test_what_counts_cannot_take_is_refused(model, options, message):
     options = {"formula": "y ~ x"} | options
     with pytest.raises((sl.DataError, sl.ModelError), match=message):
         sl.fit(model(W), data, **options)
+
+
+def test_an_autoregression_that_a_smooth_field_drives_to_its_edge_says_so():
+    y = np.random.default_rng(0).poisson(np.exp(3 + np.linspace(-1, 1, 60)))
+    with pytest.warns(sl.FitWarning) as caught:
+        sl.fit(sl.CAR(ndim=1), y, family="poisson")
+    assert any("edge of stationarity" in str(x.message) for x in caught)

@@ -127,6 +127,8 @@ class Likelihood(Estimator[L]):
     is_true: ClassVar[bool] = False
     #: False if `estimate` stops short of the maximum on purpose.
     reaches_peak: ClassVar[bool] = True
+    #: False if a search is too dear to repeat for the default intervals, however few the values.
+    is_quick = True
 
     @abstractmethod
     def maximise(self, request: Request) -> Peak: ...

@@ -158,7 +158,7 @@ def _choose_profiles(found: Calibration, fit: Fit[Any], positive: Array) -> None
     estimator, count, nobs = fit.estimator, len(fit.theta), fit.solution.nobs
     free, spread = fit.problem.request.free(count), found.spread[:count]
     size = np.where(positive, np.abs(fit.theta), np.inf)
-    searchable = isinstance(estimator, Likelihood) and estimator.reaches_peak
+    searchable = isinstance(estimator, Likelihood) and estimator.reaches_peak and estimator.is_quick
     cheap = searchable and free.sum() <= 12 and nobs * free.sum() <= _AFFORDABLE
     if cheap and isinstance(fit.solution.cov, np.ndarray):
         found.profiled[:count] = free & ((nobs < _FEW) | ~(spread < _CURVED * size))

@@ -10,6 +10,7 @@ from spatlat import _core
 from spatlat._types import Array, Sampler
 from spatlat.errors import ModelError
 from spatlat.methods.mixed.blocks import Combination
+from spatlat.methods.mixed.markov import Window
 from spatlat.models.regions.bym import ScaledCAR
 
 
@@ -22,6 +23,8 @@ class Precision(NamedTuple):
 class Latent(ABC):
     #: Of the precision's entries, in the flattened matrix, rising.
     places: Array
+    #: Whether the precision at another θ costs little more than its entries.
+    is_quick = True
 
     def __init__(self, size: int, places: Array) -> None:
         self.size, self.places = size, places
@@ -42,11 +45,16 @@ class Markov(Latent):
     """A field whose precision is sparse as it stands. `own` are its parameters' positions, and a
     parameter that is left over is the nugget."""
 
-    def __init__(self, block: Combination, own: Array) -> None:
+    def __init__(
+        self, block: Combination, own: Array, check: Callable[[Array], None] | None = None
+    ) -> None:
         super().__init__(block.size, block.places)
+        self._check, self.is_quick = check, not isinstance(block, Window)
         self._block, self._own, self._factor = block, own, _core.SparseCholesky(*self.pattern)
 
     def at(self, theta: Array) -> Precision:
+        if self._check:
+            self._check(theta[self._own])
         if not self._factor.factorise(entries := self._block.entries(theta[self._own], False)[0]):
             raise ModelError("These parameters give the field no valid covariance.")
         return Precision(entries, self._factor.log_det, float(np.delete(theta, self._own).sum()))
@@ -89,6 +97,8 @@ class Conditioned(Latent):
     """Vecchia's (1988) precision. Each row of `terms` holds a node and the few that it is
     conditioned on, with −1 for none. `factor` gives, from θ, the weights that make a standard
     normal error of each row, the node's own weights, and the nugget."""
+
+    is_quick = False
 
     def __init__(self, terms: Array, factor: Callable[[Array], tuple[Array, Array, float]]) -> None:
         size, self._factor = len(terms), factor

@@ -22,7 +22,8 @@ from spatlat.methods.counts.setting import CountSetting
 from spatlat.models.counts import CountLaw
 from spatlat.models.law import Domain
 
-_SMALL = 3000  # nodes, up to which a step of the search is cheap
+_MOST_STEPS = 60
+_SMALL = 1000  # nodes, up to which a step of the search is cheap
 
 
 class _Found(NamedTuple):
@@ -44,7 +45,8 @@ class Laplace(Likelihood[CountLaw]):
         self._core, self._lock = _core.Laplace(*self.latent.pattern, *given), threading.RLock()
         self._core.restart(problem.first_beta)
         self.reml = problem.spec.reml is not False and design.shape[1] > 0
-        self.tolerance = 1e-6 if self.latent.size <= _SMALL else 1e-3
+        self.is_quick = self.latent.size <= _SMALL and self.latent.is_quick
+        self.tolerance = 1e-6 if self.is_quick else 1e-3
 
     def domains(self) -> list[Domain]:
         return self._domains
@@ -89,10 +91,10 @@ class Laplace(Likelihood[CountLaw]):
 
         def objective(t: Array) -> Jet | None:
             """In logarithms or units. Where steps are dear, most keep the last bend."""
-            if (found := self._slope(point := full(t), free)) is None:
+            if len(bends) > _MOST_STEPS or (found := self._slope(point := full(t), free)) is None:
                 return None
             sizes = self._sizes(point)[free]
-            fresh = self.latent.size <= _SMALL / 3 or len(bends) % 4 == 0
+            fresh = self.is_quick or len(bends) % 4 == 0
             bends.append(self._bend(point, free, found[1]) if fresh else bends[-1])
             return Jet(-share * found[0], -share * found[1] * sizes, share * bends[-1])
 
@@ -107,7 +109,7 @@ class Laplace(Likelihood[CountLaw]):
             first,
             self.nobs,
             self.tolerance,
-            self.latent.size > _SMALL / 3,
+            not self.is_quick,
         )
         if best.value == math.inf:
             raise ModelError(
@@ -130,6 +132,9 @@ class Laplace(Likelihood[CountLaw]):
 
     def estimate(self, request: Request) -> Estimate:
         theta, _, converged = self.maximise(request)
+        if not converged:  # an edge that stopped the field's shape has stopped its variances too
+            shape = {i: x for i, x in enumerate(theta) if not self._domains[i].log}
+            theta = self.maximise(Request(dict(enumerate(theta)), shape | request.fixed)).theta
         cov, found = self.implied_cov(theta, request), self._climb(theta)
         assert found
         mean = self.problem.coefficients(*self.mixture(theta)[:2])
@@ -202,8 +207,11 @@ class Laplace(Likelihood[CountLaw]):
             own = self.problem.counts.constant(spread) + spread * there.in_spread if spread else 0
             return float(entries @ pull + log_det / 2 + nugget * there.in_nugget + own)
 
-        for step in self._steps(theta, 1e-5, 1e-3)[free]:
-            gradient.append((linear(theta + step) - linear(theta - step)) / (2 * step.sum()))
+        try:
+            for step in self._steps(theta, 1e-5, 1e-3)[free]:
+                gradient.append((linear(theta + step) - linear(theta - step)) / (2 * step.sum()))
+        except ModelError:  # on the very edge of the valid region
+            return None
         return found[self.reml], np.array(gradient)
 
     def _steps(self, theta: Array, size: float, least: float) -> Array:

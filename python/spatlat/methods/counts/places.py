@@ -1,6 +1,7 @@
 """The latent field that suits a model and its places, and where to search for its parameters."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from spatlat.models.regions.bym import BYMLaw
 
 _MOST_CONDITIONED = 300_000
 _LONGEST_RIM = 1200  # cells, whose precision is dense
+LEAST_MARGIN = 2e-3
 _JITTER = 1e-8  # of the variance, without which a smooth field's precision has no digits
 
 
@@ -65,6 +67,17 @@ def placed(law: Any, data: Any, rows: Array, residuals: Array) -> Placed:
     return Placed(latent, every, domains, [np.r_[r, k * variance] for r in rho for k in scales])
 
 
+def edge_margin(law: Any, theta: Array) -> float:
+    """How far an autoregression is from the edge of stationarity; 1 for any other field."""
+    return min(f.margin(theta) for f in law.filters) if is_autoregression(law) else 1.0
+
+
+def _check_clear(law: Any, theta: Array) -> None:
+    """Nearer the edge, the covariances along the rim take too long."""
+    if edge_margin(law, theta) < LEAST_MARGIN:
+        raise ModelError(f"{law} is too near the edge of stationarity.")
+
+
 def _neighbours(count: int) -> int:
     if count > _MOST_CONDITIONED:
         raise DataError(
@@ -88,7 +101,12 @@ def _on_grid(law: GridLaw, parts: list[Any], cells: Array, residuals: Array) -> 
         site = site_of(law, None, *seen_first)
         if isinstance(block := site.parts[0][0], Combination):
             nodes = site.rows[np.argsort(order)]
-            return Placed(Markov(block, site.parts[0][1]), nodes, site.domains, site.starts)
+            return Placed(
+                Markov(block, site.parts[0][1], partial(_check_clear, field)),
+                nodes,
+                site.domains,
+                site.starts,
+            )
     values = np.full(shape, np.nan)
     values[tuple(cells.T)] = 0
     lattice = Cells(values)

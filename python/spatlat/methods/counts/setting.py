@@ -13,8 +13,14 @@ from spatlat.data.transform import named_cells
 from spatlat.engine.problem import Problem
 from spatlat.errors import DataError, listing
 from spatlat.methods.counts.families import Counts
-from spatlat.methods.counts.places import Placed, placed
+from spatlat.methods.counts.places import LEAST_MARGIN, Placed, edge_margin, placed
 from spatlat.models.counts import CountLaw
+from spatlat.models.law import spans
+
+_EDGE = (
+    "The field is at the edge of stationarity, so the errors of its parameters and of the "
+    "intercept cannot be trusted. Try sl.Matern(), or a trend."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +122,11 @@ class CountSetting(Problem[CountLaw, Any]):
         return found
 
     def doubts(self, theta: Array) -> list[str]:
-        return self.counts.doubts()
+        law = self.model.field
+        parts = getattr(law, "components", [law])
+        own = zip(parts, spans([part.labels for part in parts]), strict=True)
+        near = min(edge_margin(part, theta[span]) for part, span in own) < 15 * LEAST_MARGIN
+        return self.counts.doubts() + [_EDGE] * bool(near)
 
     def __getstate__(self) -> dict[str, Any]:
         """The field holds compiled objects."""
