@@ -2,7 +2,8 @@
 #include <cstdio>
 #include <fstream>
 #include <limits>
-#include <spatlat/spatlat.hpp>
+#include <spatlat/fit.hpp>
+#include <spatlat/periodogram.hpp>
 #include <stdexcept>
 #include <string>
 

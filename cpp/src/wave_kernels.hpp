@@ -1,5 +1,5 @@
 // The single-precision loops of a stack of images: a part of row_kernels.cpp, under its rules.
-// NOLINTBEGIN(*-avoid-c-arrays)
+// NOLINTBEGIN(*-avoid-c-arrays,modernize-use-using)
 #pragma once
 
 #include <spatlat/detail/row_kernels.hpp>
@@ -10,7 +10,8 @@ namespace waves {
 
 using Size = std::ptrdiff_t;
 constexpr Size width = Size{2} * SPATLAT_LANES;
-using Floats = float __attribute__((vector_size(width * sizeof(float)), may_alias, aligned(4)));
+// Clang lowers the alignment of a typedef, but not that of the type in a `using`.
+typedef float Floats __attribute__((vector_size(width * sizeof(float)), may_alias, aligned(4)));
 
 Floats load(const float* at) { return *reinterpret_cast<const Floats*>(at); }
 
@@ -124,7 +125,8 @@ void backward(Pair*& a, Pair*& b, const CosinePlan& plan) {
   }
 }
 
-using Four = float __attribute__((vector_size(16), may_alias, aligned(4)));
+typedef float Four __attribute__((vector_size(16), may_alias, aligned(4)));
+static_assert(alignof(Four) == alignof(float) && alignof(Pair) == alignof(float));
 
 /// to[c][i] = from[i][c], for a block of four by four.
 void turn_four(const float* from, float* to, Size pitch) {
@@ -196,4 +198,4 @@ void products(const float* block, const int* pairs, Size count, double* sums) {
 }  // namespace waves
 }  // namespace
 }  // namespace spatlat::detail
-// NOLINTEND(*-avoid-c-arrays)
+// NOLINTEND(*-avoid-c-arrays,modernize-use-using)

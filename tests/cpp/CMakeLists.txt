@@ -18,15 +18,16 @@ if(NOT Catch2_FOUND)
 endif()
 
 add_executable(spatlat_tests main.cpp statistics.cpp spectra.cpp points.cpp panels.cpp fit.cpp
-                             sparse.cpp stacks.cpp)
+                             sparse.cpp stacks.cpp matern.cpp)
 target_link_libraries(spatlat_tests PRIVATE spatlat::spatlat Catch2::Catch2)
 target_compile_definitions(spatlat_tests PRIVATE CATCH_CONFIG_FAST_COMPILE)
 # Optimising Eigen takes longer than running it unoptimised. Its assertions stay on.
 target_compile_options(spatlat_tests PRIVATE -O0 -UNDEBUG)
 set_source_files_properties(main.cpp PROPERTIES COMPILE_OPTIONS -fno-sanitize=all)
-# These three use the same templates.
+# These use the same templates.
 set_target_properties(spatlat_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-set_source_files_properties(statistics.cpp spectra.cpp fit.cpp PROPERTIES UNITY_GROUP grids)
+set_source_files_properties(statistics.cpp spectra.cpp fit.cpp matern.cpp points.cpp
+                            PROPERTIES UNITY_GROUP fits)
 if(SPATLAT_SANITIZE)
   # Instrumented, the row kernels compile three times as fast at -O1 as at -O3.
   foreach(rows rows_baseline rows_avx2 rows_avx512)

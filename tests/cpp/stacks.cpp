@@ -23,7 +23,7 @@ double cosine(Size k, Size i, Size n) {
 }  // namespace
 
 TEST_CASE("cosine transforms equal their sums, and invert") {
-  for (const auto [rows, cols] : {std::pair<Size, Size>{1, 8}, {35, 6}, {9, 40}}) {
+  for (const auto& [rows, cols] : {std::pair<Size, Size>{1, 8}, {35, 6}, {9, 40}}) {
     const PlaneWaves waves = in_order(rows, cols);
     const Eigen::ArrayXf image = Eigen::ArrayXf::Random(rows * cols), ones = image * 0 + 1;
     Eigen::ArrayXf found = image;

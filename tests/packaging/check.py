@@ -1,5 +1,6 @@
 """The checks of .ci/packaging that are easier in Python: check.py NAME ARGUMENTS."""
 
+import io
 import json
 import re
 import sys
@@ -7,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import spatlat as sl
 
@@ -33,6 +35,28 @@ def example(output):
     assert not list(lines)
     expected = np.abs(np.fft.rfft2(wheat - wheat.mean())) ** 2 / wheat.size
     np.testing.assert_allclose(np.loadtxt(periodogram.splitlines()), expected, rtol=0, atol=1e-7)
+
+
+def rainfall(output, table):
+    """examples/rainfall.cpp agrees with Python. The two searches stop at different points, and
+    with many stations each breaks ties among neighbours in its own way."""
+    fitted, kriged = Path(output).read_text().split("Kriged:\n")
+    head, *lines = fitted.splitlines()
+    stations = pd.read_csv(table).assign(root=lambda x: np.sqrt(x["nov"])).dropna(subset="root")
+    points = sl.Points.from_table(stations, "root", ["lon", "lat"], lonlat=True)
+    res = sl.fit(sl.Matern() + sl.Nugget(), points, exog=stations[["lat"]])
+    share = 0.01 if res.method == "exact" else 0.1  # of a standard error
+    llf = float(re.fullmatch(f"{res.nobs} stations, log-likelihood (.*)", head)[1])
+    np.testing.assert_allclose(llf, res.llf, rtol=0, atol=0.01 if res.method == "exact" else 1)
+    names, estimates, _, errors = np.array([line.split() for line in lines]).T
+    assert list(names) == list(res.params.index)
+    np.testing.assert_allclose((estimates.astype(float) - res.params) / res.bse, 0, atol=share)
+    np.testing.assert_allclose(errors.astype(float), res.bse, rtol=share)
+    places = pd.read_csv(io.StringIO(kriged))
+    ours = res.predict(places[["lon", "lat"]], exog=places[["lat"]], progress=False)
+    mean, std = np.ravel(ours.mean), np.ravel(ours.std)
+    np.testing.assert_allclose((places["mean"] - mean) / std, 0, atol=share)
+    np.testing.assert_allclose(places["std"], std, rtol=share)
 
 
 def demo(output):
@@ -80,5 +104,5 @@ def flags(build, wanted, unwanted):
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (example, demo, bits, wheel, flags)}
+    checks = {check.__name__: check for check in (example, rainfall, demo, bits, wheel, flags)}
     checks[sys.argv[1]](*sys.argv[2:])

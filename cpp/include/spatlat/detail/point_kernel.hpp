@@ -4,6 +4,7 @@
 // and the last of them is 1 within a visit and 0 otherwise. Each derivative is another such C.
 #pragma once
 
+#include <array>
 #include <spatlat/detail/neighbours.hpp>
 #include <spatlat/detail/row_kernels.hpp>
 
@@ -24,13 +25,45 @@ class RadialTable {
   RadialTable(const Rows<double>& table, int octave, const Rows<double>& metric)
       : rows_(table.data(), table.data() + table.size()),
         functions_(table.cols()),
-        first_((Size{octave} + 1023) * (1U << Pieces::per_octave_log2)),
+        first_((Size{octave} + 1023) * per_octave),
         pieces_((table.rows() - 1) / Pieces::order),
         ndim_(metric.rows()) {
     if (pieces_ < 1 || functions_ < 1 || ndim_ != metric.cols() || ndim_ > Lag::SizeAtCompileTime)
       throw std::invalid_argument("expected a piece, a function, and a square metric");
     rows_.resize(rows_.size() + 3);
     metric_.setZero().topLeftCorner(ndim_, ndim_) = metric;
+  }
+
+  /// Where `through` needs its functions, for s from 2^`first` to 2^`last`: at zero, and then at
+  /// the Chebyshev nodes of each piece.
+  static Eigen::ArrayXd distances(int first, int last) {
+    if (last <= first) throw std::invalid_argument("a table needs an octave");
+    const Size pieces = (Size{last} - first) * per_octave;
+    Eigen::ArrayXd out = Eigen::ArrayXd::Zero(1 + pieces * order);
+    for (int piece = 0; piece < pieces; ++piece)
+      for (int k = 0; k < order; ++k)
+        out[1 + piece * order + k] = std::sqrt(std::ldexp(
+            1 + (piece % per_octave + (1 + node(k)) / 2) / per_octave, first + piece / per_octave));
+    return out;
+  }
+
+  /// The table of functions that have these `values`, [distances, functions].
+  static RadialTable through(const Rows<double>& values, int first, const Rows<double>& metric) {
+    if (values.rows() % order != 1) throw std::invalid_argument("expected a value at each node");
+    std::array<double, order> x{}, c{};
+    for (int k = 0; k < order; ++k) x[k] = node(k);
+    Rows<double> table = values;
+    for (Size row = 1; row < values.rows(); row += order)
+      for (Size f = 0; f < values.cols(); ++f) {
+        // Newton's divided differences, and from them the powers.
+        for (int k = 0; k < order; ++k) c[k] = values(row + k, f);
+        for (int gap = 1; gap < order; ++gap)
+          for (int k = order - 1; k >= gap; --k) c[k] = (c[k] - c[k - 1]) / (x[k] - x[k - gap]);
+        for (int j = order - 2; j >= 0; --j)
+          for (int k = j; k < order - 1; ++k) c[k] -= x[j] * c[k + 1];
+        for (int k = 0; k < order; ++k) table(row + k, f) = c[order - 1 - k];
+      }
+    return {table, first, metric};
   }
 
   [[nodiscard]] Size size() const {
@@ -59,6 +92,10 @@ class RadialTable {
   }
 
  private:
+  static constexpr int order = Pieces::order, per_octave = 1U << Pieces::per_octave_log2;
+
+  static double node(int k) { return std::cos(std::acos(-1.0) * (k + 0.5) / order); }
+
   std::vector<double> rows_;
   Size functions_, first_, pieces_, ndim_;
   Eigen::Matrix4d metric_;
