@@ -75,6 +75,8 @@ def test_a_filter_winds_as_its_roots_say():
     ],
 )
 def test_power_is_the_squared_transform(shape, padded, fftw, monkeypatch):
+    if fftw:
+        pytest.importorskip("pyfftw")
     monkeypatch.setattr(_fft, "_HAS_FFTW", fftw)
     x = np.random.default_rng(0).normal(size=shape[::-1]).T
     wanted = np.abs(np.fft.rfftn(x, padded or shape, range(x.ndim))) ** 2
