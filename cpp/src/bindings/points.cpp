@@ -27,7 +27,9 @@ void bind_points(py::module_& module) {
   using namespace detail;
   using Unlocked = py::call_guard<py::gil_scoped_release>;
 
-  py::class_<RadialTable>(module, "RadialTable").def(py::init<Rows<double>, int, Rows<double>>());
+  py::class_<RadialTable>(module, "RadialTable")
+      .def(py::init(&RadialTable::through))
+      .def_static("distances", &RadialTable::distances);
   py::class_<PointKernel>(module, "PointKernel")
       .def(py::init<std::vector<RadialTable>, Rows<double>, Size>())
       .def_property_readonly("parameters", &PointKernel::parameters);

@@ -18,9 +18,7 @@ Slopes = Sequence[tuple[Array, Array]]
 #: Of the field's variance, added at lag zero. Without it, a smooth field's covariance would be
 #: singular to the accuracy of its table.
 _ROUGHNESS = 1e-10
-_PIECES = 8  # in each octave of the squared distance, as in the compiled table
-_NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6)
-_POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
+_distances = lru_cache(maxsize=8)(_core.RadialTable.distances)
 
 
 class Field:
@@ -137,13 +135,9 @@ class Field:
             if isinstance(part, Noise):
                 noise = block
                 continue
-            nodes = functions.T[1:].reshape(-1, len(_NODES), len(functions))
-            pieces = _POLYNOMIAL @ (nodes - nodes[:, :1])  # a constant would cost digits
-            pieces[:, -1] += nodes[:, 0]
-            table = np.vstack(
-                [functions[:, 0] * (1 + roughness), pieces.reshape(-1, len(functions))]
-            )
-            tables.append(_core.RadialTable(table, first, metric))
+            values = functions.T.copy()
+            values[0] *= 1 + roughness
+            tables.append(_core.RadialTable(values, first, metric))
             blocks.append(block)
         coefficients = np.concatenate([*blocks, noise], axis=-1)
         return _core.PointKernel(tables, coefficients.reshape(-1, coefficients.shape[-1]), m)
@@ -152,10 +146,3 @@ class Field:
 def _widened(lags: Array, size: int) -> Array:
     """Differences of positions have three columns or four, and lags one for each coordinate."""
     return np.insert(lags, 2, 0, axis=1) if lags.shape[1] < size else lags[:, :size]
-
-
-@lru_cache(maxsize=8)
-def _distances(first: int, last: int) -> Array:
-    """Zero, then the Chebyshev nodes of each piece of those octaves."""
-    within = 1 + (np.arange(_PIECES)[:, None] + (1 + _NODES) / 2) / _PIECES
-    return np.append(0, np.sqrt(np.outer(2.0 ** np.arange(first, last), within)))
