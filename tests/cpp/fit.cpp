@@ -121,7 +121,7 @@ TEST_CASE("a grid or a stencil that cannot be used is refused, with the cause") 
   const Values good = correlated(100, 10, 0.2, 0.2);
   const auto refusal = [](const Values& x, const Sizes& shape, const Stencil& stencil, bool car) {
     try {
-      (car ? fit_car<double, any_ndim> : fit_sar<double, any_ndim>)(view(x, shape), stencil);
+      car ? fit_car(view(x, shape), stencil) : fit_sar(view(x, shape), stencil);
     } catch (const std::invalid_argument& fault) {
       return std::string(fault.what());
     }
