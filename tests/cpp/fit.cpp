@@ -121,7 +121,7 @@ TEST_CASE("a grid or a stencil that cannot be used is refused, with the cause") 
   const Values good = correlated(100, 10, 0.2, 0.2);
   const auto refusal = [](const Values& x, const Sizes& shape, const Stencil& stencil, bool car) {
     try {
-      car ? fit_car(view(x, shape), stencil) : fit_sar(view(x, shape), stencil);
+      (car ? fit_car<double, any_ndim> : fit_sar<double, any_ndim>)(view(x, shape), stencil);
     } catch (const std::invalid_argument& fault) {
       return std::string(fault.what());
     }
@@ -160,7 +160,7 @@ TEST_CASE("a causal SAR with a covariate is least squares on the filtered series
   Values y = correlated(n, 1, 0.6, 0), x(n);
   Random random(2);
   for (Size i = 0; i < n; ++i) y[i] += 2 * (x[i] = 100 + random.real(-1, 1));
-  const Fit fit = fit_sar(view(y, {n}), {{make_index({-1})}}, {view(x, {n})});
+  const Fit fit = regress_sar(view(y, {n}), {{make_index({-1})}}, {view(x, {n})});
   const double phi = fit.params[0], count = n - 1;
   double sx = 0, sy = 0, sxx = 0, sxy = 0;
   for (Size i = 1; i < n; ++i) {
@@ -172,9 +172,9 @@ TEST_CASE("a causal SAR with a covariate is least squares on the filtered series
   CHECK(fit.params[3] == Approx(slope).epsilon(1e-8));
   CHECK(fit.params[2] == Approx((sy - slope * sx) / count / (1 - phi)).epsilon(1e-6));
   CHECK(fit.cov(3, 3) == Approx(fit.params[1] / spread).epsilon(1e-6));
-  const Fit car = fit_car(view(y, {n}), rook(1), {view(x, {n})});
+  const Fit car = regress_car(view(y, {n}), rook(1), {view(x, {n})});
   CHECK(std::abs(car.params[3] - slope) < 0.1 * fit.bse()[3]);
   CHECK(car.bse()[3] == Approx(fit.bse()[3]).epsilon(0.02));
   x[5] = NAN;
-  CHECK_THROWS_WITH(fit_car(view(y, {n}), rook(1), {view(x, {n})}), Contains("missing"));
+  CHECK_THROWS_WITH(regress_car(view(y, {n}), rook(1), {view(x, {n})}), Contains("missing"));
 }

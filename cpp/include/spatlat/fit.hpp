@@ -49,7 +49,8 @@ Fit fit_regression(const View<T, D>& grid, const Stencil& stencil,
   const Filter filter = checked_filter(stencil, grid.ndim(), conditional);
   const Reduction plain = reduce(layers[0], filter);
   if (conditional && plain.coverage < 1)
-    throw std::invalid_argument("a CAR takes covariates only on a grid with no gaps; use fit_sar");
+    throw std::invalid_argument(
+        "a CAR takes covariates only on a grid with no gaps; use regress_sar");
   const Size m = static_cast<Size>(layers.size()), p = filter.size();
   Eigen::VectorXd shifts(m), weights = Eigen::VectorXd::Zero(m + 1),
                              b = Eigen::VectorXd::Unit(p + 1, 0);
@@ -118,18 +119,18 @@ Fit fit_car(const View<T, D>& grid, const Stencil& stencil) {
   return detail::fit_grid<T>({grid.data, grid.shape, grid.strides}, stencil, true);
 }
 
-/// With a mean that is linear in the covariates, which have the grid's shape and are known at each
-/// observed cell. Their coefficients follow the intercept in `params`.
+/// `fit_sar` with a mean that is linear in the covariates, which have the grid's shape and are
+/// known at each observed cell. Their coefficients follow the intercept in `params`.
 template <class T, int D>
-Fit fit_sar(const View<T, D>& grid, const Stencil& stencil,
-            const std::vector<View<T, D>>& covariates) {
+Fit regress_sar(const View<T, D>& grid, const Stencil& stencil,
+                const std::vector<View<T, D>>& covariates) {
   return detail::fit_regression(grid, stencil, covariates, false);
 }
 
-/// As `fit_sar` with covariates, for a grid with no gaps.
+/// The same for `fit_car`, on a grid with no gaps.
 template <class T, int D>
-Fit fit_car(const View<T, D>& grid, const Stencil& stencil,
-            const std::vector<View<T, D>>& covariates) {
+Fit regress_car(const View<T, D>& grid, const Stencil& stencil,
+                const std::vector<View<T, D>>& covariates) {
   return detail::fit_regression(grid, stencil, covariates, true);
 }
 

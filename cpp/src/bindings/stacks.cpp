@@ -26,7 +26,7 @@ void bind_stacks(py::module_& module) {
   py::class_<StackGaps>(module, "StackGaps")
       .def(py::init<std::vector<Stack>, std::vector<StackGaps::Taper>>())
       .def("fill", [](const StackGaps& gaps, const CrossSpectrum& model,
-                      const StackGaps::Spectra& guides, Eigen::Ref<Cube> x,
+                      const StackGaps::Spectra& guides, const Eigen::Ref<Cube>& x,
                       const std::optional<Contiguous<float>>& noise, int steps, double error) {
         if (noise && noise->size() != x.size())
           throw std::invalid_argument("the noise must have the shape of the stack");

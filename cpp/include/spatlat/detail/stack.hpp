@@ -45,7 +45,8 @@ class Stack {
   [[nodiscard]] std::pair<CrossSpectrum::Table, Eigen::ArrayXf> moments(
       const CrossSpectrum& model, Cube x, const Pairs& pairs, const Eigen::ArrayXf& weights) const {
     check(model, x);
-    if (weights.size() != x.rows() || (pairs.array() < 0 || pairs.array() >= x.rows()).any())
+    if (weights.size() != x.rows() ||
+        (pairs.array() < 0 || pairs.array() >= static_cast<int>(x.rows())).any())
       throw std::invalid_argument("the pairs and weights must be those of the layers");
     each(x, [&](Size t) { waves_.forward(&x(t, 0), model.inverse_scale.data(), &x(t, 0)); });
     using Table = CrossSpectrum::Table;

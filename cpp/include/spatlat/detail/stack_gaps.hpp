@@ -76,7 +76,7 @@ class StackGaps {
       });
       stack.mix(q[0], model.whiten, &model.whiten_transposed);
       const auto step = static_cast<float>(last / to_gaps());
-      if (!(step > 0 && std::isfinite(step))) return now;
+      if (step <= 0 || !std::isfinite(step)) return now;
       over_gaps(q[0], [&](Size t) {
         x.row(t) += step * p.row(t);
         r[0].row(t) -= step * q[0].row(t);
