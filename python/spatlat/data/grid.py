@@ -289,7 +289,8 @@ def _as_floats(data: Any) -> Any:
     ):
         data = data.to_numpy(float, copy=True)
     elif isinstance(data, pd.DataFrame | pd.Series):
-        data = data.to_numpy(dtype=object, na_value=np.nan)
+        numeric = all(kind.kind in "fiub" for kind in pd.DataFrame(data).dtypes)
+        data = data.to_numpy(float if numeric else object, copy=True, na_value=np.nan)
     data = on_reading(data)
     try:
         outside = isinstance(data, Tiled) or stays_outside(data)

@@ -58,9 +58,8 @@ def tried(task: Task) -> Verdict | None:
     # Bands may have different units, so each layer's errors count by its own spread.
     units = _spreads(replace(part, grid=whole))
     rivals = _promising(part, whole.values, answers[STACK], units)
-    for name in dict.fromkeys(
-        [FIELD] * bool(task.exog) + rivals
-    ):  # a rough guess has no covariates
+    rivals = [FIELD] * bool(task.exog) + rivals  # a rough guess has no covariates
+    for name in dict.fromkeys(rivals):
         try:
             answers[name] = part.by(name)
         except (DataError, ModelError):
@@ -75,10 +74,8 @@ def tried(task: Task) -> Verdict | None:
         scores = np.nan_to_num(np.abs(mean - truth) / std)
     # Each half is judged with the other's widening, so the coverage that is reported can be wrong.
     cells = np.nonzero(hidden)
-    along, layer = (
-        cells[part.layers.axes[-1]],
-        list(whole.coords.values())[part.axis][cells[part.axis]],
-    )
+    along = cells[part.layers.axes[-1]]
+    layer = list(whole.coords.values())[part.axis][cells[part.axis]]
     half = np.argsort(np.argsort(along, kind="stable")) * 2 // len(along)
     for mine in half == 0, half == 1:
         own, usual = _factors(scores[~mine], layer[~mine])
