@@ -58,12 +58,17 @@ def tried(task: Task) -> Verdict | None:
     # Bands may have different units, so each layer's errors count by its own spread.
     units = _spreads(replace(part, grid=whole))
     rivals = _promising(part, whole.values, answers[STACK], units)
-    rivals = [FIELD] * bool(task.exog) + rivals  # a rough guess has no covariates
+    # A rough guess has no covariates, and is at its worst as one field.
+    rivals = [FIELD] * bool(task.exog or rivals) + rivals
     for name in dict.fromkeys(rivals):
         try:
             answers[name] = part.by(name)
         except (DataError, ModelError):
             continue
+    # Hiding costs the field more neighbours in time than it will lack, so it wins a near tie.
+    misses = {name: np.abs(x.mean[hidden] - truth).mean() for name, x in answers.items()}
+    if misses.get(FIELD, np.inf) < 1.05 * misses.get(ALONE, 0):
+        del answers[ALONE]
     means, stds = (np.array([x[k][hidden] for x in answers.values()]) for k in (0, 1))
     means, stds = (np.where(np.isnan(means), x[0], x) for x in (means, stds))
     weights = earned((means - truth) / units[hidden])
