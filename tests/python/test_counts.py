@@ -267,3 +267,10 @@ def test_an_autoregression_that_a_smooth_field_drives_to_its_edge_says_so():
     with pytest.warns(sl.FitWarning) as caught:
         sl.fit(sl.CAR(ndim=1), y, family="poisson")
     assert any("edge of stationarity" in str(x.message) for x in caught)
+
+
+def test_rates_that_rest_on_how_the_scatter_is_shared_say_so():
+    data = table().assign(y=lambda x: 20 * x["y"])
+    res = sl.fit(sl.BYM(W), data, formula="y ~ x", **sized("negbin"))
+    with pytest.warns(sl.FitWarning, match="dispersion from the field"):
+        res.predict()

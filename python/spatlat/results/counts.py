@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from spatlat.plots.charts import Chart
 
 _SCALES = {"poisson": "log rate", "negbin": "log rate", "binomial": "logit of the share"}
+_SHARED = (
+    "The data hardly tell the dispersion from the field, and the rates depend on which has the "
+    "scatter, so their intervals may be too narrow. For a map, use family='poisson' with sl.BYM or "
+    "a nugget."
+)
 
 
 class CountResults(FitResults[CountProblem]):
@@ -44,6 +49,7 @@ class CountResults(FitResults[CountProblem]):
             found = new_rates(self._fit, self._laplace, coords, grid, exog, progress)
         else:
             raise ModelError("New places are for points; add regions or cells to the data as NaN.")
+        found.warnings.extend([_SHARED] * self._is_torn)
         warn(found.warnings)
         return found
 
@@ -56,6 +62,15 @@ class CountResults(FitResults[CountProblem]):
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New values over a new field; with `draws`, that many along a new first axis."""
         return self._simulated(seed, draws)
+
+    @property
+    def _is_torn(self) -> bool:
+        """Whether the scatter is plain to see, but not how it is shared."""
+        problem, scatter = self._problem, self._problem.scatter[1]
+        if not problem.model.dispersed or scatter < np.nanmean(problem.counts.empirical()[1]):
+            return False
+        thetas = self._laplace.mixture(self._fit.theta).thetas
+        return bool(np.ptp([theta[-1] for _, theta in thetas]) > 0.1 * scatter)
 
     @cached_property
     def _laplace(self) -> Laplace:
