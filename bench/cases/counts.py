@@ -7,19 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.spatial import Delaunay
 from scipy.special import expit
 
 import spatlat as sl
+from bench.cases.weights import voronoi
 from bench.harness import Row, case, peak_bytes, seconds, versus
 from bench.rivals import in_r
-
-
-def neighbours(n: int) -> Any:
-    """The links between the Voronoi cells of random points."""
-    starts, others = Delaunay(np.random.default_rng(0).random((n, 2))).vertex_neighbor_vertices
-    return sparse.csr_array((np.ones(len(others)), others, starts))
 
 
 def disease(model: Any, params: dict[str, float], expected: float, family: str, seed: int) -> Any:
@@ -43,7 +36,7 @@ def fitted(model: Any, table: pd.DataFrame, family: str = "poisson") -> Any:
 @case
 def coverage(runs: int = 200) -> Iterator[Row]:
     """The coverage of 95% intervals for the rates of 100 regions, in 200 runs; and the slope's."""
-    links = neighbours(100)
+    links = voronoi(100)[0]
     bym, car = sl.BYM(links), sl.SpatialCAR(links / links.sum(axis=1)[:, None])
     strong, weak = {"phi": 0.7, "sigma2": 0.25}, {"phi": 0.7, "sigma2": 0.04}
     settings = [
@@ -75,12 +68,12 @@ def coverage(runs: int = 200) -> Iterator[Row]:
 def speed() -> Iterator[Row]:
     """A Poisson BYM with its rates, from the weights. mgcv's `bam` has a field of rank 300."""
     params = {"phi": 0.7, "sigma2": 0.25}
-    table = disease(sl.BYM(links := neighbours(100_000)), params, 10, "poisson", 0)
+    table = disease(sl.BYM(links := voronoi(100_000)[0]), params, 10, "poisson", 0)
     start = time.perf_counter()
     added = peak_bytes(lambda: fitted(sl.BYM(links), table).predict())
     yield Row("seconds for 100,000 regions", time.perf_counter() - start, high=60)
     yield Row("their memory, in GB", added / 1e9, high=2)
-    table = disease(sl.BYM(links := neighbours(3000)), params, 10, "poisson", 0)
+    table = disease(sl.BYM(links := voronoi(3000)[0]), params, 10, "poisson", 0)
     (ours,) = seconds(lambda: fitted(sl.BYM(links), table).predict(), repeat=3)
     yield Row("seconds for 3,000 regions", ours, high=1)
     table["nb"] = [

@@ -27,15 +27,15 @@ def of_field(
     wanted: Any = True,
     exog: Any = None,
     progress: bool = False,
-    **tiles: Any,
+    out: Out = None,
 ) -> Filled:
-    """Its warnings are left for the caller to emit. `tiles` holds `out` and `overlap`."""
+    """Its warnings are left for the caller to emit."""
     # While these live, the fits and the prediction share one order of the cells and one tree.
     cells = Cells(grid.values) if isinstance(grid.values, np.ndarray) else None
     fits = candidates(grid, transform, exog, progress)
     best, table = fits[0], ranking(fits)
     del fits  # the losers' arrays would add to the peak of memory
-    found = predict_grid(best, only=wanted, local=True, overwrite=True, progress=progress, **tiles)
+    found = predict_grid(best, only=wanted, local=True, overwrite=True, progress=progress, out=out)
     del cells
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)

@@ -93,9 +93,8 @@ class CountResults(FitResults[CountProblem]):
 
         problem, counts = self._problem, self._problem.counts
         found = self._laplace.mixture(self._fit.theta)
-        fitted = counts.link.moments(found.eta, np.sqrt(found.variances))[
-            0
-        ] + 0 * problem.terms.sum(1)
+        fitted, _ = counts.link.moments(found.eta, np.sqrt(found.variances))
+        fitted = np.where(np.isnan(problem.terms).any(axis=1), np.nan, fitted)
         raw = (
             counts.y
             if counts.family == "gaussian"
