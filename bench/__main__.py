@@ -26,12 +26,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="./run bench", epilog=f"cases: {', '.join(CASES)}")
     parser.add_argument("names", nargs="*", help="the start of a case's name; by default, all")
     parser.add_argument("--json", type=Path, default=Path("build/bench.json"))
-    parser.add_argument("--page", action="store_true", help="rewrite their tables in the manual")
+    parser.add_argument("--page", action="store_true", help="rewrite their rows in the manual")
     args = parser.parse_args()
     chosen = [name for name in CASES if name.startswith(tuple(args.names or [""]))]
-    chosen = [name for name in chosen if name in page.on_page() or not args.page]
     if not chosen:
         parser.error(f"no case matches; the cases are {', '.join(CASES)}")
+    if args.page and not (chosen := [name for name in chosen if name in page.on_page()]):
+        parser.error(
+            f"no such case has a line in {page.PAGE.name}; bench/page.py says how to add one"
+        )
 
     report: dict[str, Any] = {"spatlat": sl.__version__, "machine": page.machine(), "cases": {}}
     warnings.simplefilter("ignore", sl.FitWarning)
