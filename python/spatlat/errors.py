@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from spatlat._progress import clear_clock
+
 _quiet = ContextVar("quiet", default=False)
 
 
@@ -53,6 +55,7 @@ def warn(texts: Iterable[str]) -> None:
             ("spatlat.", "contextlib")
         ):
             frame, level = frame.f_back, level + 1
+        clear_clock()
         warnings.warn(text, FitWarning, stacklevel=level)
 
 

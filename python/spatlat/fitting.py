@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Params, Seed
 from spatlat.data.grid import as_grid, trimmed
 from spatlat.data.panel import Panel
@@ -51,6 +51,7 @@ def fit(model: GridModel, data: Any, *args: Any, **options: Any) -> GridResults:
 def fit(model: Stack, data: Any, *args: Any, **options: Any) -> StackResults: ...
 @overload
 def fit(model: WeightsModel, data: Any, *args: Any, **options: Any) -> WeightsResults: ...
+@working("fitting")
 def fit(
     model: Model,
     data: Any,
@@ -131,15 +132,15 @@ def fit(
     named |= {"fixed": fixed, "cov_type": cov_type, "transform": transform, "reml": reml}
     named |= {"random": random, "by": by, "bounds": bounds, "weights": weights}
     named |= {"family": family, "exposure": exposure, "trials": trials}
-    with one_blas_thread():
-        problem = posed(
-            model, *specified(model, data, axes=axes, coords=coords, **named, **method_options)
-        )
-        results = KINDS[type(problem)](solve(problem))
+    problem = posed(
+        model, *specified(model, data, axes=axes, coords=coords, **named, **method_options)
+    )
+    results = KINDS[type(problem)](solve(problem))
     warn(results.warnings)
     return results
 
 
+@working("finding the likelihood")
 def loglike(
     model: Model, params: Params, data: Any, method: str = "auto", **method_options: Any
 ) -> float:
@@ -148,17 +149,17 @@ def loglike(
     `params` also holds `const`, and the coefficients of any `exog=` or `formula=`; one that is
     absent is zero. Other arguments are those of `fit`.
     """
-    with one_blas_thread():
-        problem = posed(model, *specified(model, data, method=method, **method_options))
-        theta = problem.model.theta(params, problem.mean_labels)
-        known = problem.model.numbers(params, "params")
-        problem = problem.changed(fixed={k: known.get(k, 0.0) for k in problem.mean_labels})
-        estimator = (problem := problem.linearised(theta)).estimator()
-        if not (value := estimator.loglike(theta)) > -np.inf:
-            raise estimator.refusal(theta)
-        return float(value + problem.log_jacobian(estimator.nobs))
+    problem = posed(model, *specified(model, data, method=method, **method_options))
+    theta = problem.model.theta(params, problem.mean_labels)
+    known = problem.model.numbers(params, "params")
+    problem = problem.changed(fixed={k: known.get(k, 0.0) for k in problem.mean_labels})
+    estimator = (problem := problem.linearised(theta)).estimator()
+    if not (value := estimator.loglike(theta)) > -np.inf:
+        raise estimator.refusal(theta)
+    return float(value + problem.log_jacobian(estimator.nobs))
 
 
+@working("comparing")
 def compare(
     models: Sequence[Model], data: Any, method: str = "auto", **options: Any
 ) -> pd.DataFrame:
@@ -172,12 +173,12 @@ def compare(
     data, spec = specified(models[0], data, method=method, **options)
     if any(kind_of(model, data, spec) is MixedProblem for model in models):
         spec = replace(spec, random=spec.random or {})
-    with one_blas_thread():
-        fits = on_same_values([posed(model, data, spec) for model in models])
-        warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.solution.warnings)
-        return ranking(fits)
+    fits = on_same_values([posed(model, data, spec) for model in models])
+    warn(f"{fit.problem.model}: {text}" for fit in fits for text in fit.solution.warnings)
+    return ranking(fits)
 
 
+@working("sampling")
 def sample(
     model: Model,
     data: Any,
@@ -194,12 +195,12 @@ def sample(
     density from a dict of parameters. By default it is flat over the valid region, and flat in the
     logarithm of variances and ranges. Other arguments are those of `fit`.
     """
-    with one_blas_thread():
-        found = solve(posed(model, *specified(model, data, **options)))
-        warn(found.solution.warnings)
-        return posterior(found, draws, tune, prior, seed)
+    found = solve(posed(model, *specified(model, data, **options)))
+    warn(found.solution.warnings)
+    return posterior(found, draws, tune, prior, seed)
 
 
+@working("testing")
 def dependence_tests(
     W: Any, table: Any, formula: str | None = None, *, exog: Any = None
 ) -> pd.DataFrame:
@@ -209,13 +210,13 @@ def dependence_tests(
     `lm_lag`, `robust_lm_error` and `robust_lm_lag`; each robust one allows for the other kind. The
     arguments are those of `SpatialError` and of `fit`.
     """
-    with one_blas_thread():
-        model = SpatialError(W)
-        return dependence(
-            RegionProblem.posed(model, *specified(model, table, formula=formula, exog=exog))
-        )
+    model = SpatialError(W)
+    return dependence(
+        RegionProblem.posed(model, *specified(model, table, formula=formula, exog=exog))
+    )
 
 
+@working("testing")
 def independence_test(
     data: Any, stencil: StencilSpec = "rook", *, lags: int | None = None
 ) -> HypothesisTest:
@@ -224,8 +225,7 @@ def independence_test(
     For a `Panel`, test that it has no serial dependence at up to `lags` times, by default 10.
     """
     if isinstance(data, Panel):
-        with one_blas_thread():
-            return portmanteau(solve(PanelProblem.posed(SiteAR(0), data, Spec())), lags)
+        return portmanteau(solve(PanelProblem.posed(SiteAR(0), data, Spec())), lags)
     if lags is not None:
         raise ModelError("lags= is for a panel; on a grid, the stencil says what is tested.")
     grid = as_grid(data)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat.data.geography.systems import as_crs
 from spatlat.data.points import Points, as_named, in_system
 from spatlat.engine.fit import Fit
@@ -30,6 +30,7 @@ _OTHER_DATA = (
 )
 
 
+@working("loading")
 def load(
     path: str | os.PathLike[str],
     data: Any = None,
@@ -125,9 +126,8 @@ def load(
             if spec.formula
             else "The saved fit has no formula; leave it out."
         )
-    with one_blas_thread():
-        problem = kind.restored(model, data, replace(spec, exog=exog), document)
-        now = setup_of(problem)
+    problem = kind.restored(model, data, replace(spec, exog=exog), document)
+    now = setup_of(problem)
     if problem.labels != solution.labels:
         odd = sorted(set(problem.labels) ^ set(solution.labels)) or ["their order"]
         raise DataError(

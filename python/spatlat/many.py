@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatlat._progress import progress_bar
+from spatlat._progress import progress_bar, working
 from spatlat.data.grid import Grid, as_grid
 from spatlat.data.origin import like, origin
 from spatlat.data.parsing.decoding import is_labelled, on_reading, unmasked
@@ -23,6 +23,7 @@ from spatlat.models.base import Model, law_of
 _BATCH_GRIDS, _BATCH_CELLS = 2048, 1 << 24
 
 
+@working("fitting")
 def fit_many(model: Model, stack: Any, method: str = "auto", **options: Any) -> pd.DataFrame:
     """Fit the model to each grid, as `fit` would. Returns a table with a row for each grid.
 

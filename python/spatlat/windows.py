@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spatlat._progress import working
 from spatlat._types import Array, Shape
 from spatlat.data.grid import as_grid, describe
 from spatlat.data.origin import origin
@@ -41,6 +42,7 @@ class WindowFits:
     #: How many windows those are, by cause.
     warnings: list[str]
 
+    @working("plotting")
     def plot(self) -> "Figure":
         """Each parameter's map, beside that of its standard error. Dots mark doubtful windows."""
         from spatlat.plots.charts import figure
@@ -52,6 +54,7 @@ class WindowFits:
         return f"<WindowFits of {', '.join(self.params)} in {describe(self.nobs.shape)} windows>"
 
 
+@working("fitting")
 def fit_windows(
     model: Model, grid: Any, window: int | Sequence[int], step: int | Sequence[int] | None = None
 ) -> WindowFits:

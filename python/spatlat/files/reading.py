@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spatlat._progress import working
 from spatlat.data.grid import Grid
 from spatlat.data.panel import Panel
 from spatlat.data.points import Points
@@ -17,6 +18,7 @@ from spatlat.files.options import Options
 Names = str | Sequence[str] | None
 
 
+@working("reading")
 def read(
     path: str | os.PathLike[str],
     value: Names = None,

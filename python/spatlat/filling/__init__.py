@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat.data.grid import Grid, in_memory
 from spatlat.data.points import Points, as_named
 from spatlat.data.tiled import WHOLE, Tiled
@@ -28,6 +28,7 @@ __all__ = ["Filled", "fill"]
 _CUBE = 1 << 24
 
 
+@working("filling")
 def fill(
     grid: Any,
     *,
@@ -88,11 +89,10 @@ def fill(
     if out is not None:
         checked_store(out, overwrite)
     axis = layer_axis(grid, layers)
-    with one_blas_thread():
-        if isinstance(grid.values, Tiled) and grid.values.size > (WHOLE if axis is None else _CUBE):
-            filled = of_tiles(grid, transform, where, max_gap, exog, progress, out, overlap, axis)
-        else:
-            filled = _in_memory(grid, axis, transform, where, max_gap, exog, progress, out)
+    if isinstance(grid.values, Tiled) and grid.values.size > (WHOLE if axis is None else _CUBE):
+        filled = of_tiles(grid, transform, where, max_gap, exog, progress, out, overlap, axis)
+    else:
+        filled = _in_memory(grid, axis, transform, where, max_gap, exog, progress, out)
     warn(filled.warnings)
     return filled
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat.prediction.base import Prediction, extended
 from spatlat.prediction.folds import CrossValidation
 
@@ -23,7 +23,7 @@ class Filled(Prediction):
     _validate: Any = field(default=None, kw_only=True)
 
     @cached_property
-    @one_blas_thread()
+    @working("validating")
     def validation(self) -> CrossValidation | None:
         """`mae`, `rmse`, `crps` and `coverage`, worked out when first asked for.
 

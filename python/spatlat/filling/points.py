@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from spatlat._blas import one_blas_thread
 from spatlat.data.points import Points
 from spatlat.data.transform import Transform, named_transform
 from spatlat.engine.spec import Spec
@@ -36,7 +35,7 @@ def of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
         parts = level, std + 0 * level, targets.labelled_coords, [CONSTANT], targets.wrap
         warn([CONSTANT])
         return constant(brought_back(Transform(), *parts, geometry=targets.geometry))
-    with one_blas_thread(), quietly():
+    with quietly():
         best, fits = chosen(points, bounds, progress)
         results = PointResults(best)
         found = results.predict(at, progress=progress)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from spatlat._blas import one_blas_thread
-from spatlat._progress import progress_bar
+from spatlat._progress import progress_bar, working
 from spatlat._types import Array
 from spatlat.engine.fit import Fit, Solution
 from spatlat.errors import listing, warn
@@ -27,7 +26,7 @@ class Intervals:
         self._solution, self._fit = solution, fit
 
     @cached_property
-    @one_blas_thread()
+    @working("finding intervals")
     def calibration(self) -> Calibration:
         if self._fit is None:
             return Calibration.wald(self._solution)
@@ -43,7 +42,7 @@ class Intervals:
         return self.usual.copy() if alpha == USUAL else self._limits(alpha)
 
     @cached_property
-    @one_blas_thread()
+    @working("testing")
     def pvalues(self) -> Array:
         """A variance or a range cannot be negative, so its test is one-sided."""
         found = self.calibration
@@ -122,7 +121,7 @@ class Intervals:
     def _profile(self, index: int) -> Profile:
         return Profile(self._basis, index, _PRECISION, self.calibration.heavy[index])
 
-    @one_blas_thread()
+    @working("finding intervals")
     def _limits(self, alpha: float) -> Array:
         found = self.calibration
         limits, profiled = found.limits(alpha), np.flatnonzero(found.profiled)

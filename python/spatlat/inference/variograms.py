@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.fft import next_fast_len
 
 from spatlat import _core, _fft
+from spatlat._progress import working
 from spatlat._types import Array
 from spatlat.data.grid import Grid, as_grid, trimmed
 from spatlat.data.panel import Panel
@@ -35,6 +36,7 @@ class View(NamedTuple):
         return np.column_stack([np.cos(np.radians(self.angles)), np.sin(np.radians(self.angles))])
 
 
+@working("finding the variogram")
 def variogram(data: Any, bins: int | Sequence[float] = 15, directions: int = 1) -> pd.DataFrame:
     """Half the mean squared difference between two values, by how far apart they lie.
 

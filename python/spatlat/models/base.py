@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spatlat._progress import working
 from spatlat._types import Array, Params, Seed
 from spatlat.errors import ModelError
 from spatlat.models.grids.law import GridLaw
@@ -62,6 +63,7 @@ class GridModel(Model):
         information = self._law.information(self._law.valid_theta(params))
         return pd.DataFrame(information, index=list(self.labels), columns=list(self.labels))
 
+    @working("simulating")
     def simulate(self, params: Params, shape: int | Sequence[int], seed: Seed = None) -> Array:
         """A window of the stationary field, with no wrap-around. Its mean is `const`, or zero.
 

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from spatlat._progress import working
 from spatlat._types import Array, Params, Seed
 from spatlat.errors import ModelError
 from spatlat.models.base import GridModel
@@ -23,6 +24,7 @@ class RationalModel(GridModel):
 
     _law: RationalLaw
 
+    @working("simulating")
     def simulate(
         self,
         params: Params,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Params, Seed
 from spatlat.data.panel import site_coords
 from spatlat.errors import ModelError
@@ -66,7 +66,7 @@ class SiteAR(Model):
         ties = [*self._law.shared, *self._law.groups]
         return f"SiteAR({self.p}, {', '.join(shown)}{f', tie={ties}' * bool(ties)})"
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(
         self,
         params: Params,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Params, Seed
 from spatlat.errors import ModelError, whole_number
 from spatlat.models.base import Model
@@ -38,7 +38,7 @@ class WeightsModel(Model):
         """A copy of the weights, as a CSR array."""
         return self._law.filter.W.copy()
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(self, params: Params, seed: Seed = None) -> Array:
         """A value for each site, with Xβ equal to `const`, or zero."""
         theta, ones = self._law.theta(params), np.ones(self._law.filter.n)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from spatlat._progress import working
 from spatlat._types import Array
 from spatlat.data.origin import Data
 from spatlat.data.points import Points
@@ -82,6 +83,7 @@ class Prediction:
         _check_chance("alpha", alpha)
         return self.quantile(alpha / 2), self.quantile(1 - alpha / 2)
 
+    @working("plotting")
     def plot(self) -> "Figure":
         """Maps of `mean` and `std`; for a panel, the first few series with their 95% bands."""
         from spatlat.plots.charts import figure

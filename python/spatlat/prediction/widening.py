@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array
 from spatlat.engine.fit import Fit
 from spatlat.engine.sensitivity import satterthwaite, slopes
@@ -51,7 +51,7 @@ class Widening:
         return stdtr(df, factor / stretch)
 
     @cached_property
-    @one_blas_thread()
+    @working("finding intervals")
     def _terms(self) -> tuple[Array, Array]:
         cov = self._cov @ np.eye(len(self._values))
         with quietly():

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from spatlat._blas import one_blas_thread
-from spatlat._progress import progress_bar
+from spatlat._progress import progress_bar, working
 from spatlat._types import Array, Params, Seed
 from spatlat.engine.fit import Fit, P, Solution
 from spatlat.errors import ModelError, whole_number
@@ -115,6 +114,7 @@ class Results(ABC):
             limits = self._other_limits(limits, alpha, method, draws, seed)
         return pd.DataFrame(limits, self._labels)
 
+    @working("testing")
     def wald_test(self, hypothesis: str | Sequence[str], use_f: bool = False) -> HypothesisTest:
         """Test linear restrictions, such as `"ar[1,0] = ar[0,1]"` or `"ar[1,1] = ar[1,-1] = 0"`.
 
@@ -134,6 +134,7 @@ class Results(ABC):
         )
         return HypothesisTest(test.statistic / test.df * spare / self.nobs, test.df, spare)
 
+    @working("summarising")
     def summary(self) -> Summary:
         """The table of estimates, with any warnings: text that a notebook shows as HTML."""
         facts = self._facts()
@@ -146,12 +147,14 @@ class Results(ABC):
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()]
         return summarise(repr(self.model), facts, pd.concat(columns, axis=1), self._doubts)
 
+    @working("plotting")
     def plot(self) -> "Figure":
         """The data, their correlation and spectrum against the model's, and the innovations."""
         from spatlat.plots.charts import figure
 
         return figure(self._charts())
 
+    @working("writing the report")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -180,6 +183,7 @@ class Results(ABC):
         title = "A spatial fit" if title is None else str(title)
         write_report(path, title, self.summary(), labels, warnings, sections)
 
+    @working("saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its estimates as JSON, without the data. `load` reads them."""
         write_document(self._document(), path)
@@ -227,7 +231,7 @@ class FitResults(Results, TermTables, Generic[P]):
         self._fit: Fit[P] = fit
         self._problem = fit.problem
 
-    @one_blas_thread()
+    @working("testing")
     def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
         """The likelihood-ratio test against a nested fit, or against fixed values by label.
 
@@ -244,7 +248,7 @@ class FitResults(Results, TermTables, Generic[P]):
             self._fit, replace(problem, spec=replace(problem.spec, fixed=fixed))
         )
 
-    @one_blas_thread()
+    @working("validating")
     def cross_validate(
         self, folds: int = 10, blocks: bool = False, seed: Seed = 0
     ) -> CrossValidation:
@@ -263,7 +267,7 @@ class FitResults(Results, TermTables, Generic[P]):
             "by their aic, or with lr_test."
         )
 
-    @one_blas_thread()
+    @working("finding intervals")
     def _other_limits(
         self, wald: Array, alpha: float, method: str, draws: int, seed: Seed
     ) -> Array:

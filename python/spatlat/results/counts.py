@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.grid import describe
 from spatlat.data.points import Points
@@ -33,7 +33,7 @@ class CountResults(FitResults[CountProblem]):
     """The coefficients are on the link's scale. Their errors, and the rates' intervals, allow for
     the field's parameters having been estimated."""
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(
         self, coords: Any = None, *, grid: Any = None, exog: Any = None, progress: bool = True
     ) -> Prediction:
@@ -58,7 +58,7 @@ class CountResults(FitResults[CountProblem]):
         """Pearson's: each value less its fitted mean, over its standard deviation about that."""
         return labelled(self._problem.data, self._pearson)
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New values over a new field; with `draws`, that many along a new first axis."""
         return self._simulated(seed, draws)
@@ -77,7 +77,7 @@ class CountResults(FitResults[CountProblem]):
         return vars(self._fit).get("estimator") or self._fit.settled.method()
 
     @cached_property
-    @one_blas_thread()
+    @working("finding residuals")
     def _pearson(self) -> Array:
         problem, theta = self._problem, self._fit.theta
         nugget = problem.placed.latent.at(problem.model.own(theta)).nugget

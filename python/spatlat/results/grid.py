@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Seed
 from spatlat.data.grid import describe, wrapped
 from spatlat.errors import ModelError, warn, whole_number
@@ -43,7 +43,7 @@ class GridResults(FitResults[GridProblem]):
         noise = innovations(self._problem.model, self._fit.theta, residuals)
         return wrapped(self._problem.data, noise, "innovations")
 
-    @one_blas_thread()
+    @working("testing")
     def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
         """Test for correlation that the model leaves, up to `lags` cells along each axis.
 
@@ -51,7 +51,7 @@ class GridResults(FitResults[GridProblem]):
         """
         return goodness_of_fit(self._fit, lags)
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(
         self,
         *,
@@ -88,7 +88,7 @@ class GridResults(FitResults[GridProblem]):
         warn(found.warnings)
         return found
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(
         self,
         seed: Seed = None,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Params, Seed
 from spatlat.data.design import variables_at
 from spatlat.data.grid import Grid, describe, wrapped, wrapped_coords
@@ -49,12 +50,12 @@ class MixedResults(FitResults[MixedProblem]):
         return self._placed(equations.residuals - noise * equations.weights)
 
     @cached_property
-    @one_blas_thread()
+    @working("finding residuals")
     def innovations(self) -> Array:
         """The error in predicting each value from all the others, in its standard errors."""
         return self._placed(self._equations.studentised())
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(self) -> Prediction:
         """The value that each missing plot or row would have had, where its covariates are known.
 
@@ -91,22 +92,22 @@ class MixedResults(FitResults[MixedProblem]):
         warn(found.warnings)
         return found
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New values, with new random effects; with `draws`, that many along a new first axis."""
         return self._simulated(seed, draws)
 
-    @one_blas_thread()
+    @working("testing")
     def goodness_of_fit(self) -> HypothesisTest:
         """Test for correlation left among near values. A small p-value means a poor fit."""
         return leftover_correlation(self._problem, self._equations)
 
+    @working("testing")
     def lr_test(self, restricted: "Results | Params") -> HypothesisTest:
         """As for any fit. A variance that is tested at zero has a mixture of χ² as its null."""
         if not isinstance(restricted, FitResults) or isinstance(restricted, MixedResults):
             return super().lr_test(restricted)
-        with one_blas_thread():
-            return likelihood_ratio(self._fit, MixedProblem.of(restricted._problem))
+        return likelihood_ratio(self._fit, MixedProblem.of(restricted._problem))
 
     @property
     def _likelihood(self) -> MixedLikelihood:

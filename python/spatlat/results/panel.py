@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.panel import Panel, frame
 from spatlat.engine.fit import Fit
@@ -61,7 +61,7 @@ class PanelResults(FitResults[PanelProblem]):
         """The errors ε; NaN at the first p times, and where a value that enters is missing."""
         return frame(self._problem.data, Forecaster(self._fit).errors())
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(
         self, steps: int | None = None, *, data: Any = None, exog: Any = None
     ) -> Prediction:
@@ -76,7 +76,7 @@ class PanelResults(FitResults[PanelProblem]):
         widening = Widening.of_series(self._fit, partial(_at, self._fit, other, exog, steps))
         return self._prediction(*source.predicted(steps, exog), widening)
 
-    @one_blas_thread()
+    @working("predicting")
     def backtest(self, data: Any = None, *, others: bool = False, exog: Any = None) -> Prediction:
         """Predict each value from the p times before; with `others`, from the other sites too.
 
@@ -86,7 +86,7 @@ class PanelResults(FitResults[PanelProblem]):
         source = self._forecaster(data, exog, False)
         return self._prediction(source.panel, *source.one_step(others), gaps_expected=True)
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(
         self,
         seed: Seed = None,
@@ -116,22 +116,22 @@ class PanelResults(FitResults[PanelProblem]):
         values = self._problem.spec.transform.back(values)
         return frame(panel, values[0]) if draws is None else values
 
-    @one_blas_thread()
+    @working("testing")
     def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
         """The portmanteau test for correlation left in the errors, by default at up to 10 lags."""
         return inference.portmanteau(self._fit, lags)
 
-    @one_blas_thread()
+    @working("testing")
     def common_ar_test(self) -> HypothesisTest:
         """Test that every site follows one autoregression on its own past: A_i = b_i I."""
         return likelihood_ratio(self._fit, inference.common_ar(self._problem))
 
-    @one_blas_thread()
+    @working("testing")
     def isolation_test(self, site: Hashable) -> HypothesisTest:
         """Test that a site has no neighbours: its errors are independent of the others'."""
         return likelihood_ratio(self._fit, inference.isolated(self._problem, site))
 
-    @one_blas_thread()
+    @working("testing")
     def equal_variance_test(self) -> HypothesisTest:
         """Test that every site has the same variance, given the past and the other sites."""
         return likelihood_ratio(self._fit, inference.equal_variances(self._problem))

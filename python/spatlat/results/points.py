@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Seed
 from spatlat.data.places import positions
 from spatlat.data.points import frame
@@ -43,6 +43,7 @@ class PointResults(FitResults[PointProblem]):
         return frame(problem.data, values - problem.regression.trend(self._fit.correction.shift))
 
     @cached_property
+    @working("finding residuals")
     def innovations(self) -> pd.DataFrame:
         """Errors of predicting each value from earlier ones, with places taken from coarse to fine.
 
@@ -53,7 +54,7 @@ class PointResults(FitResults[PointProblem]):
         table[sites.row, sites.variable] = errors[sites.visit, sites.variable]
         return frame(self._problem.data, table)
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(
         self,
         coords: Any = None,
@@ -125,7 +126,7 @@ class PointResults(FitResults[PointProblem]):
         warn(back.warnings)
         return back
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(
         self,
         coords: Any = None,
@@ -168,7 +169,7 @@ class PointResults(FitResults[PointProblem]):
             return targets.wrap(values[0])
         return values.reshape(count, *targets.shape, problem.data.nvars)
 
-    @one_blas_thread()
+    @working("validating")
     def leave_one_out(
         self, *, whole_place: bool = False, neighbors: int | None = None
     ) -> LeaveOneOut:
@@ -179,7 +180,7 @@ class PointResults(FitResults[PointProblem]):
         """
         return leave_one_out(self._fit, whole_place, neighbors)
 
-    @one_blas_thread()
+    @working("testing")
     def goodness_of_fit(self) -> HypothesisTest:
         """Test for correlation left among near `innovations`. A small p-value means a poor fit."""
         return inference.leftover_correlation(self._fit)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.grid import wrapped
 from spatlat.engine.fit import Fit
@@ -62,13 +62,13 @@ class StackResults(FitResults[StackProblem]):
         return wrapped(self._problem.data, cube, "resid")
 
     @cached_property
-    @one_blas_thread()
+    @working("finding residuals")
     def innovations(self) -> Any:
         """The error of predicting each observed cell from all the others, standardised."""
         found = self._problem.noise(self._fit.theta, self._fit.beta)
         return wrapped(self._problem.data, self._problem.images.layers.cube(found), "innovations")
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(
         self, *, out: Out = None, overwrite: bool = False, progress: bool = True
     ) -> Prediction:
@@ -90,7 +90,7 @@ class StackResults(FitResults[StackProblem]):
         warn((found := grid_prediction(*parts, out, overwrite)).warnings)
         return found
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(
         self,
         seed: Seed = None,

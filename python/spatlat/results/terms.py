@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat.engine.fit import Fit, solve
 from spatlat.errors import ModelError, warn
 from spatlat.inference.means import Effects, Levels
@@ -19,12 +20,12 @@ class TermTables:
 
     _fit: Fit[Any]
 
-    @one_blas_thread()
+    @working("testing")
     def anova(self) -> pd.DataFrame:
         """Kenward and Roger's (1997) F for each term, given those that do not contain it."""
         return self._effects.anova()
 
-    @one_blas_thread()
+    @working("comparing levels")
     def means(self, name: str) -> pd.DataFrame:
         """The `mean` and `se` of each level: adjusted if the term is fixed, predicted if random.
 
@@ -34,24 +35,24 @@ class TermTables:
         """
         return self._levels(name).means()
 
-    @one_blas_thread()
+    @working("comparing levels")
     def differences(self, name: str, against: Any = None) -> pd.DataFrame:
         """Between each pair of levels, or from one level. No p-value allows for their number."""
         return self._levels(name).differences(against)
 
-    @one_blas_thread()
+    @working("comparing levels")
     def sed(self, name: str) -> float:
         """The standard error of a difference, averaged over the pairs of levels."""
         return float(np.sqrt(self._levels(name).variances()).mean())
 
-    @one_blas_thread()
+    @working("comparing levels")
     def lsd(self, name: str, alpha: float = 0.05) -> float:
         """The least significant difference: `sed` times Student's t."""
         if not 0 < alpha < 1:
             raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}.")
         return self.sed(name) * self._levels(name).critical(alpha)
 
-    @one_blas_thread()
+    @working("comparing levels")
     def heritability(self, name: str) -> float:
         """Of a random term, after Cullis, Smith and Coombes (2006)."""
         if (levels := self._levels(name)).effect is None:

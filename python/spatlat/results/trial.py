@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from spatlat._progress import working
 from spatlat.data.origin import origin
 from spatlat.engine.fit import Fit
 from spatlat.errors import listing
@@ -56,6 +57,7 @@ class TrialResults(MixedResults):
         #: The models that were tried, as `compare` ranks them. The first is this one.
         self.candidates: pd.DataFrame = candidates
 
+    @working("summarising")
     def summary(self) -> Summary:
         """The fit, the choice of model, the tests, the precision, outliers and the ranked means."""
         fit = self._variances()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.geography.geometry import region_shapes
 from spatlat.data.grid import wrapped
@@ -33,7 +33,7 @@ class WeightsResults(FitResults[RegionProblem]):
     """Arrays have the shape of the data, with NaN where the data have it."""
 
     @cached_property
-    @one_blas_thread()
+    @working("finding residuals")
     def resid(self) -> Array:
         """The data less the fitted mean: (I − ρW)⁻¹Xβ for a lag or SAC model, and else Xβ."""
         problem = self._problem
@@ -44,7 +44,7 @@ class WeightsResults(FitResults[RegionProblem]):
         return problem.placed(-mean)
 
     @cached_property
-    @one_blas_thread()
+    @working("finding residuals")
     def innovations(self) -> Array:
         """The estimate of ε, times the root of any case weight: white noise if the model is right.
 
@@ -53,7 +53,7 @@ class WeightsResults(FitResults[RegionProblem]):
         problem, estimates = self._problem, (self._fit.theta, self._fit.beta)
         return problem.placed(problem.innovations(*estimates, problem.completed(*estimates)))
 
-    @one_blas_thread()
+    @working("finding impacts")
     def impacts(self) -> pd.DataFrame:
         """The average effects of a unit rise in each covariate (LeSage and Pace 2009).
 
@@ -63,7 +63,7 @@ class WeightsResults(FitResults[RegionProblem]):
         """
         return impacts(self._fit)
 
-    @one_blas_thread()
+    @working("predicting")
     def predict(self) -> Prediction:
         """Each missing response, from its covariates and its neighbours' values.
 
@@ -104,12 +104,12 @@ class WeightsResults(FitResults[RegionProblem]):
     def _predictor(self) -> Predictor:
         return _predicted
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
         """New responses at the same covariates; with `draws`, that many along a new first axis."""
         return self._simulated(seed, draws)
 
-    @one_blas_thread()
+    @working("testing")
     def goodness_of_fit(self, lags: int | None = None) -> HypothesisTest:
         """Test for correlation left between sites up to `lags` links apart, by default 3.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat.engine.fit import Fit, solve
 from spatlat.errors import DataError, warn
 from spatlat.files.tabular import columns
@@ -18,6 +18,7 @@ from spatlat.results.trial import Design, TrialResults
 from spatlat.trials import layout
 
 
+@working("fitting")
 def trial(
     table: pd.DataFrame,
     value: str,
@@ -74,23 +75,22 @@ def trial(
         tried.append((model, lines, fit := solve(posed(model, *given))))
         return 2 * (fit.solution.estimated - fit.height)
 
-    with one_blas_thread():
-        models: list[Model] = [Nugget(), AR1xAR1(), AR1xAR1() + Nugget()]
-        scores = [aic(model, []) for model in models]
-        model, least = models[int(np.argmin(scores))], min(scores)
-        lines = layout.line_terms(seen, places, sites, terms)
-        scores += [aic(model, [line]) for line in lines]
-        if len(lines) == 2 and max(scores[-2:]) < least:
-            scores.append(aic(model, lines))
-        candidates = pd.concat([ranking([fit]) for *_, fit in tried])
-        candidates.index = pd.Index(
-            [f"{m}" + f"; random {', '.join(more)}" * bool(more) for m, more, _ in tried],
-            name="model",
-        )
-        order = np.argsort(np.round(scores, 4), kind="stable")  # ties stay in the order tried
-        best = tried[order[0]][2]
-        design = Design(value, treatment, treatment in terms, mean, blocks)
-        results = TrialResults(best, design, candidates.iloc[order], tried[0][2])
+    models: list[Model] = [Nugget(), AR1xAR1(), AR1xAR1() + Nugget()]
+    scores = [aic(model, []) for model in models]
+    model, least = models[int(np.argmin(scores))], min(scores)
+    lines = layout.line_terms(seen, places, sites, terms)
+    scores += [aic(model, [line]) for line in lines]
+    if len(lines) == 2 and max(scores[-2:]) < least:
+        scores.append(aic(model, lines))
+    candidates = pd.concat([ranking([fit]) for *_, fit in tried])
+    candidates.index = pd.Index(
+        [f"{m}" + f"; random {', '.join(more)}" * bool(more) for m, more, _ in tried],
+        name="model",
+    )
+    order = np.argsort(np.round(scores, 4), kind="stable")  # ties stay in the order tried
+    best = tried[order[0]][2]
+    design = Design(value, treatment, treatment in terms, mean, blocks)
+    results = TrialResults(best, design, candidates.iloc[order], tried[0][2])
     results.warnings += doubts
     warn(results.warnings)
     return results

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array
 from spatlat.engine.linear import invert
 from spatlat.methods.sites import information as info
@@ -33,7 +33,7 @@ class PanelCovariance:
     def _dynamics(self) -> Dynamics:
         return self._problem.model.dynamics(self._theta)
 
-    @one_blas_thread()
+    @working("finding standard errors")
     def diagonal(self) -> Array:
         out, free = np.zeros(len(self._theta)), self._problem.free
         if self._problem.spec.cov_type == "robust":
@@ -42,7 +42,7 @@ class PanelCovariance:
             out[free] = self._variances
         return out
 
-    @one_blas_thread()
+    @working("finding standard errors")
     def __matmul__(self, right: Array) -> Array:
         out, free = np.zeros(right.shape), self._problem.free
         if self._problem.spec.cov_type == "robust":

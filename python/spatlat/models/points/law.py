@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spatlat._blas import one_blas_thread
+from spatlat._progress import working
 from spatlat._types import Array, Params, Seed
 from spatlat.data.geography.geometry import plain_coords
 from spatlat.data.places import positions
@@ -39,7 +39,7 @@ class PointLaw(Law):
     def __repr__(self) -> str:
         return " + ".join(repr(term.model) for term in self.terms)
 
-    @one_blas_thread()
+    @working("simulating")
     def simulate(
         self,
         params: Params,

@@ -8,12 +8,14 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spatlat._extras import require
+from spatlat._progress import working
 from spatlat._types import Array
 from spatlat.data.geography.geometry import geometry_of
 from spatlat.data.places import positions
 from spatlat.errors import DataError, ModelError, listing, whole_number
 
 
+@working("finding neighbours")
 def region_weights(
     gdf: Any,
     kind: str = "queen",
