@@ -224,3 +224,16 @@ def test_degrees_give_chords_in_kilometres(corner):
 def test_a_bad_request_is_explained(pair, arguments, error, message):
     with pytest.raises(error, match=message):
         pair[2].predict(**arguments)
+
+
+def test_a_large_map_is_kriged_from_neighbourhoods_though_the_values_are_few(monkeypatch):
+    at, model = np.random.default_rng(0).uniform(0, 20, (300, 2)), sl.Matern(0.5) + sl.Nugget()
+    res = sl.fit(model, sl.Points(at, model.simulate(HELD, at, seed=0)), fixed=HELD)
+    new = at[:50] + 0.3
+    exact = res.predict(new)
+    monkeypatch.setattr("spatlat.prediction.cokriging._ALL_WORK", 300**2 * 49)
+    assert_allclose(res.predict(new[:49]).mean, exact.mean[:49])
+    near = res.predict(new)
+    assert not near.warnings
+    assert 1e-6 < (abs(near.mean - exact.mean) / exact.std).to_numpy().max() < 0.1
+    assert_allclose(near.std, exact.std, rtol=0.01)

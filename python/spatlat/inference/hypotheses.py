@@ -48,14 +48,14 @@ def restrictions(hypothesis: str | Sequence[str], labels: Sequence[str]) -> Arra
     return _restrictions(", ".join(map(str, parts)), labels)
 
 
-def small_sample_f(statistic: float, rows: Array, mean: Array) -> HypothesisTest:
+def small_sample_f(statistic: float, rows: Any, mean: Array) -> HypothesisTest:
     """Kenward and Roger's (1997) F, from Wald's statistic for restrictions on the mean.
 
-    `mean` is the covariance of its coefficients, followed by the slopes of that. Their
-    expansion overstates the variance of F when the restrictions are many. So the denominator has
-    at least the degrees of freedom of the worst case, where the covariance errs by one factor.
+    The `rows` may be sparse. `mean` is the covariance of its coefficients, then the slopes of that.
+    Their expansion overstates the variance of F when the restrictions are many. So the denominator
+    has at least the degrees of freedom of the worst case, where the covariance errs by one factor.
     """
-    rank, (variance, *moves) = len(rows), rows @ mean @ rows.T
+    rank, (variance, *moves) = rows.shape[0], (rows @ (rows @ x).T for x in mean)
     turns = invert(variance) @ np.reshape(moves, (-1, rank, rank))
     a1, a2 = np.sum(np.trace(turns, 0, 1, 2) ** 2), np.einsum("kij,kji->", turns, turns)
     if a2 < 1e-6:

@@ -51,8 +51,8 @@ class Effects:
             if not len(tested):
                 rows[term.name] = np.nan, 0, np.nan, np.nan
                 continue
-            gap, own = tested @ self.fit.beta, tested @ basis
-            statistic = gap @ np.linalg.solve(own @ self.cov @ own.T, gap)
+            gap, own = tested @ self.fit.beta, sparse.csr_array(tested) @ basis
+            statistic = gap @ np.linalg.solve(own @ (own @ self.cov).T, gap)
             test = small_sample_f(statistic, own, self.slopes)
             ratio = test.statistic / (1 if test.df_denom else test.df)
             rows[term.name] = ratio, test.df, test.df_denom or np.inf, test.pvalue

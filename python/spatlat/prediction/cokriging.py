@@ -27,6 +27,7 @@ from spatlat.models.points.gaussian import gaussian_draws, root
 from spatlat.models.points.nearness import Nearness
 
 _ALL_VALUES = 2000  # up to this many, every value is a neighbour
+_ALL_WORK = 3e10  # unless their number squared, times that of the targets, is more than this
 _BATCH = 1 << 15
 _MOST_IN_BLOCK = 100_000
 
@@ -38,7 +39,9 @@ class Cokriging:
         neighbors: int | None,
         signal: bool = False,
         progress: bool = False,
+        places: int = 0,
     ) -> None:
+        """`places` says how many will be predicted, where they may be many."""
         self.progress = progress
         self.fit, self.problem, self.sites = fit, fit.problem, fit.problem.sites
         self.nvars, self.signal, self.data = (
@@ -47,6 +50,8 @@ class Cokriging:
             fit.problem.centred(fit.correction.shift),
         )
         self.given, self.reach = neighbors is not None, self.problem.reach()
+        work = len(self.sites) ** 2 * places * self.nvars
+        self._all = not self.given and len(self.sites) <= _ALL_VALUES and work <= _ALL_WORK
         if self.given:
             self.reach = whole_number("neighbors", neighbors, 1, 10**6), 0, 0
         theta = self.problem.field.without_noise(fit.theta) if signal else fit.theta
@@ -54,7 +59,7 @@ class Cokriging:
 
     @property
     def warnings(self) -> list[str]:
-        fell_back = not self.given and len(self.sites) <= _ALL_VALUES and self._root is None
+        fell_back = self._all and self._root is None
         return [
             "The covariance of all the values is singular, so each place is predicted from those "
             "around it. Some values lie all but at one place; add sl.Nugget()."
@@ -207,9 +212,7 @@ class Cokriging:
     @cached_property
     def _root(self) -> Array | None:
         """The Cholesky factor of the data's covariance, if they are few."""
-        if self.given or len(self.sites) > _ALL_VALUES:
-            return None
-        return cholesky(self.kernel(), self.sites)
+        return cholesky(self.kernel(), self.sites) if self._all else None
 
     def _whiten(self, columns: Array) -> Array:
         return solve_triangular(self._root, columns, lower=True, check_finite=False)
@@ -259,4 +262,4 @@ def cokriged_at(
     theta: Array,
 ) -> tuple[Array, Array]:
     """As if the fit had found those parameters."""
-    return Cokriging(fit.moved(theta), neighbors, signal).predict(coords, terms)
+    return Cokriging(fit.moved(theta), neighbors, signal, False, len(coords)).predict(coords, terms)

@@ -88,7 +88,8 @@ class PointResults(FitResults[PointProblem]):
             Predict the field without its nugget.
         neighbors
             Use only so many values of each variable at each place, those most correlated with it.
-            By default all are used up to 2,000 values, and a hundred or so, near and far, beyond.
+            By default all are used up to 2,000 values, and a hundred or so, near and far, beyond
+            that or for a large map.
         """
         targets, widening = Targets(self._problem, coords, grid, exog), None
         if method == "gibbs":
@@ -112,7 +113,7 @@ class PointResults(FitResults[PointProblem]):
             warn(back.warnings)
             return back
         else:
-            kriging = Cokriging(self._fit, neighbors, signal, progress)
+            kriging = Cokriging(self._fit, neighbors, signal, progress, len(targets.coords))
             found = kriging.predict(targets.coords, targets.terms)
             doubts = targets.warnings + kriging.warnings
             if self.method != "whittle":
@@ -150,7 +151,7 @@ class PointResults(FitResults[PointProblem]):
         targets = Targets(problem, coords, grid, exog)
         signal, doubts = signal or targets.areas is not None, targets.warnings
         if conditional:
-            kriging = Cokriging(self._fit, neighbors, signal, progress)
+            kriging = Cokriging(self._fit, neighbors, signal, progress, len(targets.coords))
             values = kriging.simulate(targets.coords, targets.terms, count, rng)
             doubts += kriging.warnings
         elif neighbors is not None:

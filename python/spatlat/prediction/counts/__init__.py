@@ -81,7 +81,7 @@ def new_rates(
             True,
             [],
         )
-        kriging = Cokriging(Fit(problem, solution), None, False, progress)
+        kriging = Cokriging(Fit(problem, solution), None, False, progress, len(targets.coords))
         mean, std = kriging.predict(targets.coords, targets.terms)
         weights.append(weight)
         means.append(mean)
