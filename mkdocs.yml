@@ -28,27 +28,28 @@ plugins:
             show_source: false
 nav:
   - Quick start: index.md
-  - Installing: installing.md
-  - Worked examples:
-      - A field trial: trial.md
-      - A satellite image: image.md
+  - Jobs:
+      - A trial: trial.md
+      - An image: image.md
       - A stack of images: stacks.md
-      - From samples to a map: kriging.md
-      - Stations and samples: points.md
-      - A panel of sites: panels.md
-      - Regressions on regions: weights.md
-      - Counts and disease maps: counts.md
-  - Models and methods:
+      - Samples: samples.md
+      - Regions: regions.md
+      - A disease map: counts.md
+      - Stations: stations.md
+  - First steps:
+      - Installing: installing.md
+      - Coming from other packages: coming-from.md
+  - Models:
       - Choosing a model: choosing.md
       - Models of grids: models.md
-      - Fitting: methods.md
-      - Standard errors and tests: inference.md
+      - Models of points: points.md
+      - Models of regions: weights.md
+      - Models of panels: panels.md
+  - Methods:
+      - Fitting grids: methods.md
       - Covariates and kriging: gaps.md
+      - Standard errors and tests: inference.md
       - The mathematics: maths.md
-  - At scale:
-      - Beyond memory: large.md
-      - Many small grids: many.md
-      - From C++: cpp.md
   - Files and pictures:
       - The command line: command-line.md
       - Tables: tables.md
@@ -56,9 +57,12 @@ nav:
       - Vector files: vectors.md
       - Plots and reports: plots.md
       - Saved fits: saving.md
+  - At scale:
+      - Beyond memory: large.md
+      - Many small grids: many.md
+      - From C++: cpp.md
   - Reference:
       - Python interface: api.md
-      - From spatialreg, spreg and gstat: coming-from.md
       - Benchmarks: benchmarks.md
       - Published results: published.md
       - Architecture: architecture.md

@@ -19,13 +19,13 @@ EXAMPLES = {
 #: Files that a page reads from the working folder.
 DATA = {
     "trial.md": ["trials/stroup_nin.csv"],
-    "weights.md": ["regions/columbus.gpkg"],
+    "regions.md": ["regions/columbus.gpkg"],
     "counts.md": ["regions/nc_sids.gpkg"],
+    "stations.md": ["irish_wind.csv"],
     "stacks.md": ["st_petersburg_lst.npz"],
 }
 
 
-@pytest.mark.filterwarnings("ignore:'(nov|dec)' has (an outlier|outliers) in row")  # points.md
 @pytest.mark.filterwarnings("ignore:The dates follow no schedule")  # stacks.md
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run_and_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch, data_file):
