@@ -30,6 +30,10 @@ class FitWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
 
 
+class OfEstimates(str):
+    """A doubt that bears on the estimates or their errors. `fill` does not pass it on to a map."""
+
+
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """An option that counts something, or a `ModelError`."""
     if not (hasattr(value, "__index__") and np.ndim(value) == 0 and low <= value <= high):

@@ -274,3 +274,12 @@ def test_rates_that_rest_on_how_the_scatter_is_shared_say_so():
     res = sl.fit(sl.BYM(W), data, formula="y ~ x", **sized("negbin"))
     with pytest.warns(sl.FitWarning, match="dispersion from the field"):
         res.predict()
+
+
+def test_rates_name_their_regions_as_a_gaussian_fit_does():
+    data = table().rename_axis("county")
+    rates = sl.fit(sl.BYM(W > 0), data, formula="y ~ x", **sized("poisson")).predict()
+    for found in rates, sl.fit(sl.SpatialError(W), data, formula="y ~ x").predict():
+        assert {k: list(x) for k, x in found.coords.items()} == {"county": NAMES}
+        assert list(found.to_frame().reset_index()["county"]) == NAMES
+    assert rates.plot().axes

@@ -220,3 +220,12 @@ def test_constant_values_are_filled_with_the_constant():
         assert (np.unique(filled.mean), np.unique(filled.std), filled.results) == (2.5, 0, None)
     with pytest.raises(sl.ModelError, match="at= is for"):
         sl.fill(image, at=[[0, 0]])
+
+
+def test_a_map_leaves_out_the_doubts_that_bear_only_on_the_estimates():
+    at = np.random.default_rng(0).uniform(0, 10, (25, 2))
+    filled = sl.fill(sl.Points(at, np.random.default_rng(1).normal(size=25)))
+    left_out = set(filled.results.warnings) - set(filled.warnings)
+    assert left_out
+    assert all(x.startswith(("The fit is on the boundary", "The information")) for x in left_out)
+    assert any(x.startswith("Only 25 values") for x in filled.warnings)

@@ -160,6 +160,15 @@ def test_a_closed_axis_has_no_seam():
     assert closed < cut / 2
 
 
+def test_either_copy_of_a_repeated_meridian_tells_the_other():
+    cube = smooth((3, 12, 36), (0, 2, 2), np.random.default_rng(0))
+    cube = np.concatenate([cube, cube[..., :1]], axis=2)
+    cube[1, :, 0] = np.nan
+    axes = {"time": np.arange(3), "lat": np.arange(12), "lon": np.arange(0, 361, 10)}
+    mean = sl.fit(sl.Stack(), sl.Grid(cube, coords=axes)).predict().mean
+    np.testing.assert_allclose(mean[..., 0], cube[..., -1], atol=1e-5)
+
+
 def test_weights_go_to_those_that_earn_them():
     errors = np.random.default_rng(0).normal(size=(3, 5000))
     np.testing.assert_allclose(earned(errors[:2] * [[1], [0.5]]), [0.2, 0.8])  # as 1 / variance
@@ -182,6 +191,9 @@ def test_a_fit_is_saved_pickled_and_plotted(filled, tmp_path):
     res, cube = filled.results, scene()[2]
     res.save(tmp_path / "fit.json")
     assert sl.load(tmp_path / "fit.json").params.equals(res.params)
+    assert "none, since there are no standard errors" in sl.load(tmp_path / "fit.json").summary()
+    with pytest.raises(sl.ModelError, match="mixed model"):
+        res.anova()
     expected = res.predict().mean
     for again in sl.load(tmp_path / "fit.json", cube), pickle.loads(pickle.dumps(res)):
         np.testing.assert_array_equal(again.predict().mean, expected)

@@ -12,7 +12,7 @@ import numpy as np
 
 from spatlat._types import Array
 from spatlat.engine.sensitivity import slopes
-from spatlat.errors import ModelError
+from spatlat.errors import ModelError, OfEstimates
 from spatlat.models.law import Domain, Law
 
 L = TypeVar("L", bound=Law)
@@ -175,9 +175,11 @@ def review(estimator: Estimator[Any], estimate: Estimate, free: int) -> None:
         hopeless = ~(np.sqrt(np.abs(np.diag(cov))) <= estimator.widest_errors(estimate.theta))
         if hopeless.any():
             doubts.append(
-                "The information is singular, or nearly so: the data cannot identify "
-                f"{', '.join(np.array(estimator.model.labels)[hopeless])}, whose standard errors "
-                "are left unknown. Tie or fix some parameters, or use a simpler model."
+                OfEstimates(
+                    "The information is singular, or nearly so: the data cannot identify "
+                    f"{', '.join(np.array(estimator.model.labels)[hopeless])}, whose standard "
+                    "errors are left unknown. Tie or fix some parameters, or use a simpler model."
+                )
             )
             cov[hopeless] = cov[:, hopeless] = math.nan
         if estimator.nobs < 10 * free:
@@ -186,7 +188,9 @@ def review(estimator: Estimator[Any], estimate: Estimate, free: int) -> None:
             )
     if not estimate.converged:
         doubts.append(
-            f"The search did not converge, so these are not the {estimator.name} estimates. Try "
-            "start=, another method or a simpler model."
+            OfEstimates(
+                f"The search did not converge, so these are not the {estimator.name} estimates. "
+                "Try start=, another method or a simpler model."
+            )
         )
     estimate.warnings[:0] = dict.fromkeys(doubts)

@@ -77,6 +77,15 @@ class Fit(Generic[P]):
         problem, own = self.problem, self.estimator.loglike(self.theta)
         return own - problem.log_det / 2 + problem.log_jacobian(self.solution.nobs)
 
+    @property
+    def aic(self) -> float:
+        """Of the `height`, so that it ranks fits by REML too, if they share a mean."""
+        return 2 * (self.solution.estimated - self.height)
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.solution.nobs) * self.solution.estimated - 2 * self.height
+
     def moved(self, values: Array) -> "Fit[P]":
         """As if the first parameters had these values, with the mean fitted again if it can be."""
         every = np.append(values, self.solution.values[len(values) :])

@@ -30,6 +30,8 @@ class Problem(ABC, Generic[L, D]):
     kind: ClassVar[str]
     #: Whether the estimates from some data can start a fit to others.
     restarts: ClassVar[bool] = True
+    #: Why it cannot be posed again as a mixed model, if it cannot.
+    not_mixed: ClassVar[str] = ""
 
     model: L
     data: D  # as given, before any transform

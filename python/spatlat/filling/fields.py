@@ -4,11 +4,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from spatlat.data.grid import Grid, wrapped, wrapped_coords
+from spatlat.data.grid import Grid
 from spatlat.data.transform import Transform
 from spatlat.engine.fit import Fit
-from spatlat.files.tile_store import checked_store, tile_store
 from spatlat.filling.filled import CONSTANT, UNSETTLED, Filled, constant
 from spatlat.inference.comparison import ranking
 from spatlat.methods.grids.choosing import candidates
@@ -16,7 +16,7 @@ from spatlat.methods.grids.conditioning import Cells
 from spatlat.methods.grids.problem import GridProblem
 from spatlat.prediction.base import Prediction, extended
 from spatlat.prediction.folds import CrossValidation, under_gaps
-from spatlat.prediction.grids import Out, predict_grid
+from spatlat.prediction.grids import Out, grid_prediction, predict_grid
 from spatlat.prediction.held_out import on_grid
 from spatlat.results.grid import GridResults
 
@@ -37,9 +37,19 @@ def of_field(
     del fits  # the losers' arrays would add to the peak of memory
     found = predict_grid(best, only=wanted, local=True, overwrite=True, progress=progress, out=out)
     del cells
+    return as_filled(found, best, table, wanted, GridResults(best))
+
+
+def as_filled(
+    found: Prediction,
+    best: Fit[GridProblem],
+    table: pd.DataFrame,
+    wanted: Any,
+    results: GridResults,
+) -> Filled:
     # A parameter on a bound casts doubt on its own standard error, but not on the map.
     doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)
-    more = {"results": GridResults(best), "_validate": partial(validated, best, wanted)}
+    more = {"results": results, "_validate": partial(validated, best, wanted)}
     return extended(found, Filled, warnings=doubts, candidates=table, **more)
 
 
@@ -55,8 +65,4 @@ def of_constant(grid: Grid, transform: Transform, wanted: Any, out: Out) -> Fill
     transform.check(grid)
     layers = np.array([np.full(grid.shape, float(least)), np.zeros(grid.shape)])
     layers[:, np.isnan(values) & np.logical_not(wanted)] = np.nan
-    if out is not None:
-        with tile_store(checked_store(out, True), grid, grid.shape, float) as store:
-            store.write((slice(None),) * grid.ndim, layers)
-    mean, std = wrapped(grid, layers[0]), wrapped(grid, layers[1], "std")
-    return constant(Prediction(mean, std, wrapped_coords(grid), [CONSTANT]))
+    return constant(grid_prediction(grid, Transform(), layers[0], layers[1], [CONSTANT], out, True))

@@ -8,7 +8,7 @@ import numpy as np
 from spatlat.data.points import Points
 from spatlat.data.transform import Transform, named_transform
 from spatlat.engine.spec import Spec
-from spatlat.errors import quietly, warn
+from spatlat.errors import OfEstimates, quietly, warn
 from spatlat.filling.filled import CONSTANT, UNSETTLED, Filled, constant
 from spatlat.inference.comparison import ranking
 from spatlat.methods.points.choosing import chosen
@@ -18,9 +18,6 @@ from spatlat.prediction.base import brought_back, extended
 from spatlat.prediction.measured import with_data
 from spatlat.prediction.targets import Targets
 from spatlat.results.points import PointResults
-
-#: How those doubts of a fit begin that bear on its standard errors, and not on its map.
-_OF_ERRORS = ("The fit is on the boundary", "The information is", "The data are far from Gaussian")
 
 
 def of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
@@ -41,7 +38,7 @@ def of_points(points: Points, at: Any, bounds: Any, progress: bool) -> Filled:
         found = results.predict(at, progress=progress)
     if at is None:
         found = with_data(found, best.problem)
-    doubts = [x for x in results.warnings if not x.startswith((*_OF_ERRORS, "The search"))]
+    doubts = [x for x in best.solution.warnings if not isinstance(x, OfEstimates)]
     doubts += found.warnings + [UNSETTLED] * (not results.converged)
     warn(doubts)
     table = ranking(fits, True).sort_values("bic", kind="stable")

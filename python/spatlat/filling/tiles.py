@@ -20,8 +20,8 @@ from spatlat.engine.fit import Fit
 from spatlat.errors import DataError
 from spatlat.files.tile_store import checked_store
 from spatlat.filling.cubes import judged
-from spatlat.filling.fields import validated
-from spatlat.filling.filled import UNSETTLED, Filled
+from spatlat.filling.fields import as_filled
+from spatlat.filling.filled import Filled
 from spatlat.filling.hiding import tried
 from spatlat.filling.rivals import Task
 from spatlat.filling.stack_tiles import TileStack, stack_tiling
@@ -29,7 +29,6 @@ from spatlat.inference.comparison import ranking
 from spatlat.inference.intervals import Intervals
 from spatlat.methods.grids.choosing import candidates, check_fits, named_covariates, wanted_cells
 from spatlat.methods.grids.problem import GridProblem
-from spatlat.prediction.base import extended
 from spatlat.prediction.grids import Out
 from spatlat.prediction.grids.tile_work import with_companions
 from spatlat.prediction.grids.tiles import Filling, bending, by_tiles
@@ -88,9 +87,7 @@ def of_tiles(
     rough = bending(best.problem.residuals(best.beta))[0]
     asked = Filling(grid, level, where, exog, reach, rough)
     found = by_tiles(best, False, path, overlap, progress, asked)
-    doubts = found.warnings + [UNSETTLED] * (not best.solution.converged)
-    more = {"results": _results(best, grid), "_validate": partial(validated, best, wanted)}
-    return extended(found, Filled, warnings=doubts, candidates=table, **more)
+    return as_filled(found, best, table, wanted, _results(best, grid))
 
 
 def _outside(grid: Grid, name: str, given: Any) -> Any:

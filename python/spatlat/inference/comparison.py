@@ -49,9 +49,9 @@ def ranking(fits: Sequence[Fit[Any]], scales: bool = False) -> pd.DataFrame:
     ]
     for i, name in enumerate(fit.problem.spec.transform.name for fit in fits):
         names[i] += f"; {name}" * bool(scales and name)
-    count, llf = np.array([x.solution.estimated for x in fits]), np.array([x.height for x in fits])
+    count = [x.solution.estimated for x in fits]
     table = pd.DataFrame(
-        {"aic": 2 * (count - llf), "bic": np.log(first.nobs) * count - 2 * llf, "llf": llf},
+        [{"aic": x.aic, "bic": x.bic, "llf": x.height} for x in fits],
         pd.Index(names, name="model"),
     )
     if first.method == "yule_walker":  # Akaike's final prediction error

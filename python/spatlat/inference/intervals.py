@@ -72,6 +72,8 @@ class Intervals:
             parts.append(f"widened for {listing(labels[heavy], 2)}")
         if (least := found.df[len(self._solution.model.labels) :].min(initial=np.inf)) < 100:
             parts.append(f"t for the mean, on {least:.1f} or more degrees of freedom")
+        if not parts and np.isnan(found.spread).all():
+            return "none, since there are no standard errors"
         return "; ".join(parts) or "from the standard errors"
 
     def record(self) -> dict[str, Any]:

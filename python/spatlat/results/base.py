@@ -55,7 +55,7 @@ class Results(ABC):
         self.nobs: int = solution.nobs
         self.converged: bool = bool(solution.converged)
         #: Reasons to doubt the fit, in plain words.
-        self.warnings: list[str] = list(solution.warnings)
+        self.warnings: list[str] = list(map(str, solution.warnings))
 
     @cached_property
     def params(self) -> pd.Series:

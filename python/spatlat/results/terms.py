@@ -67,8 +67,6 @@ class TermTables:
     def _effects(self) -> Effects:
         if isinstance((fit := self._fit).problem, MixedProblem):
             return Effects(fit)
-        if fit.problem.kind in ("counts", "stack"):
-            raise ModelError("Tables of terms are for Gaussian mixed models, and this fit is none.")
         mixed = solve(MixedProblem.of(fit.problem).changed(start=fit.start))
         if (fit.solution.method, fit.solution.reml) != ("exact", mixed.solution.reml):
             warn(["These tables come from an exact REML fit; random=[] gives its parameters."])

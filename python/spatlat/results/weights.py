@@ -1,7 +1,7 @@
 """The results of a Gaussian model of regions."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,18 +11,16 @@ from scipy.sparse.csgraph import connected_components
 from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.geography.geometry import region_shapes
-from spatlat.data.grid import wrapped
 from spatlat.data.origin import origin
-from spatlat.engine.fit import Fit
 from spatlat.errors import ModelError, listing, warn
 from spatlat.inference.goodness import on_regions
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.regions.impacts import impacts
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.models.regions.law import standardised
-from spatlat.prediction.base import Gaussian, Prediction, brought_back
+from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.folds import CrossValidation, Predictor
-from spatlat.prediction.widening import Widening
+from spatlat.prediction.regions import by_region, region_coords, responses
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -71,13 +69,8 @@ class WeightsResults(FitResults[RegionProblem]):
         and `std` are Series if the data had labels, and else are shaped like the data.
         """
         problem, data = self._problem, self._problem.data
-        law, labels = _predicted(self._fit), origin(data).index
-
-        def wrap(values: Array) -> Any:
-            return wrapped(data, values) if labels is None else pd.Series(values, labels)
-
-        coords = data.coords if labels is None else {labels.name or "region": labels.to_numpy()}
-        parts: Any = law.transform, law.mean, law.std, coords, [], wrap, law.widening
+        law, wrap = responses(self._fit), partial(by_region, data)
+        parts: Any = law.transform, law.mean, law.std, region_coords(data), [], wrap, law.widening
         found = brought_back(*parts, data=data, geometry=region_shapes(data))
         warn(found.warnings)
         if problem.spec.transform.name:  # the way there and back rounds
@@ -102,7 +95,7 @@ class WeightsResults(FitResults[RegionProblem]):
         return replace(found, table=table)
 
     def _predictor(self) -> Predictor:
-        return _predicted
+        return responses
 
     @working("simulating")
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:
@@ -130,25 +123,6 @@ class WeightsResults(FitResults[RegionProblem]):
         if problem.spec.weights is not None:
             facts["Case weights"] = problem.spec.columns.get("weights") or "given"
         return facts
-
-
-def _predicted(fit: Fit[RegionProblem], where: Any = ...) -> Gaussian:
-    """At those cells of the data; by default at all, in their shape."""
-    problem = fit.problem
-    known = np.array([np.where(np.isnan(problem.data.values), np.nan, 0)] * 2)
-    known[0][~np.isnan(known[0])] = problem.observed[:, 0]
-    if problem.seen.all():
-        return Gaussian(problem.spec.transform, known[0][where], known[1][where])
-    general, gaps = problem.general(), problem.kept & np.isnan(problem.data.values)
-
-    def predict(theta: Array, shift: Array | None = None) -> tuple[Array, Array]:
-        mean, std = known.copy()
-        mean[gaps], own, added = general.conditional(theta, shift)
-        std[gaps] = np.sqrt(own + added)
-        return mean[where], std[where]
-
-    found = predict(fit.theta, problem.shift(fit.beta))
-    return Gaussian(problem.spec.transform, *found, widening=Widening.of(fit, predict))
 
 
 def graph_facts(W: Any, ids: pd.Index | None) -> dict[str, str]:

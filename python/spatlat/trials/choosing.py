@@ -73,7 +73,7 @@ def trial(
     def aic(model: Model, lines: list[str]) -> float:
         given = specified(model, table, random=terms | dict.fromkeys(lines), **call)
         tried.append((model, lines, fit := solve(posed(model, *given))))
-        return 2 * (fit.solution.estimated - fit.height)
+        return fit.aic
 
     models: list[Model] = [Nugget(), AR1xAR1(), AR1xAR1() + Nugget()]
     scores = [aic(model, []) for model in models]

@@ -28,6 +28,7 @@ from spatlat.models.regions.law import WeightsLaw
 @dataclass(frozen=True, eq=False)
 class CountProblem(CountSetting):
     kind = "counts"
+    not_mixed = "This needs a Gaussian mixed model, and counts or a BYM are none; use wald_test."
 
     @classmethod
     def posed(cls, model: Model, data: Any, spec: Spec) -> Self:

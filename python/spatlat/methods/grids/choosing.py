@@ -42,7 +42,7 @@ def candidates(
             spec = Spec("vecchia", exog=exog, transform=transform, reml=False, options=options)
             fits.append(solve(GridProblem(bound, data, spec, design, grid=grid)))
             bar.update()
-        best = min(fits, key=_aic)
+        best = min(fits, key=lambda fit: fit.aic)
         sizes = enumerate(zip(grid.coords, values.shape, strict=True))
         axes = [f"`{k}`" for i, (k, n) in sizes if n > 1 and i not in grid.wrap]
         # Cells on one line, or on an exact plane, leave no trend to try.
@@ -52,7 +52,7 @@ def candidates(
                 sloped = Design(grid, exog, " + ".join(axes), mean=True)
                 problem = best.problem.changed(start=best.start)
                 fits.append(solve(replace(problem, design=sloped, smooth_mean=not exog)))
-    return sorted(fits, key=_aic)
+    return sorted(fits, key=lambda fit: fit.aic)
 
 
 def wanted_cells(grid: Grid, where: Any, max_gap: Any) -> Array | bool:
@@ -115,7 +115,3 @@ def _left_by_plane(values: Array) -> float:
     y = (y - y[0]) / np.ptp(y)
     x = np.column_stack([np.ones(len(y)), *np.unravel_index(some, values.shape)])
     return float(np.var(y - x @ np.linalg.lstsq(x, y, None)[0]) / np.var(y))
-
-
-def _aic(fit: Fit[GridProblem]) -> float:
-    return 2 * (fit.solution.estimated - fit.solution.llf)

@@ -108,8 +108,8 @@ class MixedProblem(Problem[MixedLaw, Any]):
     @classmethod
     def of(cls, other: Problem[Any, Any]) -> Self:
         """A problem of another kind, as a mixed model with no random terms."""
-        if other.kind == "panel":
-            raise ModelError("A panel cannot be fitted as a mixed model; use wald_test.")
+        if other.not_mixed:
+            raise ModelError(other.not_mixed)
         spec = replace(other.spec, method="exact", options={})
         return cls.posed(other.model.model, other.data, spec)
 

@@ -1,6 +1,5 @@
 """Choosing a model and a transform for points, a step at a time, by BIC."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -39,7 +38,8 @@ def chosen(points: Points, bounds: Any, progress: bool) -> tuple[Fit[PointProble
         bar.update()
 
     def best() -> Fit[PointProblem]:
-        return min(fits, key=_bic)
+        """AIC takes anisotropy and second scales too readily, and cross-validates worse."""
+        return min(fits, key=lambda fit: fit.bic)
 
     # A third axis is seldom in the units of the others.
     plain: Any = "axes" if points.ndim == 3 and count >= 14 else False
@@ -82,11 +82,6 @@ def _without_outliers(fit: Fit[PointProblem]) -> Points:
     values = points.values.copy()
     values[sites.row[odd], sites.variable[odd]] = np.nan
     return like(points, values)
-
-
-def _bic(fit: Fit[PointProblem]) -> float:
-    """AIC takes anisotropy and second scales too readily, and cross-validates worse."""
-    return math.log(fit.solution.nobs) * fit.solution.estimated - 2 * fit.solution.llf
 
 
 def _transforms(points: Points, least: float) -> list[str | None]:

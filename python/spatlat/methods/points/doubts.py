@@ -8,7 +8,7 @@ import numpy as np
 from spatlat._types import Array
 from spatlat.data.points import observed
 from spatlat.engine.estimator import Estimate, Estimator
-from spatlat.errors import DataError, ModelError
+from spatlat.errors import DataError, ModelError, OfEstimates
 from spatlat.methods.points import checks
 from spatlat.methods.points.outliers import LeftOut, left_out
 from spatlat.methods.points.setting import PointSetting
@@ -115,7 +115,9 @@ class PointEstimator(Estimator[PointLaw]):
             ]
         edges = [edge for edge in edges if not edge.startswith("nugget")]
         return [
-            f"The fit is on the boundary of its range, with {' and '.join(edges)}. Predictions are "
-            "not harmed, but the standard errors cannot be trusted; go by conf_int(). Or fix that "
-            "parameter, or use a simpler model."
+            OfEstimates(
+                f"The fit is on the boundary of its range, with {' and '.join(edges)}. "
+                "Predictions are not harmed, but the standard errors cannot be trusted; go by "
+                "conf_int(). Or fix that parameter, or use a simpler model."
+            )
         ] * bool(edges)

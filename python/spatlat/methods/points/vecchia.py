@@ -15,7 +15,7 @@ from spatlat.engine.gram import Forms, GramLikelihood
 from spatlat.engine.linear import invert
 from spatlat.engine.optimise import Jet, Minimum
 from spatlat.engine.search import Parts
-from spatlat.errors import ModelError, whole_number
+from spatlat.errors import ModelError, OfEstimates, whole_number
 from spatlat.methods.points.coordinates import Coordinates
 from spatlat.methods.points.doubts import PointEstimator
 from spatlat.methods.points.setting import PointSetting
@@ -183,8 +183,11 @@ class PointVecchia(PointEstimator, GramLikelihood[PointLaw]):
             found.cov = robust
         elif excess > 1.7 and len(scores) >= 200:
             found.warnings.append(
-                "The data are far from Gaussian, or vary more in some regions than in others: "
-                f"robust standard errors are about {excess:.1f} times these. Use cov_type='robust'."
+                OfEstimates(
+                    "The data are far from Gaussian, or vary more in some regions than in others: "
+                    f"robust standard errors are about {excess:.1f} times these. "
+                    "Use cov_type='robust'."
+                )
             )
         return found
 

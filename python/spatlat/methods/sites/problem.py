@@ -76,6 +76,7 @@ class PanelLikelihood(Likelihood[SiteLaw]):
 @dataclass(frozen=True, eq=False)
 class PanelProblem(PanelSetting):
     kind = "panel"
+    not_mixed = "A panel cannot be fitted as a mixed model; use wald_test."
 
     @classmethod
     def posed(cls, model: Model, data: Any, spec: Spec) -> Self:

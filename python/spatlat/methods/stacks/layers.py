@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.data.grid import Grid, as_grid, describe
+from spatlat.data.grid import Grid, as_grid, describe, unrolled
 from spatlat.data.origin import origin
 from spatlat.data.parsing.decoding import is_labelled
 from spatlat.errors import DataError, ModelError, listing
@@ -85,13 +85,14 @@ class Layers:
         return np.transpose(images.reshape(self._shape), np.argsort(self.axes))
 
     def as_grid(self, image: Array) -> Grid:
-        return Grid(image, self._spacing, wrap=np.flatnonzero(self._seams).tolist())
+        grid = Grid(image, self._spacing, wrap=np.flatnonzero(self._seams).tolist())
+        origin(grid).turns = {axis: self._turns[axis] for axis in grid.wrap}
+        return grid
 
     def widened(self, image: Array) -> Array:
         """Flat, with NaN beyond the edges."""
-        if any(self._seams):
-            sides = zip(self.plane, self._seams, self._turns, strict=True)
-            image = image[np.ix_(*(np.arange(-seam, n + seam) % turn for n, seam, turn in sides))]
+        if margins := {axis: seam for axis, seam in enumerate(self._seams) if seam}:
+            image = unrolled(self.as_grid(image), margins)[0].values
         wide = np.full(self.wide, np.nan, np.float32)
         wide[: len(image), : image.shape[1]] = image
         return wide.ravel()

@@ -23,6 +23,7 @@ from spatlat.models.stacks.law import StackLaw
 @dataclass(frozen=True, eq=False)
 class StackProblem(Problem[StackLaw, Grid]):
     kind, restarts = "stack", False
+    not_mixed = "This needs a Gaussian mixed model, and Stack() is none."
 
     images: Images = field(kw_only=True)
     progress: bool = field(default=True, kw_only=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatlat._types import Array
 from spatlat.data.geography.geometry import region_shapes
-from spatlat.data.grid import wrapped, wrapped_coords
+from spatlat.data.grid import wrapped_coords
 from spatlat.data.origin import like, origin
 from spatlat.data.points import Points
 from spatlat.engine.fit import Fit, Solution
@@ -17,8 +17,10 @@ from spatlat.errors import ModelError
 from spatlat.methods.counts.laplace import Laplace
 from spatlat.methods.counts.problem import CountProblem
 from spatlat.methods.points.problem import PointProblem
+from spatlat.models.regions.law import WeightsLaw
 from spatlat.prediction.base import Prediction, brought_back
 from spatlat.prediction.cokriging import Cokriging
+from spatlat.prediction.regions import by_region, region_coords
 from spatlat.prediction.targets import Targets
 
 
@@ -26,9 +28,7 @@ def labelled(data: Any, values: Array) -> Any:
     """A number for each cell, point or region, in the form that the data had."""
     if isinstance(data, Points):
         return pd.DataFrame(values.reshape(-1, 1), origin(data).index, list(data.columns))
-    if (index := origin(data).index) is not None:
-        return pd.Series(values, index, name=origin(data).name)
-    return wrapped(data, values)
+    return by_region(data, values)
 
 
 def own_rates(fit: Fit[CountProblem], laplace: Laplace) -> Prediction:
@@ -48,7 +48,9 @@ def own_rates(fit: Fit[CountProblem], laplace: Laplace) -> Prediction:
         targets = Targets(_as_gaussian(fit, counts.y, 0 * counts.y), None, None, None)
         coords, geometry = targets.labelled_coords, targets.geometry
     else:
-        coords, geometry = wrapped_coords(data), region_shapes(data)
+        of_regions = isinstance(problem.model.field, WeightsLaw)
+        coords = region_coords(data) if of_regions else wrapped_coords(data)
+        geometry = region_shapes(data)
     parts = counts.link, mean, std, coords, doubts * bool(lost), partial(labelled, data)
     return brought_back(*parts, geometry=geometry)
 

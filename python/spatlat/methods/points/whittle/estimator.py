@@ -6,7 +6,7 @@ from scipy import special
 from spatlat._types import Array
 from spatlat.engine.estimator import Correction, Estimate, Request
 from spatlat.engine.linear import invert
-from spatlat.errors import DataError, ModelError
+from spatlat.errors import DataError, ModelError, OfEstimates
 from spatlat.methods.points.doubts import PointEstimator
 from spatlat.methods.points.setting import PointSetting
 from spatlat.methods.points.starts import plain_starts
@@ -139,8 +139,10 @@ def _add_errors(
     excess = np.sqrt(np.median(np.diag(meat)[informed] / np.diag(information)[informed]))
     if not robust and excess > 1.7 and len(scores) >= 200:
         fit.warnings.append(
-            "The data are far from Gaussian, or vary more in some regions than in others, so these "
-            "standard errors may be too small. Use cov_type='robust'."
+            OfEstimates(
+                "The data are far from Gaussian, or vary more in some regions than in others, so "
+                "these standard errors may be too small. Use cov_type='robust'."
+            )
         )
     # Were the shape right, Vecchia's score for it would be no larger than both errors explain.
     score = scores.sum(axis=0)
