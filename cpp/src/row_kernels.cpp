@@ -187,6 +187,95 @@ template <int K, int Width, bool Careful, class T>
   return total(running[gram_sites]);
 }
 
+/// Columns are laid out a run of sites at a time, and then multiplied with their sums in registers.
+constexpr Size run_vectors = 24, most_run_columns = 30;
+using Run = Doubles[run_vectors];
+
+/// Returns the number of vectors. `test` becomes NaN wherever the column is.
+template <class T>
+Size lay_column(const Row<T>& part, const Size* steps, int width, Run& column, Run& test) {
+  Size v = 0;
+  const double shift = width * part.shift;
+  const Size one = steps[0], other = steps[width - 1];
+  const auto keep = [&](Doubles value) {
+    column[v] = value;
+    test[v++] += value;
+  };
+  if (width == 1) {
+    for_each_vector<false>(
+        part, [&](const T* cell, auto load, auto /*careful*/) { keep(load(cell + one) - shift); });
+  } else if (width == 2) {
+    for_each_vector<false>(part, [&](const T* cell, auto load, auto /*careful*/) {
+      keep(load(cell + one) - shift + load(cell + other));
+    });
+  } else {
+    for_each_vector<false>(part, [&](const T* cell, auto load, auto /*careful*/) {
+      Doubles value = load(cell + one) - shift;
+      for (int i = 1; i < width; ++i) value += load(cell + steps[i]);
+      keep(value);
+    });
+  }
+  return v;
+}
+
+/// The lower triangle, in tiles of Side², among k columns and the zero ones that follow them.
+template <int Side>
+void add_run_products(const Run* z, Size k, Size vectors, double* products) {
+  for (Size a = 0; a < k; a += Side) {
+    for (Size b = 0; b <= a; b += Side) {
+      Doubles tile[Side][Side] = {};
+      for (Size v = 0; v < vectors; ++v)
+#pragma GCC unroll 9
+        for (int i = 0; i < Side * Side; ++i)
+          tile[i / Side][i % Side] += z[a + i / Side][v] * z[b + i % Side][v];
+#pragma GCC unroll 9
+      for (int i = 0; i < Side * Side; ++i)
+        if (const Size r = a + i / Side, c = b + i % Side; r < k && c <= r)
+          sum_at(products, r * (r + 1) / 2 + c) += tile[i / Side][i % Side];
+    }
+  }
+}
+
+template <class T>
+[[gnu::flatten, gnu::noinline]] void gram_by_runs(const Row<T>& row, const Columns& columns,
+                                                  double* sums) {
+  const Size k = columns.count;
+  const Doubles one = Doubles{} + 1;
+  Run z[most_run_columns + 2], test;
+  __builtin_memset(z + k, 0, 2 * sizeof(Run));
+  for (Size done = 0; done < row.length; done += run_vectors * lanes) {
+    const Size rest = row.length - done, whole = run_vectors * lanes;
+    const Row<T> part{row.data + done * row.stride, row.stride, rest < whole ? rest : whole,
+                      row.shift};
+    Size vectors = 0;
+#pragma GCC unroll 24
+    for (Doubles& entry : test) entry = Doubles{};
+    for (Size a = 0; a < k; ++a)
+      vectors = lay_column(part, columns.steps + columns.first[a],
+                           columns.first[a + 1] - columns.first[a], z[a], test);
+    Doubles count{}, sum{}, squares{}, sites{};
+    for (Size v = 0; v < vectors; ++v) {
+      const Doubles cell = z[0][v], site = where_seen(test[v], one);
+      const Doubles left_out = where_seen(cell, cell) - where_seen(test[v], cell);
+      count += where_seen(cell, one) - site;
+      sum += left_out;
+      squares += left_out * left_out;
+      sites += site;
+    }
+    sum_at(sums, 0) += count;
+    sum_at(sums, 1) += sum;
+    sum_at(sums, 2) += squares;
+    sum_at(sums, gram_sites) += sites;
+    for (Size a = 0; a < k; ++a) {
+      Doubles own{};
+      for (Size v = 0; v < vectors; ++v) own += z[a][v] = where_seen(test[v], z[a][v]);
+      sum_at(sums, gram_columns + a) += own;
+    }
+    double* products = sums + (gram_columns + k) * max_lanes;
+    (k % 3 == 0 || k > 4 ? add_run_products<3> : add_run_products<2>)(z, k, vectors, products);
+  }
+}
+
 template <class T>
 [[gnu::flatten]] void any_gram(const Row<T>& row, const Columns& columns, double* sums,
                                double* scratch) {
@@ -224,7 +313,11 @@ void gram(const Row<T>& row, const Columns& columns, double* sums, double* scrat
                     try_small_gram<2, 4>(row, columns, sums, gappy) ||  // rook, one coefficient
                     try_small_gram<2, 6>(row, columns, sums, gappy) ||
                     try_small_gram<4, 1>(row, columns, sums, gappy);  // quadrant
-  if (!done) any_gram(row, columns, sums, scratch);
+  if (done) return;
+  if (columns.count <= most_run_columns && row.length >= Size{4} * lanes)
+    gram_by_runs(row, columns, sums);
+  else
+    any_gram(row, columns, sums, scratch);
 }
 
 /// `add_rows` for `Count` vectors of each row. Odd and even rows are summed apart, to overlap.

@@ -425,16 +425,35 @@ class Laplace:
     ) -> tuple[bool, float, float, float]: ...
     def posterior(self, restricted: bool, /) -> Posterior: ...
 
-class LaggedProducts:
-    """See detail/covariates.hpp."""
+class Square:
+    """See detail/energy.hpp."""
 
-    def __init__(self, columns: int, products: Array, sites: float, /) -> None: ...
-    def form(self, b: Array, conditional: bool, /) -> Array: ...
-    def statistic(self, weights: Array, conditional: bool, /) -> Array: ...
+    weight: float
+    groups: list[list[tuple[int, ...]]]
 
+def squares_of(groups: Sequence[_Offsets], b: Array, conditional: bool, /) -> list[Square]: ...
+def observed_form(squares: Sequence[Square], products: Sequence[Array], /) -> Array: ...
+def gap_block(shape: Sequence[int], /) -> tuple[int, ...]: ...
+def gap_form(
+    layers: Sequence[Array],
+    shifts: Array,
+    squares: Sequence[Square],
+    lo: Sequence[int],
+    hi: Sequence[int],
+    sides: Sequence[int],
+    /,
+) -> Array: ...
 def lagged_products(
-    layers: Sequence[Array], shifts: Array, groups: Sequence[_Offsets], /
-) -> tuple[Array, float, float]:
-    """The products, the sites, and a positive number if an observed cell lacks a covariate."""
+    layers: Sequence[Array],
+    shifts: Array,
+    stencils: Sequence[Sequence[_Offsets]],
+    lo: Sequence[int],
+    hi: Sequence[int],
+    /,
+) -> tuple[list[Array], float]:
+    """The products for each stencil, and how many observed cells lack a covariate."""
 
+def line_products(
+    grid: Array, shift: float, stencils: Sequence[Sequence[_Offsets]], functions: Sequence[Array], /
+) -> list[Array]: ...
 def combine_layers(layers: Sequence[Array], weights: Array, level: float, /) -> Array: ...

@@ -178,3 +178,29 @@ TEST_CASE("a causal SAR with a covariate is least squares on the filtered series
   x[5] = NAN;
   CHECK_THROWS_WITH(regress_car(view(y, {n}), rook(1), {view(x, {n})}), Contains("missing"));
 }
+
+TEST_CASE("gaps in a series are integrated out of a regression") {
+  constexpr Size n = 1500;
+  Values y = correlated(n, 1, 0.6, 0), x(n);
+  Random random(3);
+  for (Size i = 0; i < n; ++i) y[i] += 2 * (x[i] = random.real(-1, 1));
+  for (Size i = 5; i < n - 5; i += 7) y[i] = y[i + i % 2] = NAN;
+  const Fit sar = regress_sar(view(y, {n}), {{make_index({-1})}}, {view(x, {n})});
+  // An AR(1) seen every h steps is one with coefficient φ^h.
+  const double phi = sar.params[0];
+  Eigen::Matrix3d sums = Eigen::Matrix3d::Zero();
+  for (Size i = 1, before = 0; i < n; ++i) {
+    if (std::isnan(y[i])) continue;
+    const double r = std::pow(phi, static_cast<double>(i - before));
+    const Eigen::Vector3d z(1 - r, x[i] - r * x[before], y[i] - r * y[before]);
+    sums += z.lazyProduct(z.transpose()) * (1 - phi * phi) / (1 - r * r);
+    before = i;
+  }
+  const double det = sums(0, 0) * sums(1, 1) - sums(0, 1) * sums(0, 1);
+  const double slope = (sums(0, 0) * sums(1, 2) - sums(0, 1) * sums(0, 2)) / det;
+  CHECK(sar.params[3] == Approx(slope).epsilon(1e-8));
+  CHECK(sar.cov(3, 3) == Approx(sar.params[1] * sums(0, 0) / det).epsilon(1e-6));
+  const Fit car = regress_car(view(y, {n}), rook(1), {view(x, {n})});
+  CHECK(std::abs(car.params[3] - slope) < 0.1 * sar.bse()[3]);
+  CHECK(car.bse()[3] == Approx(sar.bse()[3]).epsilon(0.03));
+}

@@ -1,13 +1,16 @@
-"""Covariates of a SAR or CAR in one pass: against filtering by hand, and the general way."""
+"""Covariates of a SAR or CAR in one pass: against sparse and dense algebra, and the general way."""
 
 import pickle
 
 import dask.array as da
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
 
 import spatlat as sl
+from spatlat import _core
+from spatlat.data.products import Layers
 from spatlat.methods.grids import problem
 
 SHAPE = 90, 110
@@ -29,27 +32,138 @@ def field(model, gaps=0.0):
     return np.where(rng.random(SHAPE) < gaps, np.nan, y), exog
 
 
-@pytest.mark.parametrize("gaps", [0, 0.05])
-@pytest.mark.parametrize("fixed", [{}, {"b": -4}])
-def test_a_sar_is_least_squares_on_the_filtered_arrays(gaps, fixed):
-    y, exog = field(model := sl.SAR("rook"), gaps)
-    res = sl.fit(model, y, exog=exog, fixed=fixed)
-    down, across = res.params.iloc[:2]
-    kernel = np.array([[0, -down, 0], [-across, 1, -across], [0, -down, 0]])
-    columns = [y + 4 * exog["b"] * bool(fixed), np.ones(SHAPE), exog["a"] - 1e6, exog["b"]]
-    white = np.array([ndimage.correlate(x, kernel)[1:-1, 1:-1].ravel() for x in columns])
-    white = white[: 4 - len(fixed), ~np.isnan(white[0])]
-    cov = np.linalg.inv(white[1:] @ white[1:].T)
-    free = ["a", "b"][: 2 - len(fixed)]
-    np.testing.assert_allclose(res.params[free], (cov @ white[1:] @ white[0])[1:], rtol=1e-6)
-    np.testing.assert_allclose(
-        res.bse[free] ** 2, res.params["sigma2"] * cov.diagonal()[1:], rtol=1e-6
-    )
+def energy(model, down, across):
+    """A SAR's squared innovations; a CAR's squared steps and levels."""
+    eyes = [sparse.eye_array(n, format="csr") for n in SHAPE]
+    if isinstance(model, sl.CAR):
+        steps = [(x[1:] - x[:-1]).T @ (x[1:] - x[:-1]) for x in eyes]
+        level = (1 - 2 * down - 2 * across) * sparse.kron(*eyes)
+        return (
+            level + down * sparse.kron(steps[0], eyes[1]) + across * sparse.kron(eyes[0], steps[1])
+        )
+    own, sides = [x[1:-1] for x in eyes], [x[2:] + x[:-2] for x in eyes]
+    white = sparse.kron(*own) - down * sparse.kron(sides[0], own[1])
+    white -= across * sparse.kron(own[0], sides[1])
+    return white.T @ white
 
 
 @pytest.mark.parametrize("family", [sl.SAR, sl.CAR])
-def test_it_agrees_with_the_general_way_and_on_dask(family, monkeypatch):
-    y, exog = field(model := family("rook"))
+@pytest.mark.parametrize(("gaps", "more"), [(0, 0), (0.08, 0), (0.08, 2)])
+@pytest.mark.parametrize("fixed", [{}, {"b": -4}])
+def test_small_gaps_are_integrated_out(family, gaps, more, fixed):
+    y, exog = field(model := family("rook"), gaps)
+    rim = np.pad(np.zeros(np.subtract(SHAPE, 2), bool), 1, constant_values=True)
+    y[rim] = field(model)[0][rim]
+    exog |= {f"c{i}": np.random.default_rng(i + 1).normal(size=SHAPE) for i in range(more)}
+    res = sl.fit(model, y, exog=exog, fixed=fixed)
+    form, lost = energy(model, *res.params.iloc[:2]).tocsr(), np.isnan(y).ravel()
+    free = [name for name in exog if name not in fixed]
+    columns = [y + 4 * exog["b"] * bool(fixed), np.ones(SHAPE), *(exog[k] for k in free)]
+    z = np.array([(x - np.nanmean(x) * (x.std() != 0)).ravel() for x in columns]).T
+    z[lost] = 0
+    if gaps:
+        z[lost] = -splu(form[lost][:, lost].tocsc()).solve(form[lost] @ z)
+    sums = z.T @ form @ z
+    cov = np.linalg.inv(sums[1:, 1:])
+    errors = np.sqrt(res.params["sigma2"] * cov.diagonal()[1:])
+    assert abs((res.params[free] - (cov @ sums[1:, 0])[1:]) / errors).max() < 2e-3
+    np.testing.assert_allclose(res.bse[free], errors, rtol=2e-3)  # gaps are of the first turn's φ
+
+
+@pytest.mark.parametrize(
+    ("model", "phi"),
+    [
+        (sl.SAR("rook"), [0.3, 0.15]),
+        (sl.CAR("rook"), [0.3, 0.19]),
+        (sl.CAR("rook"), [-0.3, 0.19]),
+    ],
+)
+def test_information_beside_a_large_gap_is_never_overstated(model, phi):
+    rng, shape = np.random.default_rng(1), (24, 26)
+    seen = rng.random(shape) > 0.1
+    seen[5:14, 6:15] = False
+    row, col = np.indices(shape)
+    arrays = [np.where(seen, rng.normal(size=shape), np.nan), 1.0 * row, (-1.0) ** row + col]
+    filter_ = (
+        [[(1, 0), (-1, 0)], [(0, 1), (0, -1)]],
+        np.r_[1, -np.array(phi)],
+        isinstance(model, sl.CAR),
+    )
+    squares, layers = _core.squares_of(*filter_), Layers(arrays[0], arrays[1:], np.zeros(3))
+    sums = layers.products([square.groups for square in squares]).sums
+    form = _core.observed_form(squares, sums) + layers.gap_form(*filter_)
+    sites, z = np.argwhere(seen), np.array([x[seen] for x in (*arrays, row**0)])
+    sigma = model.autocovariance(
+        dict(zip(model.labels, [*phi, 1], strict=True)), sites[:, None] - sites
+    )
+    shares = np.linalg.eigvals(np.linalg.solve(z @ np.linalg.solve(sigma, z.T), form)).real
+    assert shares.min() > 0.2
+    assert 0.75 < shares.max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "formula"),
+    [
+        (sl.SAR("queen"), (70, 80), "axis0 * axis1 + np.sqrt(axis1 + 900)"),
+        (sl.CAR("rook"), (70, 80), "axis0 + I(axis1**2)"),
+        (sl.SAR([(-1,), (-2,)]), (5000,), "axis0 + I(axis0**2)"),
+        (sl.CAR("rook", ndim=3), (30, 40, 9), "axis0 + axis1:axis2"),
+    ],
+    ids=str,
+)
+def test_a_trend_is_fitted_as_its_columns_would_be(model, shape, formula, monkeypatch):
+    rng = np.random.default_rng(2)
+    y = rng.normal(size=shape) + 0.1 * np.indices(shape)[0]
+    y[rng.random(shape) < 0.02] = y[:2] = np.nan
+    coords = {f"axis{i}": np.arange(n) for i, n in enumerate(shape)}
+    columns = sl.fit(model, sl.Grid(y, coords=coords), formula=formula)
+    monkeypatch.setattr(problem, "WHOLE", 1000)
+    for values in y, da.from_array(y, [n // 2 for n in shape]):
+        res = sl.fit(model, sl.Grid(values, coords=coords), formula=formula)
+        assert type(res._problem.design) is not type(columns._problem.design)
+        assert abs((res.params - columns.params) / res.bse).max() < 1e-5
+        np.testing.assert_allclose([*res.bse, res.llf], [*columns.bse, columns.llf], rtol=1e-6)
+        assert "By least squares" not in res.summary()
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_the_likelihood_is_that_of_the_residuals(gaps):
+    for model in sl.SAR("rook"), sl.CAR("rook"):
+        y, exog = field(model, gaps)
+        res = sl.fit(model, y, exog=exog)
+        alone = sl.fit(model, res.resid, mean=False)
+        np.testing.assert_allclose(res.params.iloc[:3], alone.params, rtol=1e-4)
+        assert (res.llf, res.nobs) == (pytest.approx(alone.llf, abs=0.01), alone.nobs)
+
+
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+def test_under_a_long_range_the_level_is_the_plain_mean_and_the_summary_says_so():
+    model, rng = sl.SAR("rook"), np.random.default_rng(0)
+    y = model.simulate({"ar[1,0]": 0.2497, "ar[0,1]": 0.2497, "sigma2": 1}, SHAPE, rng)
+    x = rng.normal(size=SHAPE)
+    res = sl.fit(model, y + 2 * x, exog={"x": x})
+    assert abs(res.resid.mean()) < 1e-9
+    assert res.bse["const"] == pytest.approx(sl.fit(model, y).bse["const"], rel=0.02)
+    assert abs(res.params["x"] - 2) < 3 * res.bse["x"] < 0.03
+    assert "By least squares  const" in res.summary()
+
+
+def test_a_car_with_negative_squares_and_gaps_takes_the_general_way(monkeypatch):
+    model, rng = sl.CAR("queen"), np.random.default_rng(0)
+    y = model.simulate(
+        dict(zip(model.labels, [0.35, 0.35, -0.11, -0.11, 1], strict=True)), SHAPE, rng
+    )
+    y[20:50, 30:70], exog = np.nan, {"x": rng.normal(size=SHAPE)}
+    res = sl.fit(model, y, exog=exog)
+    monkeypatch.undo()
+    np.testing.assert_allclose(res.params, sl.fit(model, y, exog=exog).params, atol=1e-5)
+    assert "By least squares" not in res.summary()
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+@pytest.mark.parametrize("family", [sl.SAR, sl.CAR])
+def test_it_agrees_with_the_general_way_and_on_dask(family, gaps, monkeypatch):
+    y, exog = field(model := family("rook"), gaps)
     res = sl.fit(model, y, exog=exog)
     assert res._problem._one_pass
     lazy = {name: da.from_array(x, (40, 64)) for name, x in exog.items()}

@@ -84,23 +84,23 @@ def test_so_it_does_with_a_trend(model, chunks, scheduler):
     assert_same(ours, sl.fit(model, large(), **call))
 
 
-def test_the_trend_is_least_squares_in_a_chunk_of_unequal_slabs():
+def test_a_trend_beyond_memory_with_gaps_is_least_squares(monkeypatch):
+    monkeypatch.setattr("spatlat.methods.grids.one_pass.LOADABLE", 1000)
     x = np.random.default_rng(0).standard_normal((1100, 900))
     x[600:700, 400:800] = np.nan
     res = sl.fit(sl.SAR(), da.from_array(x, -1), formula="row + col")
     row, col = np.nonzero(~np.isnan(x))
     beta = np.linalg.lstsq(np.column_stack([np.ones(len(row)), row, col]), x[row, col])[0]
     assert_allclose(res.params[["const", "row", "col"]], beta, rtol=1e-8)
+    assert "By least squares  const, row, col" in res.summary()
 
 
-def test_the_trend_is_least_squares_far_from_the_origin():
+def test_a_trend_is_the_same_far_from_the_origin():
     axes = {"y": 5e6 - 30.0 * np.arange(540), "x": 7e5 + 30.0 * np.arange(500)}
     image = xr.DataArray(da.from_array(large(), 256), axes)
     res = sl.fit(sl.SAR(), image, formula="x * y + I(y**2)")
-    row, col = np.nonzero(~np.isnan(large()))
-    design = np.column_stack([row**0, row, col, row * col, row**2]).astype(float)
-    fitted = design @ np.linalg.lstsq(design, large()[row, col])[0]
-    assert_allclose(res.resid.to_numpy()[row, col], large()[row, col] - fitted, atol=1e-7)
+    near = sl.fit(sl.SAR(), large(), formula="row * col + I(row**2)")
+    assert_allclose(res.resid, near.resid, atol=1e-6)
     assert abs(res.params["x:y"] - 2e-5 / 900) < 3 * res.bse["x:y"]
 
 

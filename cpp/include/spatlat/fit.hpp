@@ -1,8 +1,8 @@
 // Fits of simultaneous and conditional autoregressions, with standard errors.
 #pragma once
 
-#include <spatlat/detail/covariates.hpp>
 #include <spatlat/detail/fitter.hpp>
+#include <spatlat/detail/gap_squares.hpp>
 #include <string>
 #include <vector>
 
@@ -48,22 +48,25 @@ Fit fit_regression(const View<T, D>& grid, const Stencil& stencil,
   for (const View<T, D>& x : covariates) layers.emplace_back(x.data, x.shape, x.strides);
   const Filter filter = checked_filter(stencil, grid.ndim(), conditional);
   const Reduction plain = reduce(layers[0], filter);
-  if (conditional && plain.coverage < 1)
-    throw std::invalid_argument(
-        "a CAR takes covariates only on a grid with no gaps; use regress_sar");
   const Size m = static_cast<Size>(layers.size()), p = filter.size();
   Eigen::VectorXd shifts(m), weights = Eigen::VectorXd::Zero(m + 1),
                              b = Eigen::VectorXd::Unit(p + 1, 0);
   for (Size j = 0; j < m; ++j) shifts[j] = provisional_mean(layers[j]);
-  const LaggedProducts sums = lagged_products(layers, shifts, stencil);
-  if (sums.blind > 0 || !sums.products.allFinite())
+  const Box sites = box_of(layers[0].shape);
+  const LaggedProducts sums =
+      lagged_products(layers, shifts, stencils_of(squares_of(stencil, b, conditional)), sites);
+  if (sums.blind > 0 || !sums.products[0].allFinite())
     throw std::invalid_argument("a covariate is missing or infinite at an observed cell");
 
   Fit fit;
   Eigen::ArrayXd residuals(grid.size());
   Eigen::MatrixXd spread;
   for (int turn = 0;; ++turn) {
-    const Eigen::MatrixXd form = sums.form(b, conditional), normal = form.bottomRightCorner(m, m);
+    const std::vector<Square> squares = squares_of(stencil, b, conditional);
+    Eigen::MatrixXd form = observed_form(squares, sums.products);
+    if (turn > 0 && plain.coverage < 1)
+      form += gap_form(layers, shifts, squares, sites, gap_block(sites.hi));
+    const Eigen::MatrixXd normal = form.bottomRightCorner(m, m);
     spread = inverse(normal);
     if (!(spread.diagonal().array() * normal.diagonal().array() < 1e12).all())
       throw std::invalid_argument("the covariates are collinear, or one is constant");
@@ -127,7 +130,7 @@ Fit regress_sar(const View<T, D>& grid, const Stencil& stencil,
   return detail::fit_regression(grid, stencil, covariates, false);
 }
 
-/// The same for `fit_car`, on a grid with no gaps.
+/// The same for `fit_car`.
 template <class T, int D>
 Fit regress_car(const View<T, D>& grid, const Stencil& stencil,
                 const std::vector<View<T, D>>& covariates) {

@@ -1,4 +1,5 @@
-// Whole fits of many grids.
+// Whole fits of many grids, and the sums that fit a mean.
+#include <spatlat/detail/line_products.hpp>
 #include <spatlat/fit.hpp>
 #include <variant>
 
@@ -66,26 +67,62 @@ auto with_layers(const std::vector<py::array>& arrays, Work&& work) {
       any_view(arrays.at(0)));
 }
 
+using StencilList = std::vector<std::vector<IndexList>>;
+
+std::vector<Stencil> to_stencils(const StencilList& lists) {
+  std::vector<Stencil> out;
+  out.reserve(lists.size());
+  for (const auto& groups : lists) out.push_back(to_stencil(groups));
+  return out;
+}
+
 }  // namespace
 
 void bind_fits(py::module_& module) {
-  using detail::LaggedProducts;
   module.def("fit_each", fit_each);
-  py::class_<LaggedProducts>(module, "LaggedProducts")
-      .def(py::init([](Size columns, const Eigen::MatrixXd& products, double sites) {
-        if (columns < 1 || products.rows() != products.cols() || products.rows() % columns != 0)
-          throw std::invalid_argument("the products must be square, with whole variables");
-        return LaggedProducts{columns, products, sites};
-      }))
-      .def("form", &LaggedProducts::form)
-      .def("statistic", &LaggedProducts::statistic);
-  module.def("lagged_products", [](const std::vector<py::array>& arrays,
-                                   const Eigen::VectorXd& shifts,
-                                   const std::vector<IndexList>& groups) {
-    const Stencil stencil = to_stencil(groups);
-    LaggedProducts sums = with_layers(
-        arrays, [&](const auto& views) { return detail::lagged_products(views, shifts, stencil); });
-    return std::tuple(std::move(sums.products), sums.sites, sums.blind);
+  using detail::Square;
+  using Squares = std::vector<Square>;
+  using Corner = std::vector<Size>;
+  py::class_<Square>(module, "Square")
+      .def_readonly("weight", &Square::weight)
+      .def_property_readonly("groups", [](const Square& square) {
+        py::list groups;
+        for (const Offsets& group : square.stencil) {
+          py::list offsets;
+          for (const Index& offset : group) offsets.append(to_tuple(offset));
+          groups.append(offsets);
+        }
+        return groups;
+      });
+  module.def("squares_of",
+             [](const std::vector<IndexList>& groups, const Eigen::VectorXd& b, bool conditional) {
+               return detail::squares_of(to_stencil(groups), b, conditional);
+             });
+  module.def("observed_form", detail::observed_form);
+  module.def("gap_block",
+             [](const Corner& shape) { return to_tuple(detail::gap_block(to_index(shape))); });
+  module.def("gap_form",
+             [](const std::vector<py::array>& arrays, const Eigen::VectorXd& shifts,
+                const Squares& squares, const Corner& lo, const Corner& hi, const Corner& sides) {
+               return with_layers(arrays, [&](const auto& views) {
+                 return detail::gap_form(views, shifts, squares, {to_index(lo), to_index(hi)},
+                                         to_index(sides));
+               });
+             });
+  module.def("lagged_products",
+             [](const std::vector<py::array>& arrays, const Eigen::VectorXd& shifts,
+                const StencilList& stencils, const Corner& lo, const Corner& hi) {
+               detail::LaggedProducts sums = with_layers(arrays, [&](const auto& views) {
+                 return detail::lagged_products(views, shifts, to_stencils(stencils),
+                                                {to_index(lo), to_index(hi)});
+               });
+               return std::pair(std::move(sums.products), sums.blind);
+             });
+  module.def("line_products", [](const py::array& grid, double shift, const StencilList& stencils,
+                                 const std::vector<Eigen::MatrixXd>& functions) {
+    return with_view(grid, [&](const auto& x) {
+      return detail::line_products(x, shift, to_stencils(stencils), functions);
+    });
   });
   module.def("combine_layers", [](const std::vector<py::array>& arrays,
                                   const Eigen::VectorXd& weights, double level) {

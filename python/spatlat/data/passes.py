@@ -5,11 +5,11 @@ its rims. The windows that cross a cut are those of the two rims joined, less th
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
 from operator import add
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -23,18 +23,50 @@ Offsets = Sequence[Sequence[int]]
 _Side = tuple[int, ...]
 
 
+class Additive(Protocol):
+    """A dataclass of sums over windows."""
+
+    @property
+    def box(self) -> Box | None: ...
+    @property
+    def count(self) -> float: ...
+    def __add__(self, other: Self) -> Self: ...
+    def __neg__(self) -> Self: ...
+
+
+A = TypeVar("A", bound=Additive)
+
+
 def gram(values: Any, groups: Sequence[Offsets]) -> Any:
     if not isinstance(values, Tiled):
         return _core.gram(values, groups)
-    span = np.ptp([[0] * values.ndim, *(k for group in groups for k in group)], axis=0)
-    return _by_tiles(values, partial(_gram, groups), tuple(span.tolist()))
+    known = values.known.get(key_of(groups))
+    return known or by_tiles(values, partial(_gram, groups), span_of(groups, values.ndim))
 
 
 def lag_products(values: Any, lags: Offsets) -> Any:
     if not isinstance(values, Tiled):
         return _core.lag_products(values, lags)
     span = np.abs([[0] * values.ndim, *lags]).max(axis=0)
-    return _by_tiles(values, partial(_lag_products, lags), tuple(span.tolist()))
+    known = values.known.get(key_of(lags))
+    return known or by_tiles(values, partial(_lag_products, lags), tuple(span.tolist()))
+
+
+def key_of(offsets: Any) -> Any:
+    """Under which `Tiled.known` holds the sums of these groups, or lags."""
+    return tuple(map(key_of, offsets)) if np.iterable(offsets) else offsets
+
+
+def span_of(groups: Sequence[Offsets], ndim: int) -> Shape:
+    return tuple(np.ptp([[0] * ndim, *(k for group in groups for k in group)], axis=0).tolist())
+
+
+def joined(one: Box | None, other: Box | None) -> Box | None:
+    """The smallest box that holds both."""
+    if not (one and other):
+        return one or other
+    pairs = zip(one, other, strict=True)
+    return tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in pairs)
 
 
 @dataclass(frozen=True)
@@ -56,6 +88,10 @@ class Sums:
         return _core.Moments(self.shift, count, twice / 2, squares)
 
     @property
+    def count(self) -> float:
+        return float(self.terms[2, 0])
+
+    @property
     def pairs(self) -> Array:
         return self.terms[2, 1:]
 
@@ -68,13 +104,12 @@ class Sums:
 
     def __add__(self, other: "Sums") -> "Sums":
         shift = self.shift if self.terms[2].any() else other.shift
-        box = self.box or other.box
-        if self.box and other.box:
-            pairs = zip(self.box, other.box, strict=True)
-            box = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in pairs)
         with np.errstate(invalid="ignore", over="ignore"):  # infinite cells are refused later
             terms = self._terms_about(shift) + other._terms_about(shift)
-        return Sums(shift, terms, self.shape, box)
+        return Sums(shift, terms, self.shape, joined(self.box, other.box))
+
+    def __neg__(self) -> "Sums":
+        return replace(self, terms=-self.terms)
 
     def _terms_about(self, shift: float) -> Array:
         move, (constant, linear, square) = shift - self.shift, self.terms
@@ -83,13 +118,13 @@ class Sums:
             return np.array([constant, linear - 2 * move * square, square])
 
 
-def _gram(groups: Sequence[Offsets], block: Array) -> Sums:
+def _gram(groups: Sequence[Offsets], block: Array, _: Shape) -> Sums:
     found = _core.gram(block, groups)
     linear, square = np.outer(found.widths, found.sums), np.outer(found.widths, found.widths)
     return _sums(found.cells, found.products, linear + linear.T, found.sites * square)
 
 
-def _lag_products(lags: Offsets, block: Array) -> Sums:
+def _lag_products(lags: Offsets, block: Array, _: Shape) -> Sums:
     found = _core.lag_products(block, lags)
     return _sums(found.cells, found.products, found.sums, found.pairs)
 
@@ -99,7 +134,8 @@ def _sums(cells: _core.Moments, *terms: Array) -> Sums:
     return Sums(cells.shift, np.column_stack([own, np.reshape(terms, (3, -1))]), terms[0].shape)
 
 
-def _by_tiles(values: Tiled, statistic: Callable[[Array], Sums], span: Shape) -> Sums:
+def by_tiles(values: Tiled, statistic: Callable[[Array, Shape], A], span: Shape) -> A:
+    """`statistic` takes a block and the place of its corner. No window is wider than `span` + 1."""
     tiling = values.tiling(least=span)
     blocks = values.each(partial(_inside, statistic, span, values.shape), tiling)
 
@@ -111,10 +147,11 @@ def _by_tiles(values: Tiled, statistic: Callable[[Array], Sums], span: Shape) ->
                 *([0, -1] if i and s else [0] for i, s in zip(index, span, strict=True))
             )
             near = [(move, seen[tuple(map(add, index, move))]) for move in moves]
-            yield values.task(_with_seams)(statistic, span, near)
+            corner = tuple(part.start for part in tiling.core(index))
+            yield values.task(_with_seams)(statistic, span, corner, near)
             seen.pop((index[0] - 2, *index[1:]), None)
 
-    total: Sums = values.total(parts())
+    total: A = values.total(parts())
     if total.box is None:
         raise all_missing()
     values.observed = total.box
@@ -122,12 +159,17 @@ def _by_tiles(values: Tiled, statistic: Callable[[Array], Sums], span: Shape) ->
 
 
 def _inside(
-    statistic: Callable[[Array], Sums], span: Shape, shape: Shape, block: Array, box: Box, _: Box
-) -> tuple[Sums, dict[_Side, Array]]:
-    sums = statistic(block)
-    if sums.terms[2, 0]:
-        observed = moved(observed_box(block), [part.start for part in box])
-        sums = Sums(sums.shift, sums.terms, sums.shape, observed)
+    statistic: Callable[[Array, Shape], Any],
+    span: Shape,
+    shape: Shape,
+    block: Array,
+    box: Box,
+    _: Box,
+) -> tuple[Any, dict[_Side, Array]]:
+    corner = tuple(part.start for part in box)
+    sums = statistic(block, corner)
+    if sums.count:
+        sums = replace(sums, box=moved(observed_box(block), corner))
     sides = [
         [0, *[1] * bool(s and part.start), *[-1] * bool(s and part.stop < n)]
         for s, part, n in zip(span, box, shape, strict=True)
@@ -136,24 +178,27 @@ def _inside(
 
 
 def _with_seams(
-    statistic: Callable[[Array], Sums],
+    statistic: Callable[[Array, Shape], A],
     span: Shape,
-    near: list[tuple[Shape, tuple[Sums, dict[_Side, Array]]]],
-) -> Sums:
+    corner: Shape,
+    near: list[tuple[Shape, tuple[A, dict[_Side, Array]]]],
+) -> A:
     """A block's sums, and those of the windows that reach back from it into the blocks before."""
     parts, rims = [near[0][1][0]], {tuple(move): found[1] for move, found in near}
 
-    def joined(axes: list[int], side: _Side) -> Array:
+    def seam_of(axes: list[int], side: _Side) -> Array:
         if not axes:
             return rims[tuple(min(k, 0) for k in side)][side]
         halves = [(*side[: axes[0]], k, *side[axes[0] + 1 :]) for k in (-1, 1)]
-        return np.concatenate([joined(axes[1:], half) for half in halves], axes[0])
+        return np.concatenate([seam_of(axes[1:], half) for half in halves], axes[0])
 
     for move in list(rims)[1:]:
-        seam = joined(np.flatnonzero(move).tolist(), (0,) * len(span))
+        seam = seam_of(np.flatnonzero(move).tolist(), (0,) * len(span))
         for side in product(*([0, 1, -1] if k else [0] for k in move)):
-            sums = statistic(seam[_rim(side, span)])
-            parts.append(Sums(sums.shift, (-1) ** np.count_nonzero(side) * sums.terms, sums.shape))
+            place = zip(corner, move, side, span, strict=True)
+            start = tuple(at + k * s * (half >= 0) for at, k, half, s in place)
+            sums = statistic(seam[_rim(side, span)], start)
+            parts.append(-sums if np.count_nonzero(side) % 2 else sums)
     return reduce(add, parts)
 
 

@@ -111,16 +111,21 @@ class Tiled:
         self.ndim, self.size, self.dtype = len(self.shape), math.prod(self.shape), source.dtype
         #: The smallest box that holds every observed cell, once a pass has found it.
         self.observed: Box = tuple(slice(0, n) for n in self.shape)
+        #: What passes over it would find, where that is known without them.
+        self.known: Mapping[Any, Any] = {}
         self._beside: Mapping[str, Any] = {}
 
     def __repr__(self) -> str:
         return f"<array of shape {self.shape}, read by tiles>"
 
     def __getitem__(self, box: Box) -> "Tiled":
-        return Tiled(self.source, self._steps, self._absolute(box))
+        part = Tiled(self.source, self._steps, self._absolute(box))
+        part.known = self.known if part.shape == self.shape else {}
+        return part
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        if self.size > LOADABLE:
+        loaded = type(self.source) is np.ndarray and not stays_outside(self.source)
+        if self.size > LOADABLE and not loaded:
             raise ModelError(
                 f"This needs all {self.size:,} cells in memory at once. Load the array yourself or "
                 "take a part of it; or else use method='auto', the default standard errors, and no "

@@ -1,24 +1,24 @@
 """A mean that varies smoothly along the axes of a large grid, and needs no row for each cell."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from spatlat._types import Array
+from spatlat import _core
+from spatlat._types import Array, Shape
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, all_missing
+from spatlat.data.grid import Grid
 from spatlat.data.neighbours import minus
-from spatlat.data.tiled import Box, Tiled, Tiling, balanced
+from spatlat.data.passes import Offsets, by_tiles, span_of
+from spatlat.data.products import Layers, Products, Stencils, typical
+from spatlat.data.tiled import Box, Tiled, Windows, balanced
 from spatlat.errors import DataError
 
 # A direction is smooth if its change along a whole axis is within that of a quartic, or if it
 # hardly changes from one cell to the next.
 _ROUGHEST_AXIS, _ROUGHEST_STEP = 21, 0.02
-_SLAB = 1 << 18  # cells whose copy as doubles stays in the cache
 
 
 class Trend(Design):
@@ -33,17 +33,17 @@ class Trend(Design):
         super().__init__(lattice, None, formula, mean)
         sample, self._grid = vars(self).pop("matrix"), grid
         pivots = np.abs(sample).argmax(axis=0)
-        lines = [self._lines(lattice.sites[:, pivots], axis) for axis in range(grid.ndim)]
         peaks = sample[pivots, range(len(pivots))]
-        lines = [line / peaks for line in lines]
+        lines = [line / peaks for line in self._lines(lattice.sites[:, pivots])]
         rebuilt = np.prod([line[i] for line, i in zip(lines, lattice.sites, strict=True)], axis=0)
         if not np.allclose(rebuilt, sample / peaks, 0, 1e-12):
             raise DataError("A term is not a product of functions of single axes.")
-        #: For each axis, orthonormal functions of it. Their products span the terms.
+        #: For each axis, 1 and then functions with mean 0 that are orthogonal, of mean square 1.
         self._bases = tuple(map(_smooth_basis, lines))
-        shares = [basis.T @ line for basis, line in zip(self._bases, lines, strict=True)]
-        #: [products, terms]
+        shares = [b.T @ line / len(b) for b, line in zip(self._bases, lines, strict=True)]
+        #: [products of those functions, terms]
         self._shares = peaks * reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(peaks)), shares)
+        self._shares[1:, [label == "const" for label in self.labels]] = 0
 
     @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
@@ -53,38 +53,45 @@ class Trend(Design):
         """A function that gives the mean over any box."""
         return partial(_surface, self._bases, self._shares @ beta)
 
-    def removed(self, values: Any, beta: Array) -> Any:
-        step = partial(_less, self.surface(beta))
-        return (
-            values.then(step) if isinstance(values, Tiled) else step(values, Tiled(values).observed)
-        )
-
-    def least_squares(self, values: Any, beta: Array, free: Array) -> tuple[Array, Array]:
-        """From one pass: `beta` with its free entries fitted, and (X'X)⁻¹ among those."""
+    def removed(self, values: Any, beta: Array) -> Tiled:
         values = values if isinstance(values, Tiled) else Tiled(values)
-        sums = values.total(values.each(partial(_normal_equations, self._bases), values.tiling()))
-        if not sums[:, 1:].any():
-            raise all_missing()
-        if not np.isfinite(sums).all():
-            raise DataError(
-                "The grid has infinite values; set them to NaN to treat them as missing."
-            )
-        directions, triangle = np.linalg.qr(self._shares[:, free])
-        gram = directions.T @ sums[:, 1:] @ directions
-        if free.any() and np.linalg.cond(gram) > 1e11:
-            raise DataError("The covariates are collinear over the observed cells; drop a term.")
-        back, inverse = solve_triangular(triangle, np.eye(len(gram))), np.linalg.inv(gram)
-        pull, beta = directions.T @ (sums[:, 0] - sums[:, 1:] @ self._shares @ beta), beta.copy()
-        beta[free] = back @ (inverse @ pull)
-        return beta, back @ inverse @ back.T
+        return values.then(partial(_less, self.surface(beta)))
 
-    def _lines(self, pivots: Array, axis: int) -> Array:
-        """[cells along the axis, terms]: each term, on the line through its own pivot."""
-        columns, shape = [], self._grid.shape
-        for term, pivot in enumerate(pivots.T):
-            sites = (*pivot[:axis], np.arange(shape[axis]), *pivot[axis + 1 :])
-            columns.append(self.at(self._grid, {}, np.ravel_multi_index(sites, shape))[:, term])
-        return np.transpose(columns)
+    @cached_property
+    def directions(self) -> tuple[Array, Array]:
+        """Orthogonal surfaces that span the terms, the last being 1: [products, surfaces]; and the
+        terms in them, [surfaces, terms]."""
+        varying = self._shares[1:].any(axis=0)
+        basis = np.linalg.qr(self._shares[1:, varying])[0]
+        basis = np.block([[np.zeros(basis.shape[1]), 1], [basis, np.zeros((len(basis), 1))]])
+        return basis, basis.T @ self._shares
+
+    def layers(self, values: Any) -> Layers:
+        """With those surfaces but the last, which are made only as they are read."""
+        values = values if isinstance(values, Tiled) else Tiled(values)
+        surfaces = [partial(_surface, self._bases, x) for x in self.directions[0].T[:-1]]
+        arrays = [Windows(x, values.shape, np.dtype(float)) for x in surfaces]
+        return Layers(values, arrays, np.r_[typical(values), np.zeros(len(arrays))])
+
+    def products(self, values: Any, shift: float, stencils: Stencils) -> Products:
+        """As those of its `layers`, from one read of the values, and with no surface made."""
+        values = values if isinstance(values, Tiled) else Tiled(values)
+        work = _LineSums(self._bases, self.directions[0], shift, stencils)
+        groups = [group for groups in stencils for group in groups]
+        return by_tiles(values, work, span_of(groups, values.ndim))
+
+    def _lines(self, pivots: Array) -> list[Array]:
+        """For each axis, [its cells, terms]: each term, on the line through its own pivot."""
+        shape = self._grid.shape
+        lines = [
+            np.ravel_multi_index((*pivot[:axis], np.arange(n), *pivot[axis + 1 :]), shape)
+            for pivot in pivots.T
+            for axis, n in enumerate(shape)
+        ]
+        rows = self.at(self._grid, {}, np.concatenate(lines)).reshape(
+            pivots.shape[1], sum(shape), -1
+        )
+        return np.split(rows.diagonal(0, 0, 2), np.cumsum(shape[:-1], dtype=int))
 
 
 class _Lattice:
@@ -105,12 +112,20 @@ class _Lattice:
 
 def _smooth_basis(lines: Array) -> Array:
     if np.isfinite(lines).all():
-        basis, sizes, _ = np.linalg.svd(lines, full_matrices=False)
-        basis = basis[:, sizes > 1e-13 * sizes[0]]
-        steps = np.diff(basis, axis=0, prepend=basis[:1])
+        basis = _beside_one(lines)
+        steps = np.diff(basis, axis=0, prepend=basis[:1]) / np.sqrt(len(basis))
         if np.linalg.norm(steps, 2) <= max(_ROUGHEST_AXIS / len(lines), _ROUGHEST_STEP):
             return basis
     raise DataError("A term does not vary smoothly.")
+
+
+def _beside_one(columns: Array) -> Array:
+    """Orthogonal columns of mean square 1 that span these, the first being 1."""
+    basis, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
+    basis = basis[:, sizes > 1e-13 * np.linalg.norm(columns)]
+    ones = np.ones((len(columns), 1))
+    basis = np.linalg.qr(np.hstack([ones, basis]))[0][:, 1:]
+    return np.hstack([ones, basis * np.sqrt(len(columns))])
 
 
 def _contracted(array: Array, matrices: Sequence[Array]) -> Array:
@@ -128,25 +143,71 @@ def _less(surface: Any, block: Array, box: Box) -> Array:
     return minus(block, mean, out=mean)
 
 
-def _normal_equations(bases: Sequence[Array], block: Array, box: Box, _: Box) -> Array:
-    """[products, 1 + products]: their sums with the data, then with each other."""
-    bases = [basis[part] for basis, part in zip(bases, box, strict=True)]
-    slabs = Tiling.regular(block.shape, balanced(block.shape, _SLAB))
-    # One buffer serves them all: Dask's workers pay a page fault for all fresh memory.
-    room = np.empty(math.prod(map(max, slabs.chunks)))
-    cores = map(slabs.core, slabs.indices())
-    return reduce(np.add, (_slab_equations(bases, block[core], core, room) for core in cores))
+class _LineSums:
+    """The core sums each line of a block against functions of its axis; here the lines are summed
+    against those of the other axes."""
 
+    def __init__(
+        self, bases: Sequence[Array], directions: Array, shift: float, stencils: Stencils
+    ) -> None:
+        sizes = [len(basis) for basis in bases]
+        along = len(sizes) - 1 if sizes[-1] >= 64 else int(np.argmax(sizes))
+        self._order = [*(axis for axis in range(len(sizes)) if axis != along), along]
+        self._bases, self._shift = [bases[axis] for axis in self._order], shift
+        shaped = directions.reshape(*(basis.shape[1] for basis in bases), -1)
+        #: [products over the other axes, functions along a line, surfaces]
+        self._mix = shaped.transpose(*self._order, -1).reshape(
+            -1, *self._bases[-1].shape[1:], shaped.shape[-1]
+        )
+        self._stencils = [
+            [[[offset[axis] for axis in self._order] for offset in group] for group in groups]
+            for groups in stencils
+        ]
+        self._moved = list(map(self._moved_basis, self._stencils))
 
-def _slab_equations(bases: Sequence[Array], slab: Array, box: Box, room: Array) -> Array:
-    parts = [basis[part] for basis, part in zip(bases, box, strict=True)]
-    with np.errstate(invalid="ignore"):
-        values, gaps = room[: slab.size].reshape(slab.shape), np.isnan(slab)
-        values[:] = slab
-        values[gaps] = 0
-        pull = _contracted(values, parts).ravel()
-    if not gaps.any():
-        return np.column_stack([pull, reduce(np.kron, [part.T @ part for part in parts])])
-    pairs = _contracted((~gaps).astype(float), [p[:, :, None] * p[:, None, :] for p in parts])
-    order = [*range(0, pairs.ndim, 2), *range(1, pairs.ndim, 2)]
-    return np.column_stack([pull, pairs.transpose(order).reshape(len(pull), -1)])
+    def __call__(self, block: Array, corner: Shape) -> Products:
+        block, start = block.transpose(self._order), [corner[axis] for axis in self._order]
+        part = slice(start[-1], start[-1] + block.shape[-1])
+        functions = [basis[part, 1:] for basis, _ in self._moved]
+        # The core wants two axes at least.
+        lead = [0] * (block.ndim == 1)
+        stencils = [[[lead + k for k in group] for group in x] for x in self._stencils]
+        found = _core.line_products(np.atleast_2d(block), self._shift, stencils, functions)
+        places = [np.arange(at, at + n) for at, n in zip(start[:-1], block.shape, strict=False)]
+        with np.errstate(invalid="ignore", over="ignore"):  # infinite cells are refused later
+            return Products([self._summed(s, x, places) for s, x in enumerate(found)])
+
+    def _moved_basis(self, groups: Sequence[Offsets]) -> tuple[Array, dict[int, Array]]:
+        """Functions that span every shift of the basis along a line; and each shift in them."""
+        basis, steps = self._bases[-1], sorted({0, *(k[-1] for group in groups for k in group)})
+        sites = np.arange(-steps[0], len(basis) - steps[-1])
+        if not len(sites):
+            return basis[:, :1], dict.fromkeys(steps, np.zeros((1, basis.shape[1])))
+        found = _beside_one(np.hstack([basis[sites + step] for step in steps]))
+        wide = np.zeros((len(basis), found.shape[1]))
+        wide[sites] = found
+        # The core puts the constant last.
+        shares = {k: np.roll(found.T @ basis[sites + k] / len(sites), -1, 0) for k in steps}
+        return wide, shares
+
+    def _summed(self, stencil: int, lines: Array, places: Sequence[Array]) -> Array:
+        groups, shares = (
+            [[[0] * len(self._order)], *self._stencils[stencil]],
+            self._moved[stencil][1],
+        )
+        k, size = len(groups), len(groups) + len(shares[0])
+        lines = lines.T.reshape(-1, size, size)
+        # Each column of each surface, in the functions along each line.
+        columns = [sum(self._shifted(o, shares[o[-1]], places) for o in group) for group in groups]
+        spread = np.stack(columns, axis=-1).reshape(len(lines), size - k, -1)
+        half, flat = lines[:, :, k:] @ spread, spread.reshape(-1, spread.shape[-1])
+        cross, own = half[:, :k].sum(axis=0), lines[:, :k, :k].sum(axis=0)
+        return np.block([[own, cross], [cross.T, flat.T @ half[:, k:].reshape(flat.shape)]])
+
+    def _shifted(self, offset: Sequence[int], shares: Array, places: Sequence[Array]) -> Array:
+        """[lines, functions · surfaces]. Where a line would leave the grid, its sums are zero."""
+        rows = np.ones((1, 1))
+        for basis, at, step in zip(self._bases, places, offset, strict=False):
+            own = basis.take(at + step, axis=0, mode="clip")
+            rows = (rows[:, None, :, None] * own[:, None]).reshape(len(rows) * len(own), -1)
+        return rows @ (shares @ self._mix).reshape(len(self._mix), -1)

@@ -144,6 +144,8 @@ class GridResults(FitResults[GridProblem]):
     def _describe(self) -> dict[str, str]:
         grid, observed = self._fit.problem.grid, self._problem.count
         facts = {"Grid": f"{describe(grid.shape)}, {observed:,} cells observed, {self.nobs:,} used"}
+        if plain := self._problem.unweighted(self._fit.theta):
+            facts["By least squares"] = ", ".join(plain)
         if (
             isinstance(self.model, RationalModel)
             and self.model.is_stationary(self.params)

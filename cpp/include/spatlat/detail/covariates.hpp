@@ -5,47 +5,17 @@
 
 namespace spatlat::detail {
 
-/// Over the sites whose whole stencil is observed. The variables are the values and then the
-/// covariates, each less its shift, and last a constant 1. Each has the columns of a `Gram`.
+/// For each of several stencils, over the sites where it is wholly observed. The variables are the
+/// values and then the covariates, each less its shift, and last a constant 1. Each has the columns
+/// of a `Gram`.
 struct LaggedProducts {
-  Size columns = 0;
-  Eigen::MatrixXd products;  // [variables · columns]²
-  double sites = 0;
-  double blind = 0;  // positive if an observed cell lacks a covariate
+  std::vector<Eigen::MatrixXd> products;  // each [variables · columns]²
+  double blind = 0;  // observed cells that lack a covariate, if one of the stencils is empty
 
   LaggedProducts& operator+=(const LaggedProducts& other) {
-    products += other.products;
-    sites += other.sites;
+    for (std::size_t s = 0; s < products.size(); ++s) products[s] += other.products[s];
     blind += other.blind;
     return *this;
-  }
-
-  /// Between the variables: the quadratic form of a SAR's or a CAR's filter, with coefficients b.
-  [[nodiscard]] Eigen::MatrixXd form(const Eigen::VectorXd& b, bool conditional) const {
-    if (b.size() != columns) throw std::invalid_argument("each column needs a coefficient");
-    Eigen::MatrixXd out =
-        Eigen::MatrixXd::Zero(products.rows() / columns, products.rows() / columns);
-    for (Size i = 0; i < products.rows(); ++i)
-      for (Size j = 0; j < products.rows(); ++j) {
-        const double left = conditional ? static_cast<double>(i % columns == 0) : b[i % columns];
-        const double half = left * products(i, j) * b[j % columns] / 2;
-        out(i / columns, j / columns) += half;
-        out(j / columns, i / columns) += half;
-      }
-    return out;
-  }
-
-  /// What a SAR or a CAR is fitted on, for this combination of the variables.
-  [[nodiscard]] Eigen::MatrixXd statistic(const Eigen::VectorXd& weights, bool conditional) const {
-    if (weights.size() * columns != products.rows())
-      throw std::invalid_argument("each variable needs a weight");
-    Eigen::MatrixXd out = Eigen::MatrixXd::Zero(columns, conditional ? 1 : columns);
-    for (Size i = 0; i < products.rows(); ++i)
-      for (Size j = 0; j < products.rows(); ++j)
-        if (j % columns < out.cols())
-          out(i % columns, j % columns) +=
-              weights[i / columns] * products(i, j) * weights[j / columns] / sites;
-    return out;
   }
 };
 
@@ -69,50 +39,97 @@ void each_row(const View<T>& layer, const Box& box, Visit&& visit) {
   });
 }
 
-/// One read of each array. A few rows of them all are laid side by side, where they stay in the
-/// cache, and there a stencil that reaches across the arrays has the products as its `gram`.
+/// The cells of a grid that the stencils take in from these sites.
+inline Box cells_about(const Box& sites, const std::vector<Stencil>& stencils, const Index& shape) {
+  Box cells = sites;
+  for (const Stencil& stencil : stencils) {
+    const Box reach = bounds(stencil, shape.size());
+    cells = {cells.lo.min(sites.lo + reach.lo), cells.hi.max(sites.hi + reach.hi - 1)};
+  }
+  return cells & box_of(shape);
+}
+
+/// The sites, cut along the first axis into slabs that stay in the cache.
+struct Slabs {
+  Slabs(const Box& all, const std::vector<Stencil>& stencils, const Index& shape) : sites(all) {
+    const Size d = shape.size();
+    if (sites.lo.size() != d || sites.hi.size() != d || (sites.lo < 0).any() ||
+        (sites.hi > shape).any())
+      throw std::invalid_argument("the sites must lie in the grid");
+    rows = 32768 / std::max<Size>(shape.tail(d - 1).prod(), 1);
+    for (const Stencil& stencil : stencils) rows = std::max(rows, 8 * reach(stencil, d)[0] + 1);
+    count = sites.empty() ? 0 : ceil_div(sites.hi[0] - sites.lo[0], rows);
+  }
+
+  [[nodiscard]] Box operator[](Size slab) const {
+    Box box = sites;
+    box.lo[0] += slab * rows;
+    box.hi[0] = std::min(box.hi[0], box.lo[0] + rows);
+    return box;
+  }
+
+  Box sites;
+  Size rows = 1, count = 0;
+};
+
+/// The box of a layer less its shift, in row-major order.
+template <class T>
+void copy_box(const View<T>& layer, const Box& box, double shift, double* out) {
+  each_row(layer, box, [&](const T* cells, Size stride, Size length, Size done) {
+    if (stride == 1)
+      for (Size i = 0; i < length; ++i) out[done + i] = cells[i] - shift;
+    else
+      for (Size i = 0; i < length; ++i) out[done + i] = cells[i * stride] - shift;
+  });
+}
+
+/// The stencil that has every column of `stencil` in each of m layers, along a new first axis.
+inline Stencil across_layers(const Stencil& stencil, Size m, Size ndim) {
+  const Size k = static_cast<Size>(stencil.size()) + 1;
+  Stencil across;
+  for (Size j = 1; j < m * k; ++j) {
+    across.push_back(j % k == 0 ? Offsets{Index::Zero(ndim)} : stencil[j % k - 1]);
+    for (Index& offset : across.back()) offset = (Index(ndim + 1) << j / k, offset).finished();
+  }
+  return across;
+}
+
+/// One read of each array. A slab of them all is laid side by side, and there a stencil that
+/// reaches across the arrays has the products as its `gram`.
 template <class T>
 LaggedProducts lagged_products(const std::vector<View<T>>& layers, const Eigen::VectorXd& shifts,
-                               const Stencil& stencil) {
+                               const std::vector<Stencil>& stencils, const Box& sites) {
   check_layers(layers, shifts.size());
   const Index& shape = layers[0].shape;
-  const Size m = shifts.size(), d = shape.size(), k = static_cast<Size>(stencil.size()) + 1;
+  const Size m = shifts.size(), d = shape.size();
   if (d == max_ndim) throw std::invalid_argument("a grid with covariates has at most 7 dimensions");
-  const Box reach = bounds(stencil, d);
-  Stencil across;
-  for (Size j = 0; j < m * k; ++j) {
-    across.push_back(j % k == 0 ? Offsets{Index::Zero(d)} : stencil[j % k - 1]);
-    for (Index& offset : across.back()) offset = (Index(d + 1) << j / k, offset).finished();
+  const Slabs slabs(sites, stencils, shape);
+  LaggedProducts zero;
+  std::vector<Stencil> across;
+  for (const Stencil& stencil : stencils) {
+    const Size size = (m + 1) * static_cast<Size>(stencil.size() + 1);
+    zero.products.emplace_back(Eigen::MatrixXd::Zero(size, size));
+    across.push_back(across_layers(stencil, m, d));
   }
-  across.erase(across.begin());
-
-  const Size span = reach.hi[0] - reach.lo[0] - 1, slice = shape.tail(d - 1).prod();
-  const Size rows = std::max(32768 / std::max<Size>(slice, 1), 4 * span + 1);
-  const LaggedProducts zero{k, Eigen::MatrixXd::Zero((m + 1) * k, (m + 1) * k)};
-  return parallel_sum(ceil_div(std::max<Size>(shape[0] - span, 0), rows), zero, [&](Size slab) {
-    Box box = box_of(shape);
-    box.lo[0] = slab * rows;
-    box.hi[0] = std::min(shape[0], box.lo[0] + rows + span);
+  return parallel_sum(slabs.count, zero, [&](Size slab) {
+    const Box box = cells_about(slabs[slab], stencils, shape);
+    const Size size = box.size();
     thread_local std::vector<double> room;
-    room.resize(m * box.size());
+    room.resize(m * size);
+    for (Size j = 0; j < m; ++j) copy_box(layers[j], box, shifts[j], &room[j * size]);
     LaggedProducts out = zero;
-    for (Size j = 0; j < m; ++j)
-      each_row(layers[j], box, [&](const T* cells, Size stride, Size length, Size done) {
-        double *own = &room[j * box.size() + done], blind = 0;
-        const double *values = &room[done], shift = shifts[j];
-        for (Size i = 0; i < length; ++i) own[i] = cells[i * stride] - shift;
-#pragma omp simd reduction(+ : blind)
-        for (Size i = 0; i < length; ++i)
-          blind += std::isnan(own[i]) > std::isnan(values[i]) ? 1.0 : 0.0;
-        out.blind += blind;
-      });
-    const View<double> side_by_side(room.data(), (Index(d + 1) << m, box.hi - box.lo).finished());
-    const Gram sums = gram_of(side_by_side, across, false);
-    const Eigen::VectorXd ones = sums.widths.head(k);
-    const Eigen::VectorXd totals = sums.sums + sums.sites * sums.cells.shift * sums.widths;
-    out.products << sums.about(0), totals * ones.transpose(), ones * totals.transpose(),
-        sums.sites * ones * ones.transpose();
-    out.sites = sums.sites;
+    const Index strides = row_major_strides((Index(d + 1) << m, box.hi - box.lo).finished());
+    for (std::size_t s = 0; s < stencils.size(); ++s) {
+      const Box part = cells_about(slabs[slab], {stencils[s]}, shape);
+      const View<double> side_by_side(&room[((part.lo - box.lo) * strides.tail(d)).sum()],
+                                      (Index(d + 1) << m, part.hi - part.lo).finished(), strides);
+      const Gram sums = gram_of(side_by_side, across[s], false);
+      const Eigen::VectorXd ones = sums.widths.head(static_cast<Size>(stencils[s].size()) + 1);
+      const Eigen::VectorXd totals = sums.sums + sums.sites * sums.cells.shift * sums.widths;
+      out.products[s] << sums.about(0), totals * ones.transpose(), ones * totals.transpose(),
+          sums.sites * ones * ones.transpose();
+      if (stencils[s].empty()) out.blind = sums.cells.count - sums.sites;
+    }
     return out;
   });
 }

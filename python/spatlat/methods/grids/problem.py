@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Self, cast
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,19 +15,19 @@ from spatlat.data.design import Design
 from spatlat.data.grid import Grid, aligned, as_grid, in_memory, observed_box, trimmed
 from spatlat.data.neighbours import minus
 from spatlat.data.origin import like, origin
-from spatlat.data.tiled import WHOLE, Box, Tiled, balanced
+from spatlat.data.tiled import LOADABLE, WHOLE, Box, Tiled, balanced
 from spatlat.data.trend import Trend
 from spatlat.engine.estimator import Correction, Estimate, estimated
 from spatlat.engine.problem import Problem
 from spatlat.engine.spec import Spec
 from spatlat.errors import DataError, ModelError
 from spatlat.methods.grids import table
-from spatlat.methods.grids.autoregressive.covariates import LARGE, OnePass, Plain
 from spatlat.methods.grids.autoregressive.yule_walker import YuleWalker
 from spatlat.methods.grids.base import GridEstimator, is_autoregression
 from spatlat.methods.grids.conditioning import Cells
 from spatlat.methods.grids.gls import solver
 from spatlat.methods.grids.joint.base import JointLikelihood
+from spatlat.methods.grids.one_pass import LARGE, OnePass, Plain
 from spatlat.methods.grids.whitening import innovations
 from spatlat.models.base import Model, law_of
 from spatlat.models.grids.law import GridLaw
@@ -46,7 +47,7 @@ class GridProblem(Problem[GridLaw, Grid]):
 
     @classmethod
     def posed(cls, model: Model, data: Any, spec: Spec, trend: bool | None = None) -> Self:
-        """`trend` says whether a smooth formula is to be fitted as a `Trend`, by least squares."""
+        """`trend` says whether a smooth formula is to be fitted as a `Trend`."""
         data = as_grid(data)
         grid, law = spec.transform.of(data), cls.bound(model, vars(data) | {"shape": data.shape})
         design: Design | None = None
@@ -90,10 +91,11 @@ class GridProblem(Problem[GridLaw, Grid]):
                     f"earlier cells alone, such as SAR('space_time'); this is {self.model}."
                 )
             return "yule_walker"
-        if self._one_pass:
-            return table.one_pass_method(cast(RationalLaw, self.model))
-        if method != "auto" or isinstance(self.design, Trend) or not (self.design or spec.reml):
+        if method != "auto" or not (self.design or spec.reml):
             return method
+        if found := self._one_pass:
+            enough = found.model and found.least_sites > found.sums.count / 2
+            return table.one_pass_method(found.model) if found.model and enough else method
         # Many covariates would bias a likelihood that cannot be restricted.
         general = table.general_method([self.model], self.grid.values)
         many = len(self.mean_labels) > self.count / 100 and spec.reml is None
@@ -101,13 +103,13 @@ class GridProblem(Problem[GridLaw, Grid]):
 
     def method(self) -> GridEstimator[Any]:
         """Its statistic is of the residuals from least squares."""
+        if self._needs_loading:
+            return self.in_memory().method()
         if self.design is None:
             known = self.spec.fixed.get("const") if self.spec.mean else 0.0
             estimator = self._prepared(self.grid.values, known)
-        elif isinstance(self.design, Trend):
-            estimator = self._prepared(self.residuals(self._trend_fit[0]), 0.0)
         elif self._one_pass:
-            estimator = self._prepared(self._one_pass.residuals(self._one_pass.start), 0.0)
+            estimator = self._about(self._one_pass, self._one_pass.start)
         else:
             # Fixed coefficients must not change the neighbours that a likelihood chooses.
             own = self.changed(fixed={}) if table.is_joint(self.method_name) else self
@@ -121,26 +123,16 @@ class GridProblem(Problem[GridLaw, Grid]):
         return estimator
 
     def solved(self) -> tuple[GridEstimator[Any], Estimate]:
-        """For smooth terms on a large grid, least squares is as good as GLS, and correlation
-        inflates the variance of each as it does that of a constant (Grenander 1954)."""
-        if self._falls_back:
+        if self._needs_loading:
             return self.in_memory().solved()
         estimator, design = self.estimator(), self.design
         assert isinstance(estimator, GridEstimator)
-        if isinstance(design, Trend):
-            beta, inverse = self._trend_fit
-            if estimator.variance < 1e-28 * np.sum((beta * design.sizes) ** 2):
-                raise DataError(_EXPLAINED)
+        if self._one_pass:
+            return self._settled(self._one_pass, estimator)
         estimate = self._estimated(estimator)
         if estimate.correction:
             if design and estimator.nobs < self.count and not self.smooth_mean:
                 self._weigh(estimate)
-        elif isinstance(design, Trend):
-            free, cov = np.isnan(self.held), np.zeros((len(beta),) * 2)
-            cov[np.ix_(free, free)] = estimator.mean_variance(estimate.theta) * self.count * inverse
-            estimate.mean = beta, cov
-        elif self._one_pass:
-            return self._settled(self._one_pass, estimator, estimate)
         elif design:
             return self._by_turns(estimator, estimate)
         else:
@@ -148,6 +140,14 @@ class GridProblem(Problem[GridLaw, Grid]):
             variance = estimator.mean_variance(estimate.theta) if np.isnan(self.held).any() else 0
             estimate.mean = beta, np.full((len(beta),) * 2, variance, float)
         return estimator, estimate
+
+    def unweighted(self, theta: Array) -> tuple[str, ...]:
+        """The terms of a mean with covariates that are left to least squares."""
+        if not (mean := self._one_pass) or self._by_solver(mean, theta):
+            return ()
+        variance = self._about(mean, mean.start).mean_variance(theta) if mean.model else np.nan
+        plain = mean.smooth & np.isnan(self.held) & (not mean.weighs(theta, variance))
+        return tuple(compress(self.mean_labels, plain))
 
     def trend(self, beta: Array) -> Array:
         """The mean at the observed cells; it broadcasts against the grid."""
@@ -160,15 +160,12 @@ class GridProblem(Problem[GridLaw, Grid]):
     def residuals(self, beta: Array) -> Any:
         """Those of tiles are tiles."""
         values = self.grid.values
-        if isinstance(self.design, Trend):
-            return self.design.removed(values, beta)
         if self._one_pass:
-            return self._one_pass.residuals(beta)
-        if self._falls_back:
-            return self.in_memory().residuals(beta)
-        if isinstance(values, Tiled):
+            found = self._one_pass.residuals(beta)
+            return found if isinstance(values, Tiled) else np.asarray(found)
+        if isinstance(values, Tiled) and not self.design:
             return values.then(partial(_less, float(beta.sum())))
-        return minus(values, self.trend(beta))
+        return minus(np.asarray(values), self.trend(beta))
 
     def noise(self, theta: Array, beta: Array) -> Array:
         """Of a window in the middle."""
@@ -177,13 +174,12 @@ class GridProblem(Problem[GridLaw, Grid]):
         sides = balanced(tuple(x.stop - x.start for x in box), 1 << (14 if rational else 12))
         starts = [(x.start + x.stop - n) // 2 for x, n in zip(box, sides, strict=True)]
         box = tuple(slice(i, i + n) for i, n in zip(starts, sides, strict=True))
-        if isinstance(self.design, Trend):
-            trend = self.design.surface(beta)(box)
-        elif self._one_pass:
-            values, trend = self.residuals(beta), np.zeros(())
+        if self._one_pass:
+            window = np.asarray(self._one_pass.residuals(beta)[box])
         else:
-            trend = self.trend(beta)[box] if self.design else beta.sum()
-        window = minus(np.asarray(values[box]), trend)
+            window = minus(
+                np.asarray(values[box]), self.trend(beta)[box] if self.design else beta.sum()
+            )
         if np.isfinite(window).sum() < 20 or not self.model.regular(theta):
             return np.zeros(0)
         return innovations(self.model, theta, window)
@@ -267,52 +263,57 @@ class GridProblem(Problem[GridLaw, Grid]):
 
     @cached_property
     def _one_pass(self) -> OnePass | None:
-        """Where gaps spoil half the stencils, the cells that it leaves out are missed; and a CAR's
-        weights need every cell."""
-        law, design, values = self.model, self.design, self.grid.values
-        if (
-            not design
-            or isinstance(design, Trend)
-            or not _takes_one_pass(law, self.grid, self.spec)
-        ):
+        law, design, values, spec = self.model, self.design, self.grid.values, self.spec
+        quick = _takes_one_pass(law, self.grid, spec)
+        if not design or not (quick or isinstance(design, Trend)) or table.is_joint(spec.method):
             return None
-        assert is_autoregression(law)
-        if not (found := OnePass(law, values, design, self.held)).usable:
-            return None
-        whole = np.prod(np.subtract(values.shape, np.ptp(law.expansion.offsets, axis=0)))
-        enough = found.sites == whole or (not law.conditional and found.sites > self.count / 2)
-        return found if enough else None
+        found = OnePass.of(
+            law if quick and is_autoregression(law) else None, values, design, self.held
+        )
+        if found and found.sums.box and isinstance(values, Tiled):
+            values.observed = found.sums.box
+        return found
 
     @property
-    def _falls_back(self) -> bool:
-        """Whether tiles must be loaded after all."""
-        outside = isinstance(self.grid.values, Tiled) and isinstance(self.design, Plain)
-        return outside and not self._one_pass
-
-    def _settled(
-        self, products: OnePass, estimator: GridEstimator[Any], estimate: Estimate
-    ) -> tuple[GridEstimator[Any], Estimate]:
-        """Another pass is needed only if the estimates move the mean that they were made with."""
-        before = products.start
-        for _ in range(10):
-            beta, cov = products.fitted(estimate.theta[:-1])
-            cov *= estimate.theta[-1]
-            if settled := bool(((beta - before) ** 2 <= 0.25 * cov.diagonal()).all()):
-                break
-            estimator, before = self._prepared(products.residuals(beta), 0.0), beta
-            estimate = self._estimated(estimator)
-        estimate.mean, estimate.converged = (beta, cov), estimate.converged and settled
-        return estimator, estimate
+    def _needs_loading(self) -> bool:
+        return isinstance(self.grid.values, Tiled) and bool(self.design) and not self._one_pass
 
     def __getstate__(self) -> dict[str, Any]:
-        """The products are a compiled object."""
+        """A copy makes its own pass."""
         return {name: value for name, value in vars(self).items() if name != "_one_pass"}
 
-    @cached_property
-    def _trend_fit(self) -> tuple[Array, Array]:
-        assert isinstance(self.design, Trend)
-        known, free = np.nan_to_num(self.held), np.isnan(self.held)
-        return self.design.least_squares(self.grid.values, known, free)
+    def _about(self, mean: OnePass, beta: Array) -> GridEstimator[Any]:
+        if mean.model and self.method_name != "auto":
+            return self._prepared(mean.summed(beta), 0.0)
+        return self._prepared(self.residuals(beta), 0.0)
+
+    def _by_solver(self, mean: OnePass, theta: Array) -> bool:
+        """Whether covariates must take the general way after all."""
+        loadable = self.grid.values.size <= LOADABLE and not isinstance(self.design, Trend)
+        return loadable and not mean.is_safe(theta[:-1])
+
+    def _settled(
+        self, mean: OnePass, estimator: GridEstimator[Any]
+    ) -> tuple[GridEstimator[Any], Estimate]:
+        """The method takes turns with the sums, until its estimates leave the mean where it is."""
+        before, design = mean.start, self.design
+        if isinstance(design, Trend) and estimator.variance < 1e-28 * np.sum(
+            (before * design.sizes) ** 2
+        ):
+            raise DataError(_EXPLAINED)
+        for _ in range(20):
+            estimate = self._estimated(estimator)
+            if self._by_solver(mean, estimate.theta):
+                return self.in_memory()._by_turns(estimator, estimate)
+            estimate.mean = beta, cov = mean.fitted(
+                estimate.theta, estimator.mean_variance(estimate.theta)
+            )
+            if ((beta - before) ** 2 <= 1e-4 * cov.diagonal()).all():
+                break
+            estimator, before = self._about(mean, beta), beta
+        else:
+            estimate.converged = False
+        return estimator, estimate
 
     def _prepared(self, values: Any, mean: float | None, method: str = "") -> GridEstimator[Any]:
         method = method or self.method_name
