@@ -283,3 +283,40 @@ def test_rates_name_their_regions_as_a_gaussian_fit_does():
         assert {k: list(x) for k, x in found.coords.items()} == {"county": NAMES}
         assert list(found.to_frame().reset_index()["county"]) == NAMES
     assert rates.plot().axes
+
+
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+@pytest.mark.parametrize("family", ["poisson", "negbin", "binomial", "gaussian"])
+def test_cross_validation_predicts_each_count_as_a_fit_without_its_fold_does(family):
+    data, model = table(family), sl.BYM(W > 0)
+    data.loc["r3", "y"] = np.nan
+    data.loc["r4", ["y", "n"]] = np.nan if family == "gaussian" else 0
+    call = {"formula": "y ~ x", "fixed": {"phi": 0.5}, **sized(family)}
+    res = sl.fit(model, data, **call)
+    rows = (found := res.cross_validate(folds=2)).table
+    assert list(rows.index) == list(data.index.drop(["r3", "r4"]))
+    assert list(rows["observed"]) == list(data["y"][rows.index])
+    assert found.coverage > 0.8
+    own = rows[rows["fold"] == 0]
+    rest = sl.fit(model, data.assign(y=data["y"].drop(own.index)), start=res._fit.start, **call)
+    rate, size = rest.predict(), 1 if family == "gaussian" else data["n"][own.index]
+    mean, variance = size * rate.mean[own.index], (size * rate.std[own.index]) ** 2
+    np.testing.assert_allclose(own["mean"], mean, rtol=0.02, atol=0.01)
+    squares = variance + mean**2
+    variance += {
+        "poisson": mean,
+        "negbin": mean + rest.params.get("alpha", 0) * squares,
+        "binomial": mean - squares / size,
+    }.get(family, 0)
+    np.testing.assert_allclose(own["std"], np.sqrt(variance), rtol=0.08)
+    with pytest.raises(sl.ModelError, match="no blocks"):
+        res.cross_validate(blocks=True)
+
+
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+def test_counts_at_points_and_in_cells_are_cross_validated_by_blocks():
+    y, held = table(n=25)["y"].to_numpy(), {"family": "poisson", "fixed": {"range": 2}}
+    for data in sl.Points(PLACES, y), y.reshape(5, 5):
+        rows = sl.fit(sl.Matern(0.5), data, **held).cross_validate(2, blocks=True).table
+        assert list(rows["observed"]) == list(y)
+        assert ((rows["low"] < rows["mean"]) & (rows["mean"] < rows["high"])).all()

@@ -277,3 +277,20 @@ def test_dates_need_keep_no_schedule(filled):
         found = sl.fill(cube)
     assert found.mean["time"].equals(cube["time"])
     np.testing.assert_array_equal(found.mean, filled.mean)
+
+
+def test_the_command_fits_saves_fills_and_draws_a_stack(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cube = np.moveaxis(scene(3, (16, 18))[2], 0, -1)
+    np.save("cube.npy", cube)
+    stack = ["cube.npy", "--model", "stack", "--layers", "2"]
+    assert not main(["fit", *stack, "--save", "fit.json"])
+    assert "3 layers of 16 x 18" in capsys.readouterr().out
+    mean = sl.fit(sl.Stack(), cube, layers=2).predict().mean
+    for k, call in enumerate([stack, ["cube.npy", "--load", "fit.json"]]):
+        assert not main(["fill", *call, "-o", f"{k}.npz"])
+        np.testing.assert_allclose(next(iter(np.load(f"{k}.npz").values())), mean, atol=1e-4)
+    assert not main(["simulate", *stack, "--conditional", "-o", "draw.npy"])
+    np.testing.assert_array_equal(np.load("draw.npy") + 0 * cube, cube)
+    assert main(["fit", "cube.npy", "--layers", "2"]) == 2
+    assert "except to --model stack" in capsys.readouterr().err

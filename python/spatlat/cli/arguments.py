@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import spatlat
 
-MODELS = ("sar", "car", "ma", "arma", "matern", "ar1xar1", "carma", "sitear")
+MODELS = ("sar", "car", "ma", "arma", "matern", "ar1xar1", "stack", "carma", "sitear")
 REGION_MODELS = ("lag", "error", "durbin", "slx", "sac", "car", "bym")
 _ALL_MODELS = tuple(dict.fromkeys(MODELS + REGION_MODELS))
 
@@ -194,6 +194,7 @@ def _add_model(command: argparse.ArgumentParser, name: str) -> None:
             help="rook (default), queen (default for regions), quadrant, half_space or space_time",
         )
         add("--order", type=int, help="the stencil's reach, or p of carma (2) or sitear (1)")
+        add("--layers", metavar="AXIS", type=_axis, help="for a cube: the axis of dates or bands")
         add("--load", metavar="FIT.json", type=Path, help="use a saved fit in place of fitting")
     add("--tie", help="neighbours that share a coefficient: pairs, all or none")
     add("--nu", type=float, help="the smoothness of matern; by default it is estimated")
@@ -271,7 +272,6 @@ def _add_targets(command: argparse.ArgumentParser, name: str) -> None:
         add("--where", metavar="MASK", type=Path, help="for a grid: fill where this is not 0")
         add("--max-gap", type=float, metavar="N", help="and at most N cells from an observed one")
         add("--exog", nargs="+", metavar="RASTER", type=Path, help="for a grid: covariates")
-        add("--layers", metavar="AXIS", type=_axis, help="for a cube: the axis of dates or bands")
         add(
             "--wrap",
             nargs="+",

@@ -21,6 +21,7 @@ _STENCILS = ("stencil", "order", "tie", "nugget")
 _FLAGS = dict.fromkeys(("sar", "car", "ma", "arma"), _STENCILS) | {
     "matern": ("nu", "anisotropic", "nugget"),
     "ar1xar1": ("nugget",),
+    "stack": (),
     "carma": ("order", "nugget"),
     "sitear": ("order", "tie", "neighbors", "lag_neighbors"),
 }
@@ -90,7 +91,7 @@ def read_data(args: Namespace) -> Any:
         lazy=bool(args.lazy or args.scheduler),
     )
     together = args.command == "fill" and not given(args, CHOOSING_FLAGS)
-    if not together and (names := band_names(data)):  # no one model suits an axis of bands
+    if not together and (names := band_names(data)) and not _is_stack(args):  # no field suits bands
         choose((), names, names, "band")
     return data
 
@@ -111,6 +112,13 @@ def saved(args: Namespace) -> dict[str, Any]:
     return migrated(read_document(args.load))
 
 
+def _is_stack(args: Namespace) -> bool:
+    return (
+        getattr(args, "model", None) == "stack"
+        or saved(args).get("data", {}).get("kind") == "stack"
+    )
+
+
 def again(args: Namespace) -> dict[str, Any]:
     """What may be said again to a saved fit."""
     own = ("formula", "random", *_COUNT_FLAGS[1:])
@@ -120,11 +128,13 @@ def again(args: Namespace) -> dict[str, Any]:
 
 
 def fitted(args: Namespace, data: Any) -> Any:
+    if args.load or args.model != "stack":
+        refuse(args, ["layers"], "to a saved fit" if args.load else "except to --model stack")
     if args.load:
         return sl.load(args.load, data, **again(args))
     usual = {sl.Points: "matern", sl.Panel: "sitear"}.get(type(data), "sar")
     model = one_model(args, usual, getattr(data, "ndim", 2))
-    return sl.fit(_suited(model, data), data, **given(args, FIT_FLAGS))
+    return sl.fit(_suited(model, data), data, **given(args, (*FIT_FLAGS, "layers")))
 
 
 def one_model(args: Namespace, usual: str, ndim: int) -> Any:
@@ -162,6 +172,8 @@ def several_models(args: Namespace, data: Any) -> list[Any]:
 def _model(name: str, flags: dict[str, Any], ndim: int) -> Any:
     model: Any
     nugget = flags.pop("nugget", name in ("matern", "carma"))
+    if name == "stack":
+        return sl.Stack()
     if name == "sitear":
         near = flags.get("neighbors")
         lagged, tie = flags.get("lag_neighbors", near), flags.get("tie")
@@ -185,7 +197,7 @@ def _suited(model: Any, data: Any) -> Any:
     kind, fitting = {
         sl.Points: ("scattered points", ("matern", "carma")),
         sl.Panel: ("a panel", ("sitear",)),
-    }.get(type(data), ("a grid", MODELS[:6]))
+    }.get(type(data), ("a grid", MODELS[:7]))
     if name not in fitting:
         raise DataError(
             f"The file was read as {kind}, which {name} does not suit; use "

@@ -136,7 +136,7 @@ def _fill_grid(args: Namespace, grid: sl.Grid) -> None:
         grid, streams = in_memory(grid), False
     out = args.output if streams else None
     if given(args, CHOOSING_FLAGS):
-        refuse(args, _GRID_FILL_FLAGS, "with a model of your own")
+        refuse(args, ["where", "max_gap", "exog"], "with a model of your own")
         if not given(args, ["load", "model", "stencil", "order", "tie"]):
             args.model = "matern"
         results = choices.fitted(args, grid)
@@ -241,7 +241,7 @@ def _simulate_model(args: Namespace) -> None:
     reading = [flag for flag in READ_FLAGS if flag != "lonlat" or not args.at]
     refuse(args, [*reading, *FIT_FLAGS, "cells", "steps", "conditional"], "without FILE")
     refuse(args, ["missing", "select", "lazy", "scheduler", *choices.REGION_FLAGS], "without FILE")
-    refuse(args, [] if args.at else ["encoding"], "without FILE")
+    refuse(args, ["layers"] if args.at else ["layers", "encoding"], "without FILE")
     if (args.shape is None) == (args.at is None) or (args.params is None) == (args.load is None):
         raise ModelError("Give a FILE; or else --params or --load, and --shape or --at.")
     if not features.is_vector(args.at):
@@ -255,6 +255,8 @@ def _simulate_model(args: Namespace) -> None:
         model, params = saved.model, saved.params
         scale = named_transform(call["transform"], call.get("bounds"))
     else:
+        if args.model == "stack":
+            raise ModelError("A stack is drawn from its fit to a cube; give that as FILE.")
         params = as_numbers(choices.pairs(args.params, "--params"), "--params")
         model = choices.one_model(args, "matern" if args.at else "sar", len(args.shape or "xy"))
         scale = named_transform(None)

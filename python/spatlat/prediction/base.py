@@ -118,6 +118,10 @@ class Gaussian:
     wrap: Callable[[Array], Any] = np.asarray
     widening: Widening | None = None
 
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation on the data's scale."""
+        return self.transform.moments(self.mean, self.std)
+
     def quantile(self, score: float) -> Any:
         factor = self.widening.factor(score) if self.widening else score
         with np.errstate(over="ignore"):

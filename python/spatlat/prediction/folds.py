@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,17 @@ from spatlat.engine.fit import Fit, solve
 from spatlat.errors import DataError, ModelError, listing, quietly, warn, whole_number
 from spatlat.prediction.base import Gaussian, far_above
 
+
+class Scorable(Protocol):
+    """A predictive distribution on the data's scale."""
+
+    def moments(self) -> tuple[Array, Array]: ...
+
+    def quantile(self, score: float) -> Any: ...
+
+
 #: From a fit, and the mask of the values that were hidden from it.
-Predictor = Callable[[Fit[Any], Array], Gaussian]
+Predictor = Callable[[Fit[Any], Array], Scorable]
 
 _SCORES = np.linspace(-5, 5, 101)  # the quantiles that the ranked probability score sums over
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
@@ -55,9 +64,10 @@ class CrossValidation:
 
 
 def cross_validated(
-    fit: Fit[Any], predict: Predictor, folds: int, blocks: bool, seed: Seed
+    fit: Fit[Any], predict: Predictor, folds: int, blocks: bool, seed: Seed, data: Any = None
 ) -> CrossValidation:
-    data = fit.problem.data
+    """`data` are the fit's, unless some of its values say nothing and are to be left out."""
+    data = fit.problem.data if data is None else data
     data = in_memory(data) if isinstance(data, Grid) else data
     if np.ndim(blocks) or blocks not in (True, False):
         raise ModelError(f"blocks must be True or False, not {blocks!r}; folds= gives their count.")
@@ -188,14 +198,14 @@ def _without(fit: Fit[Any], data: Any, hidden: Array) -> Fit[Any]:
     return solve(problem.on_part(rest, spec))
 
 
-def _scored(law: Gaussian, truth: Array) -> list[Array]:
+def _scored(law: Scorable, truth: Array) -> list[Array]:
     """The mean, the standard deviation, the 95% limits and the ranked probability score."""
     crps = np.zeros(len(truth))
     for score, weight in zip(_SCORES, _WEIGHTS, strict=True):
         miss = law.quantile(score) - truth
         crps += 2 * weight * miss * ((miss > 0) - ndtr(score))
     limits = (law.quantile(ndtri(level)) for level in (0.025, 0.975))
-    return [*law.transform.moments(law.mean, law.std), *limits, crps]
+    return [*law.moments(), *limits, crps]
 
 
 def _places(data: Any, scored: Array) -> pd.DataFrame:

@@ -1,16 +1,19 @@
-"""The missing responses of regions, and the labels of whatever is predicted for them."""
+"""The missing responses of regions, and the labels of what is predicted or scored for them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatlat._types import Array
+from spatlat._types import Array, Seed
 from spatlat.data.grid import Grid, wrapped, wrapped_coords
 from spatlat.data.origin import origin
 from spatlat.engine.fit import Fit
+from spatlat.errors import ModelError
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.prediction.base import Gaussian
+from spatlat.prediction.folds import CrossValidation, Predictor, cross_validated
 from spatlat.prediction.widening import Widening
 
 
@@ -44,3 +47,14 @@ def responses(fit: Fit[RegionProblem], where: Any = ...) -> Gaussian:
 
     found = predict(fit.theta, problem.shift(fit.beta))
     return Gaussian(problem.spec.transform, *found, widening=Widening.of(fit, predict))
+
+
+def validated_regions(
+    fit: Fit[Any], predict: Predictor, folds: int, blocks: bool, seed: Seed, data: Grid
+) -> CrossValidation:
+    if blocks is True and data.ndim == 1:
+        raise ModelError("Weights do not say where regions lie, so there are no blocks=.")
+    found = cross_validated(fit, predict, folds, blocks, seed, data)
+    if (index := origin(data).index) is None:
+        return found
+    return replace(found, table=found.table.iloc[:, 1:].set_axis(index[~np.isnan(data.values)]))

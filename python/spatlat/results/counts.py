@@ -1,6 +1,6 @@
 """The results of a fit to counts, or of a BYM model."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.grid import describe
+from spatlat.data.origin import like
 from spatlat.data.points import Points
 from spatlat.errors import ModelError, warn
 from spatlat.methods.counts.laplace import Laplace
@@ -15,6 +16,9 @@ from spatlat.methods.counts.problem import CountProblem
 from spatlat.models.regions.law import WeightsLaw
 from spatlat.prediction.base import Prediction
 from spatlat.prediction.counts import labelled, new_rates, own_rates
+from spatlat.prediction.counts.held_out import of_counts
+from spatlat.prediction.folds import CrossValidation, cross_validated
+from spatlat.prediction.regions import validated_regions
 from spatlat.results.base import FitResults
 from spatlat.results.weights import graph_facts
 
@@ -63,6 +67,19 @@ class CountResults(FitResults[CountProblem]):
         """New values over a new field; with `draws`, that many along a new first axis."""
         return self._simulated(seed, draws)
 
+    @working("validating")
+    def cross_validate(
+        self, folds: int = 10, blocks: bool = False, seed: Seed = 0
+    ) -> CrossValidation:
+        """Hold out each of `folds` parts of the counts, and score their prediction, at their own
+        exposures, by a fit to the rest. An interval of whole numbers holds 95% or more."""
+        problem = self._problem
+        told = like(
+            problem.data, problem.shaped(problem.counts.y).reshape(problem.data.values.shape)
+        )
+        run = validated_regions if isinstance(problem.model.field, WeightsLaw) else cross_validated
+        return run(self._fit, partial(of_counts, problem), folds, blocks, seed, told)
+
     @property
     def _is_torn(self) -> bool:
         """Whether the scatter is plain to see, but not how it is shared."""
@@ -80,10 +97,9 @@ class CountResults(FitResults[CountProblem]):
     @working("finding residuals")
     def _pearson(self) -> Array:
         problem, theta = self._problem, self._fit.theta
-        nugget = problem.placed.latent.at(problem.model.own(theta)).nugget
         eta = self._laplace.mixture(theta).eta
         counts = problem.counts.take(seen := problem.seen)
-        mean, variance = counts.moments(eta[seen], problem.noises(theta, nugget)[1])
+        mean, variance = counts.moments(eta[seen], problem.spread(theta))
         found = np.full(len(seen), np.nan)
         found[seen] = (counts.y - mean) / np.sqrt(variance)
         return problem.shaped(found)

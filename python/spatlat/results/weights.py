@@ -11,16 +11,15 @@ from scipy.sparse.csgraph import connected_components
 from spatlat._progress import working
 from spatlat._types import Array, Seed
 from spatlat.data.geography.geometry import region_shapes
-from spatlat.data.origin import origin
-from spatlat.errors import ModelError, listing, warn
+from spatlat.errors import listing, warn
 from spatlat.inference.goodness import on_regions
 from spatlat.inference.hypotheses import HypothesisTest
 from spatlat.methods.regions.impacts import impacts
 from spatlat.methods.regions.problem import RegionProblem
 from spatlat.models.regions.law import standardised
 from spatlat.prediction.base import Prediction, brought_back
-from spatlat.prediction.folds import CrossValidation, Predictor
-from spatlat.prediction.regions import by_region, region_coords, responses
+from spatlat.prediction.folds import CrossValidation
+from spatlat.prediction.regions import by_region, region_coords, responses, validated_regions
 from spatlat.results.base import FitResults
 
 if TYPE_CHECKING:
@@ -78,24 +77,13 @@ class WeightsResults(FitResults[RegionProblem]):
             return replace(found, mean=wrap(values))
         return found
 
+    @working("validating")
     def cross_validate(
         self, folds: int = 10, blocks: bool = False, seed: Seed = 0
     ) -> CrossValidation:
         """Hold out each of `folds` parts of the responses, and score their prediction by a fit to
         the rest. Every region stays in the graph. `blocks` needs data on a grid."""
-        if blocks is True and self._problem.data.ndim == 1:
-            raise ModelError("Weights do not say where regions lie, so there are no blocks=.")
-        found, labels = (
-            super().cross_validate(folds, blocks, seed),
-            origin(self._problem.data).index,
-        )
-        if labels is None:
-            return found
-        table = found.table.iloc[:, 1:].set_axis(self._problem.names[self._problem.seen])
-        return replace(found, table=table)
-
-    def _predictor(self) -> Predictor:
-        return responses
+        return validated_regions(self._fit, responses, folds, blocks, seed, self._problem.data)
 
     @working("simulating")
     def simulate(self, seed: Seed = None, *, draws: int | None = None) -> Array:

@@ -114,6 +114,10 @@ class CountSetting(Problem[CountLaw, Any]):
             return 0.0, max(nugget, 1e-9 * theta[-1])
         return nugget, theta[-1] if self.model.dispersed else 0.0
 
+    def spread(self, theta: Array) -> float:
+        """The family's, from the parameters alone."""
+        return self.noises(theta, self.placed.latent.at(self.model.own(theta)).nugget)[1]
+
     def shaped(self, values: Array) -> Array:
         """From the rows to a number for each cell, point or region."""
         shape = self.data.values.shape[: 1 if hasattr(self.data, "lonlat") else None]
