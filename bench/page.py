@@ -57,6 +57,7 @@ ALIKE = {
     "tiles.errors": {"models": ""},
     "many.speed": {"seconds": "seconds"},
     "many.coverage": {"models": ""},
+    "manual.growth": {"topics": r"\.md$"},
     "coverage.study": {"settings": "^(?!share|wald_test|lr_test)"},
     "intervals.default": {"RMSE over the bound": ": worst RMSE", "coverage": ": worst coverage"},
     "methods.errors": {"models and methods": ""},

@@ -41,7 +41,9 @@ def test_the_page_and_the_cases_agree(page):
         if "case" in map(ast.unparse, getattr(node, "decorator_list", ()))
     }
     assert len(page.on_page()) == len(set(page.on_page()))
-    assert set(page.ALIKE) <= set(page.on_page()) <= cases
+    assert set(page.ALIKE) <= set(page.on_page())
+    blocks = page.BLOCK.finditer(page.PAGE.read_text(encoding="utf-8"))
+    assert {block[2] for block in blocks if "| not measured |" not in block[0]} <= cases
 
 
 def test_a_study_is_a_range_with_its_misses_and_other_cases_are_left_alone(page, draft):
