@@ -312,6 +312,8 @@ void gram(const Row<T>& row, const Columns& columns, double* sums, double* scrat
                     try_small_gram<5, 2>(row, columns, sums, gappy) ||  // queen; rook in 4-D
                     try_small_gram<2, 4>(row, columns, sums, gappy) ||  // rook, one coefficient
                     try_small_gram<2, 6>(row, columns, sums, gappy) ||
+                    try_small_gram<2, 1>(row, columns, sums, gappy) ||  // cells and covariates
+                    try_small_gram<3, 1>(row, columns, sums, gappy) ||
                     try_small_gram<4, 1>(row, columns, sums, gappy);  // quadrant
   if (done) return;
   if (columns.count <= most_run_columns && row.length >= Size{4} * lanes)

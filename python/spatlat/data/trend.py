@@ -1,5 +1,6 @@
 """A mean that varies smoothly along the axes of a large grid, and needs no row for each cell."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -11,7 +12,7 @@ from spatlat._types import Array, Shape
 from spatlat.data.design import Design
 from spatlat.data.grid import Grid
 from spatlat.data.neighbours import minus
-from spatlat.data.passes import Offsets, by_tiles, span_of
+from spatlat.data.passes import by_tiles, span_of
 from spatlat.data.products import Layers, Products, Stencils, typical
 from spatlat.data.tiled import Box, Tiled, Windows, balanced
 from spatlat.errors import DataError
@@ -76,9 +77,10 @@ class Trend(Design):
     def products(self, values: Any, shift: float, stencils: Stencils) -> Products:
         """As those of its `layers`, from one read of the values, and with no surface made."""
         values = values if isinstance(values, Tiled) else Tiled(values)
-        work = _LineSums(self._bases, self.directions[0], shift, stencils)
+        work = _LineSums(self._bases, shift, stencils)
         groups = [group for groups in stencils for group in groups]
-        return by_tiles(values, work, span_of(groups, values.ndim))
+        surfaces = self.directions[0].reshape(*(basis.shape[1] for basis in self._bases), -1)
+        return work.of_surfaces(by_tiles(values, work, span_of(groups, values.ndim)), surfaces)
 
     def _lines(self, pivots: Array) -> list[Array]:
         """For each axis, [its cells, terms]: each term, on the line through its own pivot."""
@@ -144,70 +146,70 @@ def _less(surface: Any, block: Array, box: Box) -> Array:
 
 
 class _LineSums:
-    """The core sums each line of a block against functions of its axis; here the lines are summed
-    against those of the other axes."""
+    """The products of a stencil's columns of the values with products of functions of the axes.
 
-    def __init__(
-        self, bases: Sequence[Array], directions: Array, shift: float, stencils: Stencils
-    ) -> None:
-        sizes = [len(basis) for basis in bases]
+    Each axis has functions that span every shift of its basis, so the trend's columns are linear in
+    them. The core sums along one axis, and the lines are summed here.
+    """
+
+    def __init__(self, bases: Sequence[Array], shift: float, stencils: Stencils) -> None:
+        sizes, self._shift = [len(basis) for basis in bases], shift
         along = len(sizes) - 1 if sizes[-1] >= 64 else int(np.argmax(sizes))
         self._order = [*(axis for axis in range(len(sizes)) if axis != along), along]
-        self._bases, self._shift = [bases[axis] for axis in self._order], shift
-        shaped = directions.reshape(*(basis.shape[1] for basis in bases), -1)
-        #: [products over the other axes, functions along a line, surfaces]
-        self._mix = shaped.transpose(*self._order, -1).reshape(
-            -1, *self._bases[-1].shape[1:], shaped.shape[-1]
-        )
         self._stencils = [
             [[[offset[axis] for axis in self._order] for offset in group] for group in groups]
             for groups in stencils
         ]
-        self._moved = list(map(self._moved_basis, self._stencils))
+        self._spans = [
+            [_span(bases[axis], {0, *(k[axis] for x in groups for k in x)}) for axis in self._order]
+            for groups in stencils
+        ]
 
     def __call__(self, block: Array, corner: Shape) -> Products:
-        block, start = block.transpose(self._order), [corner[axis] for axis in self._order]
-        part = slice(start[-1], start[-1] + block.shape[-1])
-        functions = [basis[part, 1:] for basis, _ in self._moved]
-        # The core wants two axes at least.
-        lead = [0] * (block.ndim == 1)
+        block = block.transpose(self._order)
+        box = [
+            slice(corner[i], corner[i] + n) for i, n in zip(self._order, block.shape, strict=True)
+        ]
+        parts = [[x[part] for (x, _), part in zip(own, box, strict=True)] for own in self._spans]
+        lead = [0] * (block.ndim == 1)  # the core wants two axes at least
         stencils = [[[lead + k for k in group] for group in x] for x in self._stencils]
+        functions = [own[-1][:, :-1] for own in parts]
         found = _core.line_products(np.atleast_2d(block), self._shift, stencils, functions)
-        places = [np.arange(at, at + n) for at, n in zip(start[:-1], block.shape, strict=False)]
         with np.errstate(invalid="ignore", over="ignore"):  # infinite cells are refused later
-            return Products([self._summed(s, x, places) for s, x in enumerate(found)])
+            return Products([_over_lines(x, own[:-1]) for x, own in zip(found, parts, strict=True)])
 
-    def _moved_basis(self, groups: Sequence[Offsets]) -> tuple[Array, dict[int, Array]]:
-        """Functions that span every shift of the basis along a line; and each shift in them."""
-        basis, steps = self._bases[-1], sorted({0, *(k[-1] for group in groups for k in group)})
-        sites = np.arange(-steps[0], len(basis) - steps[-1])
-        if not len(sites):
-            return basis[:, :1], dict.fromkeys(steps, np.zeros((1, basis.shape[1])))
-        found = _beside_one(np.hstack([basis[sites + step] for step in steps]))
-        wide = np.zeros((len(basis), found.shape[1]))
-        wide[sites] = found
-        # The core puts the constant last.
-        shares = {k: np.roll(found.T @ basis[sites + k] / len(sites), -1, 0) for k in steps}
-        return wide, shares
+    def of_surfaces(self, total: Products, surfaces: Array) -> Products:
+        """`surfaces` is [functions of each axis..., surfaces]."""
+        surfaces, found = surfaces.transpose(*self._order, -1), []
+        for groups, spans, sums in zip(self._stencils, self._spans, total.sums, strict=True):
+            k, along = len(groups) + 1, spans[-1][0].shape[1]
+            change = np.zeros((1 + surfaces.shape[-1], k, k + along, len(sums) // (k + along)))
+            change[0, range(k), range(k), -1] = 1
+            for column, group in enumerate([[[0] * len(spans)], *groups]):
+                for offset in group:
+                    moves = [shifts[i].T for (_, shifts), i in zip(spans, offset, strict=True)]
+                    moved = _contracted(surfaces, moves).reshape(surfaces.shape[-1], -1, along)
+                    change[1:, column, k:] += moved.transpose(0, 2, 1)
+            change = change.reshape(-1, len(sums))
+            with np.errstate(invalid="ignore", over="ignore"):
+                found.append(change @ sums @ change.T)
+        return Products(found, box=total.box)
 
-    def _summed(self, stencil: int, lines: Array, places: Sequence[Array]) -> Array:
-        groups, shares = (
-            [[[0] * len(self._order)], *self._stencils[stencil]],
-            self._moved[stencil][1],
-        )
-        k, size = len(groups), len(groups) + len(shares[0])
-        lines = lines.T.reshape(-1, size, size)
-        # Each column of each surface, in the functions along each line.
-        columns = [sum(self._shifted(o, shares[o[-1]], places) for o in group) for group in groups]
-        spread = np.stack(columns, axis=-1).reshape(len(lines), size - k, -1)
-        half, flat = lines[:, :, k:] @ spread, spread.reshape(-1, spread.shape[-1])
-        cross, own = half[:, :k].sum(axis=0), lines[:, :k, :k].sum(axis=0)
-        return np.block([[own, cross], [cross.T, flat.T @ half[:, k:].reshape(flat.shape)]])
 
-    def _shifted(self, offset: Sequence[int], shares: Array, places: Sequence[Array]) -> Array:
-        """[lines, functions · surfaces]. Where a line would leave the grid, its sums are zero."""
-        rows = np.ones((1, 1))
-        for basis, at, step in zip(self._bases, places, offset, strict=False):
-            own = basis.take(at + step, axis=0, mode="clip")
-            rows = (rows[:, None, :, None] * own[:, None]).reshape(len(rows) * len(own), -1)
-        return rows @ (shares @ self._mix).reshape(len(self._mix), -1)
+def _span(basis: Array, steps: set[int]) -> tuple[Array, dict[int, Array]]:
+    """Functions that span those shifts of a basis, the last being 1; and each shift in them."""
+    sites = np.arange(-min(steps), len(basis) - max(steps))
+    if not len(sites):
+        return basis[:, :1], dict.fromkeys(steps, np.zeros((1, basis.shape[1])))
+    found = _beside_one(np.hstack([basis[sites + step] for step in sorted(steps)]))[:, ::-1]
+    functions = np.zeros((len(basis), found.shape[1]))
+    functions[sites] = found
+    return functions, {step: found.T @ basis[sites + step] / len(sites) for step in steps}
+
+
+def _over_lines(lines: Array, functions: Sequence[Array]) -> Array:
+    """From [size², lines] to [size · products of the functions]²."""
+    rows = reduce(np.kron, functions) if functions else np.ones((1, 1))
+    count, size = rows.shape[1], math.isqrt(len(lines))
+    sums = lines @ np.einsum("li,lj->ijl", rows, rows, order="C").reshape(-1, len(rows)).T
+    return sums.reshape(size, size, count, count).swapaxes(1, 2).reshape(size * count, -1)

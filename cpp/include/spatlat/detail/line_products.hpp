@@ -6,6 +6,50 @@
 
 namespace spatlat::detail {
 
+/// The lines of one slab, which lies after the functions in one buffer of doubles.
+class LineGram {
+ public:
+  LineGram(const Stencil& stencil, const Index& strides, Size functions)
+      : own_(static_cast<Size>(stencil.size()) + 1),
+        k_(own_ + functions),
+        width_(stencil.empty() ? 1 : static_cast<int>(stencil[0].size())),
+        scratch_(k_) {
+    for (const Offsets& group : stencil) {
+      for (const Index& offset : group) steps_.push_back((offset * strides).sum());
+      first_.push_back(static_cast<int>(steps_.size()));
+    }
+    // The quickest kernels want columns of one width, so a function is read that many times.
+    if (width_ > 2) width_ = 1;
+    for (Size f = 0; f < functions; ++f) first_.push_back(first_.back() + width_);
+    steps_.resize(first_.back());
+  }
+
+  /// The functions are `pitch` apart, and the first is at `function` where the row starts.
+  void operator()(const Row<double>& row, const double* function, Size pitch, double* out) {
+    for (Size a = own_; a < k_; ++a)
+      std::fill_n(&steps_[first_[a]], width_, function + (a - own_) * pitch - row.data);
+    LaneSums sums(gram_columns + k_ + k_ * (k_ + 1) / 2);
+    const Columns columns{static_cast<int>(k_), first_.data(), steps_.data()};
+    instruction_set().float64.gram(row, columns, sums.at(0), scratch_.at(0), gappy_);
+    const Eigen::VectorXd totals = sums.totals();
+    const auto unit = [&](Size a) { return a < own_ ? 1.0 : 1.0 / width_; };
+    Eigen::Map<Eigen::MatrixXd> line(out, k_ + 1, k_ + 1);
+    line(k_, k_) = totals[gram_sites];
+    for (Size a = 0, next = gram_columns + k_; a < k_; ++a) {
+      line(a, k_) = line(k_, a) = unit(a) * totals[gram_columns + a];
+      for (Size b = 0; b <= a; ++b) line(a, b) = line(b, a) = unit(a) * unit(b) * totals[next++];
+    }
+  }
+
+ private:
+  Size own_, k_;
+  int width_;
+  LaneSums scratch_;
+  std::vector<int> first_{0, 1};
+  std::vector<Size> steps_{0};
+  bool gappy_ = false;
+};
+
 /// `functions[s]` is [cells along the last axis, functions]. Result s has a column for each line of
 /// the grid, in row-major order: the matrix of sums of products among the columns of stencil s in
 /// the grid less `shift`, those functions, and a constant 1. Sites count as in a `Gram`.
@@ -37,37 +81,13 @@ std::vector<Eigen::MatrixXd> line_products(const View<T>& grid, double shift,
     copy_box(grid, box, shift, cells);
     const double* function = room.data();
     for (std::size_t s = 0; s < stencils.size(); ++s) {
-      std::vector<int> first{0, 1};
-      std::vector<Size> steps{0};
-      for (const Offsets& group : stencils[s]) {
-        for (const Index& offset : group) steps.push_back((offset * strides).sum());
-        first.push_back(static_cast<int>(steps.size()));
-      }
-      const Size own = static_cast<Size>(steps.size()), count = functions[s].cols();
-      for (Size f = 0; f < count; ++f) first.push_back(first.back() + 1);
-      steps.resize(own + count);
-      const Size k = static_cast<Size>(first.size()) - 1;
-      const Columns columns{static_cast<int>(k), first.data(), steps.data()};
+      LineGram gram(stencils[s], strides, functions[s].cols());
       const Box sites = slabs[slab] & interior(stencils[s], grid.shape);
-      LaneSums scratch(k);
-      bool gappy = false;
       sites.for_each_row([&](const Index& site) {
-        const Row<double> row{cells + ((site - box.lo) * strides).sum(), 1,
-                              sites.hi[last] - site[last], 0};
-        for (Size f = 0; f < count; ++f)
-          steps[own + f] = function + f * length + site[last] - row.data;
-        LaneSums sums(gram_columns + k + k * (k + 1) / 2);
-        instruction_set().float64.gram(row, columns, sums.at(0), scratch.at(0), gappy);
-        const Eigen::VectorXd totals = sums.totals();
-        Eigen::Map<Eigen::MatrixXd> line(&out[s](0, (site.head(last) * line_steps).sum()), k + 1,
-                                         k + 1);
-        line(k, k) = totals[gram_sites];
-        for (Size a = 0, next = gram_columns + k; a < k; ++a) {
-          line(a, k) = line(k, a) = totals[gram_columns + a];
-          for (Size b = 0; b <= a; ++b) line(a, b) = line(b, a) = totals[next++];
-        }
+        gram({cells + ((site - box.lo) * strides).sum(), 1, sites.hi[last] - site[last], 0},
+             function + site[last], length, &out[s](0, (site.head(last) * line_steps).sum()));
       });
-      function += count * length;
+      function += functions[s].size();
     }
   });
   return out;
