@@ -55,6 +55,7 @@ ALIKE = {
     "panel_studies.sizes": {"tests": "size of"},
     "panel_studies.coverage": {"coverage": "coverage of"},
     "tiles.errors": {"models": ""},
+    "tiles.covariates": {"models": ""},
     "many.speed": {"seconds": "seconds"},
     "many.coverage": {"models": ""},
     "manual.growth": {"topics": r"\.md$"},

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.fft
@@ -68,13 +69,19 @@ def covariates() -> Iterator[Row]:
     """A rook fit with two covariates, 1024²: its time over that of summing the three arrays."""
     rng = np.random.default_rng(3)
     exog = {"a": rng.normal(size=(1024, 1024)), "b": rook_field((1024, 1024))[::-1].copy()}
+    moves = []
     for family in (sl.SAR, sl.CAR):
         whole = rook_field((1024, 1024), family) + exog["a"] - exog["b"]
         gappy = np.where(rng.random(whole.shape) < 0.05, np.nan, whole)
-        for what, x, repeat in ("complete", whole, 15), ("5% missing", gappy, 3):
+        for what, x in ("complete", whole), ("5% missing", gappy):
             arrays, call = [x, *exog.values()], fitter(family("rook"), x, exog=exog)
-            ours, read = seconds(call, lambda a=arrays: [x.sum() for x in a], repeat=repeat)
+            ours, read = seconds(call, lambda a=arrays: [x.sum() for x in a], repeat=15)
             yield Row(f"{family.__name__}, {what}", ours / read, None, 15, versus(ours, read))
+            quick = call()
+            with mock.patch("spatlat.methods.grids.problem.LARGE", np.inf):
+                exact = call()
+            moves.append(((quick.params - exact.params) / exact.bse).abs().max())
+    yield Row("largest move from the solver's estimates, in standard errors", max(moves), high=0.1)
 
 
 @case

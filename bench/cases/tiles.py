@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import spatlat as sl
 from bench.cases.gaps import scores
@@ -88,6 +89,28 @@ def errors() -> Iterator[Row]:
         ratios, call = study.bse.mean() / study.errors.std(), next(iter(options.values()))
         note = f"standard error over spread: {ratios.min():.2f} to {ratios.max():.2f}"
         yield Row(f"{model} on {side}², `{call}`", study.coverage.min(), low=0.9, note=note)
+
+
+@case
+def covariates() -> Iterator[Row]:
+    """The same for a rough and a smooth covariate, on 420² with clouds over a fifth and 3% lost."""
+    rng, shape = np.random.default_rng(0), (420, 420)
+    rough, smooth, sky = (gaussian_filter(rng.normal(size=shape), s) for s in (0, 20, 5))
+    lost = (sky > np.quantile(sky, 0.8)) | (rng.random(shape) < 0.03)
+    exog = {"rough": rough, "smooth": smooth}
+    for model, down, across in [
+        (sl.SAR(), 0.2, 0.15),
+        (sl.SAR(), 0.25, 0.245),
+        (sl.CAR(), 0.25, 0.2),
+        (sl.CAR(), 0.25, 0.249),
+        (sl.CAR(), -0.25, 0.24),
+    ]:
+        truth = {"ar[1,0]": down, "ar[0,1]": across, "sigma2": 1, "const": 0}
+        grids = (np.where(lost, np.nan, x) for x in windows(model, truth, shape, 200))
+        study = Study.of(partial(sl.fit, model, exog=exog), grids, truth | dict.fromkeys(exog, 0))
+        ratios = (study.bse.mean() / study.errors.std())[["const", *exog]]
+        note = f"the mean's errors over their spread: {ratios.min():.2f} to {ratios.max():.2f}"
+        yield Row(f"{model} [{down}, {across}]", study.coverage.min(), low=0.9, note=note)
 
 
 @case
