@@ -96,6 +96,16 @@ def test_the_closed_form_along_one_axis_is_the_sum_over_frequencies(phi):
         np.testing.assert_allclose(ours, theirs, 1e-9)
 
 
+def test_separable_factors_are_summed_as_they_are_on_every_node():
+    model = sl.ARMA([(1, 0, 0), (0, -1, 0)], [(0, 0, 1), (0, 0, -2)])
+    given = law_of(model).filters, np.array([0.3, -0.2, 0.4, 0.1])
+    rule = [_core.fourier_axis(n, n == 6) for n in (5, 6, 7)]
+    ones = np.ones([len(axis.nodes) for axis in rule])  # a periodogram does not separate
+    apart, whole = (_core.spectral_sums(*given, rule, x) for x in (None, ones))
+    for ours, theirs in zip((*apart[0], apart[2]), (*whole[0], whole[2]), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-13)
+
+
 @pytest.mark.filterwarnings("ignore:.*edge of stationarity")
 def test_a_car_on_the_edge_finds_the_best_point_along_it():
     wave = np.sin(np.arange(100) * np.pi / 12.5)

@@ -103,12 +103,8 @@ void for_each_block(const Spectrum& spectrum, const Eigen::VectorXd& theta,
   });
 }
 
-}  // namespace detail
-
-/// `periodogram`, if not null, holds a value for each node of the rule in row-major order.
-inline SpectralSums spectral_sums(const Spectrum& spectrum, const Eigen::VectorXd& theta,
-                                  const FrequencyRule& rule, const double* periodogram = nullptr) {
-  using namespace detail;
+inline SpectralSums node_sums(const Spectrum& spectrum, const Eigen::VectorXd& theta,
+                              const FrequencyRule& rule, const double* periodogram) {
   const Eigen::VectorXd power = powers(spectrum, theta);
   const Size nodes = shape_of(rule).prod();
   const PhaseTables tables(spectrum, rule);
@@ -132,6 +128,56 @@ inline SpectralSums spectral_sums(const Spectrum& spectrum, const Eigen::VectorX
                  });
     return sums;
   });
+}
+
+/// The rule with a single node along each axis on which the filter is constant.
+inline FrequencyRule own_rule(const Filter& filter, FrequencyRule rule) {
+  const Index far = reach(filter.stencil, static_cast<Size>(rule.size()));
+  for (Size axis = 0; axis < far.size(); ++axis)
+    if (far[axis] == 0) rule[axis] = fourier_axis(1);
+  return rule;
+}
+
+/// Whether there are several filters, no two along one axis, and each axis's weights add up to 1.
+inline bool is_separable(const Spectrum& spectrum, const FrequencyRule& rule) {
+  if (spectrum.size() < 2) return false;
+  Index users = Index::Zero(shape_of(rule).size());
+  for (const Filter& filter : spectrum) users += reach(filter.stencil, users.size()).min(Size{1});
+  const auto is_whole = [](const auto& axis) { return std::abs(axis.weights.sum() - 1) < 1e-13; };
+  return (users <= 1).all() && std::all_of(rule.begin(), rule.end(), is_whole);
+}
+
+/// Each filter is averaged over its own axes, and the average of a product of two is then the
+/// product of their averages.
+inline SpectralSums separated_sums(const Spectrum& spectrum, const Eigen::VectorXd& theta,
+                                   const FrequencyRule& rule) {
+  SpectralSums sums(powers(spectrum, theta).size());
+  Eigen::VectorXd& slope = sums.log_det.gradient;
+  Size first = 0;
+  for (const Filter& filter : spectrum) {
+    const Size p = filter.size();
+    const SpectralSums own =
+        node_sums({filter}, theta.segment(first, p), own_rule(filter, rule), nullptr);
+    sums.log_det.value += own.log_det.value;
+    slope.segment(first, p) = own.log_det.gradient;
+    sums.log_det.hessian.block(first, first, p, p) = own.log_det.hessian;
+    sums.scatter.block(first, first, p, p) = own.scatter;
+    for (Size g = first; g < first + p; ++g)
+      for (Size h = 0; h < first; ++h)
+        sums.scatter(g, h) = sums.scatter(h, g) = slope[g] * slope[h];
+    first += p;
+  }
+  return sums;
+}
+
+}  // namespace detail
+
+/// `periodogram`, if not null, holds a value for each node of the rule in row-major order.
+inline SpectralSums spectral_sums(const Spectrum& spectrum, const Eigen::VectorXd& theta,
+                                  const FrequencyRule& rule, const double* periodogram = nullptr) {
+  if (periodogram == nullptr && detail::is_separable(spectrum, rule))
+    return detail::separated_sums(spectrum, theta, rule);
+  return detail::node_sums(spectrum, theta, rule, periodogram);
 }
 
 /// [nodes, 1]: S at each node; on Fourier frequencies, the eigenvalues of the circulant covariance.

@@ -185,6 +185,14 @@ void bind_expansion(py::module_& module) {
            })
       .def("newton", detail::newton, py::arg(), py::arg(), py::arg(), py::arg(),
            py::arg("integral") = true, py::call_guard<py::gil_scoped_release>())
+      .def(
+          "polished",
+          [](const Expansion& e, bool conditional, const Eigen::MatrixXd& statistic,
+             const FrequencyRule& rule, const Vector& phi, bool integral) {
+            const detail::Search found = polished(e, conditional, statistic, rule, phi, integral);
+            return std::pair(found.phi, found.gain);
+          },
+          py::call_guard<py::gil_scoped_release>())
       .def("thinning", [](const Expansion& e, const Vector& phi, bool conditional, bool by_pairs,
                           double coverage, const py::function& covariances) {
         const py::gil_scoped_release unlocked;

@@ -252,9 +252,9 @@ def differenced(likelihood: SmoothLikelihood[L], phi: Array) -> Parts | None:
 
 def _agree(coarse: Parts, fine: Parts) -> bool:
     for a, b, unit in zip(coarse, fine, (1, abs(fine.quadratic.value)), strict=True):
-        steepest = unit + np.abs(b.gradient).max(initial=0)
-        if abs(a.value - b.value) > 1e-10 * unit or (
-            np.abs(a.gradient - b.gradient).max(initial=0) > 1e-8 * steepest
-        ):
+        if abs(a.value - b.value) > 1e-10 * unit:
+            return False
+        change = np.abs(a.gradient - b.gradient).max(initial=0)
+        if change > 1e-8 * unit and change > 1e-8 * (unit + np.abs(b.gradient).max()):
             return False
     return True

@@ -106,14 +106,48 @@ inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
   return {phi};
 }
 
+/// Plain Newton steps in all the factors at once. They reach a minimum that is close by, and
+/// otherwise leave the gain infinite.
+inline Search polished(const Expansion& expansion, bool conditional,
+                       const Eigen::MatrixXd& statistic, const FrequencyRule& rule,
+                       Eigen::VectorXd phi, bool integral) {
+  Spectrum spectrum;
+  for (const Stencil& stencil : expansion.factors)
+    spectrum.push_back(conditional ? Filter::car(stencil) : Filter::sar(stencil));
+  double before = HUGE_VAL;
+  for (int step = 0; step < 8; ++step) {
+    const Jet scale = expansion.quadratic(statistic, phi);
+    Size first = 0;
+    for (const Filter& filter : spectrum) {
+      if (!is_valid(filter, phi.segment(first, filter.size()), clear_modulus)) return {phi};
+      first += filter.size();
+    }
+    Jet jet = integral ? integrated_sums(spectrum, phi, rule).log_det
+                       : spectral_sums(spectrum, phi, rule).log_det;
+    const Eigen::VectorXd slope = scale.gradient / scale.value;
+    jet.value += std::log(scale.value / statistic(0, 0));
+    jet.gradient += slope;
+    jet.hessian += scale.hessian / scale.value;
+    jet.hessian -= slope.lazyProduct(slope.transpose());
+    const Eigen::LLT<Eigen::MatrixXd> system(jet.hessian);
+    if (!(jet.value < before + 1e-14) || system.info() != Eigen::Success) break;
+    const Eigen::VectorXd move = system.solve(jet.gradient);
+    if (const double gain = move.dot(jet.gradient) / 2; gain < 1e-15) return {phi, gain};
+    if (!(move.norm() < 0.1)) break;
+    phi -= move;
+    before = jet.value;
+  }
+  return {phi};
+}
+
 /// A start for a more general search. It gives up, where it stands, when the going is hard.
 ///
-/// The factors of a product take turns: with the others held, the statistic of one is small.
+/// The factors of a product take turns: with the others held, the statistic of one is small. They
+/// stop once the minimum is close by.
 inline Eigen::VectorXd newton(const Expansion& expansion, bool conditional,
                               const Eigen::MatrixXd& statistic, const FrequencyRule& rule,
                               Eigen::VectorXd phi, bool integral) {
-  const Size ndim = shape_of(rule).size();
-  for (int turn = 0; turn < (expansion.factors.size() == 1 ? 1 : 4); ++turn) {
+  for (int turn = 0; turn < 4; ++turn) {
     Size first = 0;
     for (const Stencil& stencil : expansion.factors) {
       const Filter filter = conditional ? Filter::car(stencil) : Filter::sar(stencil);
@@ -129,13 +163,13 @@ inline Eigen::VectorXd newton(const Expansion& expansion, bool conditional,
       const Eigen::MatrixXd own = expansion.project(statistic, basis);
       // So that an untied start leans towards the canonical maximum.
       if (turn == 0 && own.col(0).tail(p).sum() < 0) start *= -1;
-      FrequencyRule used = rule;
-      const Index far = reach(stencil, ndim);
-      for (Size axis = 0; axis < ndim; ++axis)
-        if (far[axis] == 0) used[axis] = fourier_axis(1);
+      const FrequencyRule used = own_rule(filter, rule);
       phi.segment(first, p) = search(filter, own, used, start, {1e-6, 30, 8, integral}).phi;
       first += p;
     }
+    if (expansion.factors.size() == 1) break;
+    const Search joint = polished(expansion, conditional, statistic, rule, phi, integral);
+    if (std::isfinite(joint.gain)) return joint.phi;
   }
   return phi;
 }

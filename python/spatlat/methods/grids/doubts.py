@@ -71,8 +71,8 @@ def _filter_doubts(
         # Near a point where two equivalent maxima merge, the distance between them, in standard
         # errors, is four times the z-score of their difference from that point.
         moves = np.array([image.coefficients for image in reflections(f, theta)]) - theta[f.span]
-        gaps = np.sort(np.sum(moves @ invert(cov) * moves, axis=1))
-        if len(gaps) > 1 and gaps[1] < 10**2:
+        moves = moves[(moves**2).sum(axis=1) <= 10**2 * cov.trace()]  # the others cannot be near
+        if len(moves) > 1 and np.sort(np.sum(moves @ invert(cov) * moves, axis=1))[1] < 10**2:
             yield (
                 "The fit is near a singular point, where maxima with the same spectrum merge (see "
                 "equivalents()). Sums such as that of the coefficients at k and -k are identified, "

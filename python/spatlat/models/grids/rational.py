@@ -144,6 +144,10 @@ class RationalLaw(GridLaw):
         return math.sqrt(theta[-1]) * response.reshape(_fft.half_shape(torus))
 
     def starts(self, values: Array, variance: float) -> list[Array]:
+        return [phi.copy() for phi in self._starts]
+
+    @cached_property
+    def _starts(self) -> list[Array]:
         # Zero is a saddle for an untied stencil, and a ridge where AR and MA terms cancel.
         untied = [f for f in self.filters if not (f.symmetric or f.one_sided)]
         mixed = self.ar is not None and self.ma is not None

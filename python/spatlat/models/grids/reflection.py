@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache, reduce
 from itertools import product
+from operator import mul, sub
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from spatlat._types import Array, Offset
 from spatlat.errors import ModelError
 from spatlat.models.grids.stencil import mirror
 
+Coefficients: TypeAlias = tuple[float, ...]
 Polynomial: TypeAlias = dict[Offset, float]
 
 _TOLERANCE = 1e-8
@@ -33,37 +35,50 @@ def reflections(f: Filter, theta: Array) -> list[Image]:
     """
     if f.symmetric or (f.one_sided and not f.winds(theta)):
         return [Image(theta[f.span], 1.0)]
-    return _reflections(f, tuple(theta[: f.span.stop]))
+    return _reflections(f, tuple(theta[: f.span.stop].tolist()))
 
 
 @lru_cache(maxsize=16)
 def _reflections(f: Filter, values: tuple[float, ...]) -> list[Image]:
-    theta = np.array(values)
+    groups, before, own = f.groups, values[: f.span.start], values[f.span]
+    is_pair = len(groups) == 2 and len(groups[0]) == 1 and groups[1] == (mirror(groups[0][0]),)
+    found = {own: 1.0}
+    for image, scale in _of_pair(f, *own) if is_pair else _of_primes(f, np.array(values)):
+        if all(max(map(abs, map(sub, image, old))) > 1e-6 for old in found):
+            found[image] = scale
+    # The weight of each group in the filter's size, and in its lean along each axis.
+    axes = range(len(groups[0][0]))
+    shares = [[len(g) for g in groups], *([sum(k[i] for k in g) for g in groups] for i in axes)]
+
+    def size_and_lean(image: Coefficients) -> list[float]:
+        return [round(sum(map(mul, map(abs, image), share)), 7) for share in shares]
+
+    ranked = sorted(found, key=size_and_lean)
+    if not f.is_small(np.array(before + ranked[0])):
+        ranked.sort(key=lambda image: f.winds(np.array(before + image)))
+    kept = [x for x in ranked if x in (ranked[0], own)] if f.one_sided else ranked
+    return [Image(np.array(x), found[x]) for x in kept]
+
+
+def _of_pair(f: Filter, a: float, b: float) -> Iterator[tuple[Coefficients, float]]:
+    """1 ± (a z + b/z) has two roots. Both can be reflected, or either one if they are real."""
+    yield (b, a), 1.0
+    if 4 * a * b <= 1 and abs(a + b) > 1e-12:
+        half = (1 + math.sqrt(1 - 4 * a * b)) / 2
+        pair, scale = (half / (a + b), a * b / half / (a + b)), abs(a + b) ** f.power
+        yield from ((pair, scale), (pair[::-1], scale))
+
+
+def _of_primes(f: Filter, theta: Array) -> Iterator[tuple[Coefficients, float]]:
     terms = dict(zip(map(tuple, f.offsets.tolist()), f.weights(theta).tolist(), strict=True))
     primes = _primes(_trimmed({(0,) * len(f.reach): 1.0} | terms))
     if len(primes) > _MAX_PRIMES:
         raise ModelError(f"The filter has over {_MAX_PRIMES} prime factors; tie its coefficients.")
-    images = [Image(theta[f.span], 1.0)]
-    choices = ((prime, {mirror(k): w for k, w in prime.items()}) for prime in primes)
-    for chosen in product(*choices):
-        for image in _placed(f, _trimmed(reduce(_times, chosen))):
-            if all(np.abs(image.coefficients - old.coefficients).max() > 1e-6 for old in images):
-                images.append(image)
-
-    def trial(image: Image) -> Array:
-        return np.concatenate([theta[: f.span.start], image.coefficients])
-
-    def size_and_lean(image: Image) -> list[float]:
-        size = np.abs(f.weights(trial(image)))
-        return [round(x, 7) for x in (float(size.sum()), *(size @ f.offsets).tolist())]
-
-    ranked = sorted(images, key=size_and_lean)
-    if not f.is_small(trial(ranked[0])):
-        ranked.sort(key=lambda image: f.winds(trial(image)))
-    return [i for i in ranked if not f.one_sided or i is ranked[0] or i is images[0]]
+    for chosen in product(*((prime, {mirror(k): w for k, w in prime.items()}) for prime in primes)):
+        yield from _placed(f, _trimmed(reduce(_times, chosen)))
 
 
-def _placed(f: Filter, polynomial: Polynomial) -> Iterator[Image]:
+def _placed(f: Filter, polynomial: Polynomial) -> Iterator[tuple[Coefficients, float]]:
     """Each way to shift and scale a polynomial so that it fits the filter's stencil and ties."""
     for centre, lead in polynomial.items():
         rest = {
@@ -73,7 +88,7 @@ def _placed(f: Filter, polynomial: Polynomial) -> Iterator[Image]:
         }
         groups = [[rest.pop(k, 0.0) for k in group] for group in f.groups]
         if not rest and all(max(group) - min(group) < _TOLERANCE for group in groups):
-            yield Image(f.sign * np.array([group[0] for group in groups]), abs(lead) ** f.power)
+            yield tuple(f.sign * group[0] for group in groups), abs(lead) ** f.power
 
 
 def _primes(polynomial: Polynomial) -> list[Polynomial]:

@@ -45,10 +45,14 @@ class QuadraticLikelihood(GridLikelihood[RationalLaw]):
         return [newton(conditional, self.statistic, rule, x, self.integral) for x in starts]
 
     def descend(self, phi: Array, free: Array, sigma2: float | None) -> Minimum:
-        """The compiled search, where it applies, is far quicker at the edge of stationarity."""
-        only, *others = self.model.filters
-        if sigma2 is None and free.all() and only.symmetric and not others:
-            found, gain = only.descend(self.statistic, self.rule(self.level), phi, self.integral)
+        """The compiled searches, where they succeed, are far quicker."""
+        model, (only, *others) = self.model, self.model.filters
+        if sigma2 is None and free.all():
+            given = self.statistic, self.rule(self.level), phi, self.integral
+            if only.symmetric and not others:
+                found, gain = only.descend(*given)
+            else:
+                found, gain = model.expansion.polished(model.conditional, *given)
             if gain < 1e-12 and (there := self._profile(found, None)):
                 return Minimum(found, there.value, True)
         return super().descend(phi, free, sigma2)
