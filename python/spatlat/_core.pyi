@@ -123,6 +123,15 @@ class Expansion:
         /,
         integral: bool = True,
     ) -> Array: ...
+    def polished(
+        self,
+        conditional: bool,
+        statistic: Array,
+        rule: list[FrequencyAxis],
+        phi: Array,
+        integral: bool,
+        /,
+    ) -> tuple[Array, float]: ...
     def thinning(
         self,
         phi: Array,
@@ -231,6 +240,10 @@ def local_kriging(
     corners: Array,
     /,
 ) -> Array: ...
+def matern_correlation(nu: float, x: Array, /) -> Array:
+    """[x, 3]: ρ(x), −∂ρ/∂ log x and ∂ρ/∂ log nu."""
+
+def usual_reach(ndim: int, share: float, /) -> tuple[int, int, float]: ...
 
 class RadialTable:
     def __init__(self, values: Array, first: int, metric: Array, /) -> None: ...
@@ -291,6 +304,26 @@ class PanelGaps:
     def log_det(self) -> float: ...
     def draw(self, pull: Array, noise: Array) -> Array: ...
     def covariances(self) -> tuple[Array, Array, Array]: ...
+
+class GapLinks:
+    def __init__(self, pattern: object, sites: int, times: int, cells: Array) -> None: ...
+    @property
+    def stored(self) -> int: ...
+    def gradient(self, weights: Array, series: Array) -> Array: ...
+
+class LinkedGaps:
+    def __init__(self, links: GapLinks, weights: Array, prior: Array) -> None: ...
+    @property
+    def log_det(self) -> float: ...
+    def draw(self, pull: Array, noise: Array) -> Array: ...
+    def covariances(self) -> tuple[Array, Array]: ...
+
+def paired_sums(
+    left: Array, right: Array, rows: Array, cols: Array, ends: Array | list[int], /
+) -> Array:
+    """[stretches, pairs]. Row i × sites + j is site j at lag i, over the last `ends[-1]` times."""
+
+def filter_series(matrix: object, series: Array, out: Array, /) -> None: ...
 
 class SparseCholesky:
     """Factorises symmetric matrices that share one pattern of compressed rows or columns.

@@ -1,5 +1,6 @@
 // The gaps of a vector autoregression, against the inverse of their whole precision matrix.
 #include <spatlat/detail/panel_gaps.hpp>
+#include <spatlat/detail/panel_links.hpp>
 
 #include "support.hpp"
 
@@ -50,6 +51,51 @@ TEST_CASE("the gaps of a panel have the mean and covariance of dense algebra") {
   each_pair([&](Size i, Size k, Size a, Size b) { found.products(a, b) -= dense[i][k]; });
   CHECK(found.products.cwiseAbs().maxCoeff() < 1e-13);
   CHECK_THROWS_AS(gaps.draw(zero, zero), std::invalid_argument);
+
+  detail::Pattern full;
+  for (int at = 0; at < width * width; ++at) {
+    full.indices.push_back(at % static_cast<int>(width));
+    if ((at + 1) % width == 0) full.starts.push_back(at + 1);
+  }
+  const auto links = std::make_shared<detail::GapLinks>(full, sites, times, cells);
+  const PanelGaps::Vector entries = weights.reshaped<Eigen::RowMajor>();
+  const detail::LinkedGaps linked(links, entries, prior);
+  CHECK(linked.log_det() == Approx(gaps.log_det()).epsilon(1e-12));
+  CHECK((linked.draw(PanelGaps::Vector::Unit(count, 3), zero) - mean).norm() < 1e-14);
+  CHECK((linked.covariances().first - found.variances).norm() < 1e-14);
+  PanelGaps::Vector left = linked.covariances().second;
+  each_pair([&](Size i, Size k, Size a, Size b) { left[a * width + b] -= dense[i][k]; });
+  CHECK(left.norm() < 1e-13);
+
+  // The gradient at a unit series is a column of the precision, whose inverse is `dense`.
+  PanelGaps::Matrix series = PanelGaps::Matrix::Zero(sites, times);
+  series(cells[3] % sites, cells[3] / sites) = 1;
+  CHECK(links->gradient(entries, series).dot(mean) == Approx(1));
+}
+
+TEST_CASE("sums over the times of a panel are those of plain loops") {
+  constexpr Size length = 300;
+  PanelGaps::Matrix series(2, length + 1), filtered(1, length);
+  for (Size i = 0; i < series.size(); ++i) series.data()[i] = std::sin(static_cast<double>(i * i));
+  const auto lagged = [&](Size row, Size t) { return series(row % 2, t + 1 - row / 2); };
+  Eigen::VectorXi rows(1), cols(1);
+  rows << 1;
+  cols << 2;
+  const auto sums = detail::paired_sums(series, series, rows, cols, {0, 1, length});
+  detail::filter_series({{0, 4}, {0, 1, 2, 3}}, Eigen::VectorXd::LinSpaced(4, 1, 4), series,
+                        filtered);
+  double later = 0, worst = 0;
+  for (Size t = 0; t < length; ++t) {
+    later += t > 0 ? lagged(1, t) * lagged(2, t) : 0;
+    const double wanted = lagged(0, t) + 2 * lagged(1, t) + 3 * lagged(2, t) + 4 * lagged(3, t);
+    worst = std::max(worst, std::abs(filtered(0, t) - wanted));
+  }
+  CHECK(sums(0, 0) == lagged(1, 0) * lagged(2, 0));
+  CHECK(sums(1, 0) == Approx(later));
+  CHECK(worst < 1e-14);
+  cols << 4;
+  CHECK_THROWS_AS(detail::paired_sums(series, series, rows, cols, {0, length}),
+                  std::invalid_argument);
 }
 
 }  // namespace

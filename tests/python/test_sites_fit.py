@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from statsmodels.tsa.api import VAR
 
 import spatlat as sl
-from spatlat.methods.sites import covariance, steps
+from spatlat.methods.sites import covariance, network, steps
 from spatlat.methods.sites.symmetric import Factored
 from spatlat.models.sites.dynamics import Dynamics
 
@@ -385,3 +385,40 @@ def test_rough_rounds_with_gaps_end_where_full_ones_do(monkeypatch):
     full = sl.fit(model, data)
     monkeypatch.setattr(steps, "_MANY", 0)
     assert (abs(sl.fit(model, data).params - full.params) < 0.02 * full.bse).all()
+
+
+@pytest.mark.parametrize(
+    ("p", "varying", "missing"), [(0, False, 0.1), (2, True, 0.1), (1, True, 0)]
+)
+def test_a_sparse_network_gives_what_dense_algebra_does(p, varying, missing, monkeypatch):
+    rng, near = np.random.default_rng(1), np.abs(np.arange(60) - np.arange(60)[:, None]) == 1
+    x = series(120, 60, missing)
+    x[0, 3] = np.nan if missing else 0
+    exog = {"z": rng.normal(size=x.shape if varying else len(x))}
+    monkeypatch.setattr(covariance, "_EXACT_WORK", 0)
+    monkeypatch.setattr(network, "_MAX_DENSITY", 1)
+    fits = []
+    for fewest in (100, 0):
+        monkeypatch.setattr(network, "_FEWEST_SITES", fewest)
+        fits.append(sl.fit(sl.SiteAR(p, near, near, "all"), sl.Panel(x), exog=exog))
+    dense, thin = fits[0], pickle.loads(pickle.dumps(fits[1]))
+    assert (abs(thin.params - dense.params) < 1e-5 * dense.bse).all()
+    assert thin.llf == pytest.approx(dense.llf, abs=1e-7)
+    assert_allclose(thin.bse, dense.bse, rtol=0.1 if missing else 1e-7)
+
+
+def test_the_scores_of_stretches_are_the_slopes_of_their_likelihoods():
+    x, z = series(62), np.random.default_rng(1).normal(size=(62, 3))
+    fit = sl.fit(sl.SiteAR(2, CHAIN, CHAIN, "all"), sl.Panel(x), exog={"z": z})
+    problem, theta = fit._problem, fit.params.to_numpy() + 0.01
+    whole = problem.completed(theta)
+    found = covariance.PanelCovariance(problem, theta)._scores(whole.series, 3)
+
+    def heights(theta):
+        lags, precision, mean = matrices(pd.Series(theta, fit.params.index), 3, 2, {"z": z})
+        y = x - mean
+        errors = y[2:] - y[1:-1] @ lags[0].T - y[:-2] @ lags[1].T
+        law = stats.multivariate_normal(cov=np.linalg.inv(precision))
+        return law.logpdf(errors).reshape(3, -1).sum(axis=1)
+
+    assert_allclose(found, approx_fprime(theta, heights, centered=True).T, atol=1e-6)

@@ -1,10 +1,11 @@
 """The covariance of the estimates, worked out when it is first wanted and never formed whole."""
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
+from spatlat import _core
 from spatlat._progress import working
 from spatlat._types import Array
 from spatlat.engine.linear import invert
@@ -106,7 +107,7 @@ class PanelCovariance:
             [
                 problem.times * info.lag_score(lags, dynamics, gram),
                 problem.times * info.precision_score(precision, excess),
-                info.mean_score(means, problem.record.terms, dynamics.gradient(whole.series)),
+                info.mean_score(means, problem.record.terms, dynamics, whole.series),
             ]
         )
 
@@ -114,43 +115,56 @@ class PanelCovariance:
     def _inflation(self) -> Array:
         if not len(self._problem.record.cells):
             return np.ones((self._problem.free.sum(), 1))
-        stretches = int(np.clip(self._problem.times // 10, 2, 200))
-        influences = [self._complete(scores) for scores in self._imputed_scores(stretches)]
+        problem, stretches = self._problem, int(np.clip(self._problem.times // 10, 2, 200))
+        # A share near 1 errs by only a hundredth, even from two imputations.
+        few = np.bincount(problem.record.gaps[0]).max() < problem.times / 10 and stretches == 200
+        count = 2 if few else _IMPUTATIONS
+        influences = [self._complete(scores) for scores in self._imputed_scores(stretches, count)]
         squares = sum((x**2).sum(axis=1) for x in influences)
         shared = (np.sum(influences, axis=0) ** 2).sum(axis=1) - squares
-        return np.clip(shared / squares / (_IMPUTATIONS - 1), 0.01, 1)[:, None] ** -0.5
+        return np.clip(shared / squares / (count - 1), 0.01, 1)[:, None] ** -0.5
 
     @cached_property
     def _influence(self) -> Array:
         """[parameters, stretches of time]"""
         gappy, times = len(self._problem.record.cells), self._problem.times
         stretches = int(np.clip(times // 10, 2, 200)) if gappy else min(times, 1000)
-        return self._gaussian(np.mean(self._imputed_scores(stretches), axis=0))
+        scores = self._imputed_scores(stretches, _IMPUTATIONS if gappy else 1)
+        return self._gaussian(np.mean(scores, axis=0))
 
-    def _imputed_scores(self, stretches: int) -> list[Array]:
+    def _imputed_scores(self, stretches: int, count: int) -> list[Array]:
         whole, rng = self._problem.completed(self._theta), np.random.default_rng(0)
-        count = _IMPUTATIONS if len(self._problem.record.cells) else 1
         return [self._scores(whole.draw(rng), stretches) for _ in range(count)]
 
     def _scores(self, series: Array, stretches: int) -> Array:
         """[parameters, stretches]: the score of a complete series, in parts."""
-        problem, dynamics, p = self._problem, self._dynamics, self._problem.model.p
-        (lags, precision, means), covariance = problem.blocks, inverse(dynamics.root)
-        j, k, weights = precision.entries.rows, precision.entries.cols, dynamics.thin_precision
-        ends, columns = np.arange(stretches + 1) * problem.times // stretches, []
-        for first, last in pairwise(ends):
-            windows = [slice(first + p - i, last + p - i) for i in range(p + 1)]
-            errors = dynamics.errors(np.ascontiguousarray(series[:, first : last + p]))
-            pulls, past = (
-                dynamics.pulls(weights @ errors),
-                np.vstack([series[:, w] for w in windows]),
-            )
-            lagged = pulls[0][lags.entries.rows] * past[dynamics.sites + lags.entries.cols]
-            excess = (last - first) * covariance[j, k] - (errors[j] * errors[k]).sum(axis=1)
-            level = sum(
-                info.mean_score(means, [term[:, window] for term in problem.record.terms], pull)
-                for window, pull in zip(windows, pulls, strict=True)
-            )
-            spread = precision.spread.T @ (excess * info.halves(precision))
-            columns.append(np.concatenate([lags.spread.T @ lagged.sum(axis=1), spread, level]))
-        return np.transpose(columns)
+        problem, dynamics, n = self._problem, self._dynamics, self._dynamics.sites
+        (lags, precision, means), errors = problem.blocks, dynamics.errors(series)
+        ends = np.arange(stretches + 1) * problem.times // stretches
+        j, k, weighted = precision.entries.rows, precision.entries.cols, dynamics.weighted(errors)
+        lagged = _core.paired_sums(weighted, series, lags.entries.rows, n + lags.entries.cols, ends)
+        excess = np.outer(np.diff(ends), self._error_covariance)
+        excess -= _core.paired_sums(errors, errors, j, k, ends)
+        whole, levels = (
+            sparse.coo_array(dynamics.filter),
+            np.zeros((*means.entries.shape, stretches)),
+        )
+        by_site = sparse.csr_array(
+            (whole.data, (whole.col % n, np.arange(whole.nnz))), (n, whole.nnz)
+        )
+        for level, x in zip(levels, problem.record.terms, strict=True):
+            cols = whole.col // n if len(x) == 1 else whole.col
+            level += by_site @ _core.paired_sums(weighted, x, whole.row, cols, ends).T
+        return np.vstack(
+            [
+                lags.spread.T @ lagged.T,
+                precision.spread.T @ (excess * info.halves(precision)).T,
+                means.spread.T @ levels[means.entries.rows, means.entries.cols],
+            ]
+        )
+
+    @cached_property
+    def _error_covariance(self) -> Array:
+        """On the entries of the precision."""
+        entries = self._problem.blocks[1].entries
+        return inverse(self._dynamics.root)[entries.rows, entries.cols]

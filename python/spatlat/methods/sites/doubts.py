@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.linalg import qr
 
+from spatlat._types import Array
 from spatlat.errors import DataError, listing
-from spatlat.methods.sites.record import Completed, gram_matrix
+from spatlat.methods.sites.record import Completed, Record, gram_matrix
 from spatlat.methods.sites.setting import PanelSetting
 
 
@@ -128,17 +129,34 @@ def _check_succession(problem: PanelSetting) -> list[str]:
     ]
 
 
-def _check_pairs(problem: PanelSetting) -> list[str]:
-    record, sites, links = problem.record, problem.data.sites, problem.model.links
-    x = record.values - record.prior_mean[:, None]
-    x *= record.prior_precision[:, None] ** 0.5
-    x[record.gaps] = 0
-    if len(record.cells):
-        seen = 1.0 - np.isnan(record.values)
+def _moments(record: Record, sites: Array, times: slice) -> tuple[Array, Array, Array]:
+    """Over the times that each pair shares: their count, and that times the first one's sum of
+    squares and their sum of products, about their means. Each site has a variance of about 1."""
+    x = record.values[sites, times] - record.prior_mean[sites, None]
+    x *= record.prior_precision[sites, None] ** 0.5
+    if (gaps := np.isnan(x)).any():
+        x[gaps], seen = 0, 1.0 - gaps
         counts, sums, squares = seen @ seen.T, x @ seen.T, x**2 @ seen.T
     else:
-        counts = np.full(links.shape, float(x.shape[1]))
+        counts = np.full((len(x), len(x)), float(x.shape[1]))
         sums, squares = x.sum(axis=1)[:, None], np.einsum("jt,jt->j", x, x)[:, None]
+    return counts, counts * squares - sums**2, counts * (x @ x.T) - sums * sums.T
+
+
+def _suspects(record: Record) -> Array:
+    """All sites but those that a sample of the times shows to differ from every other."""
+    sites, times = record.values.shape
+    sample = slice(None, None, max(times // 300, 5))
+    counts, spreads, products = _moments(record, np.arange(sites), sample)
+    room = 1e-9 * times * counts * np.maximum(spreads, spreads.T)
+    differ = (spreads * spreads.T - products**2 > room) & (counts > 2)
+    return np.flatnonzero((~differ).sum(axis=1) > (counts.diagonal() > 2))
+
+
+def _check_pairs(problem: PanelSetting) -> list[str]:
+    chosen = _suspects(problem.record)
+    sites, links = [problem.data.sites[j] for j in chosen], problem.model.links[chosen][:, chosen]
+    counts, spreads, products = _moments(problem.record, chosen, slice(None))
     if problem.blocks[1].is_plain and (apart := np.argwhere(links & (counts < 3))).size:
         first, second = (sites[j] for j in apart[0])
         raise DataError(
@@ -146,8 +164,7 @@ def _check_pairs(problem: PanelSetting) -> list[str]:
             "their link cannot be estimated; drop one, tie 'prec[neighbors]', or pass neighbors as "
             "a matrix without that pair."
         )
-    spreads = counts * squares - sums**2
-    same = (counts * (x @ x.T) - sums * sums.T) ** 2 > (1 - 1e-11) * spreads * spreads.T
+    same = products**2 > (1 - 1e-11) * spreads * spreads.T
     same = np.triu(same & (counts > 4) & (np.minimum(spreads, spreads.T) > 1e-9 * counts**2), 1)
     pairs = [f"{sites[j]!r} and {sites[k]!r}" for j, k in np.argwhere(same)]
     text = f"Sites {listing(pairs, 3)} hold the same series, up to scale; drop one of each."

@@ -12,7 +12,7 @@ from scipy import sparse
 from spatlat._types import Array
 from spatlat.methods.sites.setting import Block
 from spatlat.methods.sites.symmetric import Factored, Inverse, check_size
-from spatlat.models.sites.dynamics import Dynamics, inverse, thin
+from spatlat.models.sites.dynamics import Dynamics, inverse, lagged, thin
 
 
 def lag_score(block: Block, dynamics: Dynamics, gram: Array) -> Array:
@@ -32,8 +32,17 @@ def precision_score(block: Block, excess: Array) -> Array:
     return block.spread.T @ (excess[block.entries.rows, block.entries.cols] * halves(block))
 
 
-def mean_score(block: Block, terms: list[Array], gradient: Array) -> Array:
-    sums = [gradient @ x[0] if len(x) == 1 else np.einsum("jt,jt->j", gradient, x) for x in terms]
+def mean_score(block: Block, terms: list[Array], dynamics: Dynamics, series: Array) -> Array:
+    n, p = dynamics.sites, dynamics.order
+    if all(len(x) == 1 for x in terms):  # the sums over time can then come first
+        sums = []
+        for x in terms:
+            y = np.vstack([part @ np.vstack(lagged(x, p)).T for part in lagged(series, p)])
+            pulls = dynamics.filter.T @ (dynamics.thin_precision @ (dynamics.filter @ y))
+            sums.append(np.einsum("iji->j", pulls.reshape(p + 1, n, p + 1)))
+    else:
+        gradient = dynamics.gradient(series)
+        sums = [np.einsum("jt,jt->j", gradient, np.broadcast_to(x, series.shape)) for x in terms]
     return block.gather(np.reshape(sums, block.entries.shape))
 
 
@@ -72,11 +81,11 @@ def mean_inverse(block: Block, terms: list[Array], dynamics: Dynamics) -> Invers
     weights = dynamics.weights.reshape(p + 1, n, p + 1, n)
     j, k = np.nonzero(weights.any(axis=(0, 2)))
     linked = weights[:, j, :, k]
-    lagged = [[x[:, p - i : x.shape[1] - i] for i in range(p + 1)] for x in terms]
+    back = [lagged(x, p) for x in terms]
     parts = np.full((len(terms), len(terms)), None)
     for a, b in zip(*np.triu_indices(len(terms)), strict=True):
         total = sum(
-            linked[:, i, m] * np.broadcast_to(lagged[a][i] @ lagged[b][m].T, (n, n))[j, k]
+            linked[:, i, m] * np.broadcast_to(back[a][i] @ back[b][m].T, (n, n))[j, k]
             for i, m in product(range(p + 1), repeat=2)
         )
         parts[a, b] = sparse.coo_array((total, (j, k)), shape=(n, n))

@@ -36,7 +36,7 @@ class PanelLikelihood(Likelihood[SiteLaw]):
     def estimate(self, request: Request) -> Estimate:
         warnings = check_data(self.problem)
         last = maximum(self.problem)
-        whole = self.problem.completed(last.theta)
+        whole = last.whole or self.problem.completed(last.theta)
         self.beta = last.theta[len(self.model.labels) :]
         warnings += review(self.problem, whole, last.settled)
         cov = PanelCovariance(self.problem, last.theta, last.gram)
@@ -48,7 +48,7 @@ class PanelLikelihood(Likelihood[SiteLaw]):
             for given in (request.start, request.fixed)
         )
         last = maximum(self.problem.changed(start=start, fixed=self.problem.spec.fixed | fixed))
-        height = self.problem.completed(last.theta).llf
+        height = (last.whole or self.problem.completed(last.theta)).llf
         return Peak(last.theta[: len(self.model.labels)], height, last.settled)
 
     def loglike(self, theta: Array) -> float:

@@ -1,17 +1,18 @@
 """A stretch of a panel on the model's scale, and its gaps given the rest."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from spatlat import _core
 from spatlat._types import Array
 from spatlat.errors import DataError, ModelError
-from spatlat.models.sites.dynamics import Dynamics
-
-_MAX_ENVELOPE = 1e9  # numbers
+from spatlat.methods.sites.network import MAX_FACTOR, Network
+from spatlat.models.sites.dynamics import Dynamics, lagged
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,9 @@ class Record:
         ]
 
     def trend(self, coefficients: Array, known_only: bool = False) -> Array:
-        total = np.zeros(self.values.shape)
         terms = self.given_terms if known_only else self.terms
-        for term, row in zip(terms, coefficients, strict=True):
-            total += row[:, None] * term
-        return total
+        parts = (row[:, None] * term for term, row in zip(terms, coefficients, strict=True))
+        return reduce(operator.iadd, parts) if terms else np.zeros(self.values.shape)
 
     def widths(self, order: int) -> Array:
         """For each gap, how many others lie in its time and the `order` before."""
@@ -60,27 +59,45 @@ class Record:
 
 
 class Completed:
-    """A record's departures from its mean, with each gap at its expectation given the rest."""
+    """A record's departures from its mean, with each gap at its expectation given the rest.
 
-    def __init__(self, record: Record, dynamics: Dynamics, coefficients: Array) -> None:
-        self.record, self.dynamics = record, dynamics
+    With a `network`, the Gram matrix holds only on its pattern, and the last times have no
+    covariance.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        dynamics: Dynamics,
+        coefficients: Array,
+        network: Network | None = None,
+    ) -> None:
+        self.record, self.dynamics, self._network = record, dynamics, network
         self.series, gaps = record.trend(coefficients), record.gaps
         early = gaps[1] < dynamics.order
         anchor = record.prior_mean[gaps[0]] - self.series[gaps]
         precision = early * record.prior_precision[gaps[0]]
         np.subtract(record.values, self.series, out=self.series)
-        self._gaps, self._of_gaps = None, 0.0
+        self._gaps: _core.PanelGaps | _core.LinkedGaps | None = None
+        self._of_gaps = 0.0
         if len(early) == 0:
             return
-        if record.widths(dynamics.order).sum() > _MAX_ENVELOPE:
+        links = network.links if network else None
+        if not links and record.widths(dynamics.order).sum() > MAX_FACTOR:
             raise DataError(
                 f"{len(early):,} missing values, {len(early) / self.series.shape[1]:,.0f} at a "
                 "time, would need over 8 GB; drop the emptiest sites or times."
             )
         self.series[gaps] = 0
-        self._pull = precision * anchor - dynamics.gradient(self.series)[gaps]
-        times = self.series.shape[1]
-        self._gaps = _core.PanelGaps(dynamics.weights, record.prior_precision, times, record.cells)
+        prior, times = record.prior_precision, self.series.shape[1]
+        if network and links:
+            weights = dynamics.weights[network.where]
+            gradient = links.gradient(weights, self.series)
+            self._gaps = _core.LinkedGaps(links, weights, prior)
+        else:
+            gradient = dynamics.gradient(self.series)[gaps]
+            self._gaps = _core.PanelGaps(dynamics.weights, prior, times, record.cells)
+        self._pull = precision * anchor - gradient
         if not math.isfinite(self._gaps.log_det):
             raise ModelError("The values of prec must make a positive definite matrix.")
         self.series[gaps] = filled = self._gaps.draw(self._pull, np.zeros(len(early)))
@@ -96,7 +113,7 @@ class Completed:
         """Of the observed values, given the first p times."""
         errors, dynamics = self.dynamics.errors(self.series), self.dynamics
         level = errors.shape[1] * dynamics.log_det - errors.size * math.log(2 * math.pi)
-        squares = np.vdot(errors, dynamics.thin_precision @ errors)
+        squares = dynamics.squares(errors)
         return float(level - squares + self._of_gaps) / 2
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -107,7 +124,7 @@ class Completed:
         return series
 
     @cached_property
-    def covariances(self) -> tuple[Array, Array | float, Array]:
+    def covariances(self) -> tuple[Any, ...]:
         """The gaps' variances; what they add to the Gram matrix; those of the last p times."""
         found = self._gaps.covariances() if self._gaps else (np.zeros(0), 0.0, np.zeros((0, 0)))
         self._gaps = None
@@ -116,27 +133,37 @@ class Completed:
     def gram(self, centred: bool = False) -> Array:
         """The expectation of `gram_matrix`."""
         extra, times = self.covariances[1], self.series.shape[1] - self.dynamics.order
-        gram = gram_matrix(self.series, self.dynamics.order, centred)
-        gram += extra / times
+        if not (network := self._network):
+            gram = gram_matrix(self.series, self.dynamics.order, centred)
+            gram += extra / times
+            return gram
+        (rows, cols), gram = network.where, np.zeros((network.width, network.width))
+        extra = extra[rows, cols] if np.ndim(extra) == 2 else extra
+        gram[rows, cols] = (network.products(self.series) + extra) / times
+        if centred:
+            mean = np.concatenate(
+                [x.mean(axis=1) for x in lagged(self.series, self.dynamics.order)]
+            )
+            gram[rows, cols] -= mean[rows] * mean[cols]
         return gram
 
 
 def gram_matrix(series: Array, order: int, centred: bool) -> Array:
     """The mean of y y' for y = (x_t, …, x_{t−p}); about the mean of y, if `centred`."""
     (sites, total), p = series.shape, order
-    lagged = [series[:, p - i : total - i] for i in range(p + 1)]
+    back = lagged(series, p)
     gram: Array = np.empty((p + 1, sites, p + 1, sites))
     for i in range(p + 1):
         for k in range(i, p + 1):
             if i == 0:
-                block = lagged[0] @ lagged[k].T
+                block = back[0] @ back[k].T
             else:  # the block before it on its diagonal, moved one time back
-                block = gram[i - 1, :, k - 1] + np.outer(lagged[i][:, 0], lagged[k][:, 0])
-                block -= np.outer(lagged[i - 1][:, -1], lagged[k - 1][:, -1])
+                block = gram[i - 1, :, k - 1] + np.outer(back[i][:, 0], back[k][:, 0])
+                block -= np.outer(back[i - 1][:, -1], back[k - 1][:, -1])
             gram[i, :, k], gram[k, :, i] = block, block.T
     gram = gram.reshape((p + 1) * sites, -1)
     gram /= total - p
     if centred:
-        mean = np.concatenate([x.mean(axis=1) for x in lagged])
+        mean = np.concatenate([x.mean(axis=1) for x in back])
         gram -= np.outer(mean, mean)
     return gram

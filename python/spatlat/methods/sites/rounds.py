@@ -9,8 +9,9 @@ from spatlat._types import Array
 from spatlat.errors import DataError, ModelError
 from spatlat.methods.sites import information as info
 from spatlat.methods.sites.doubts import dependent
+from spatlat.methods.sites.record import Completed
 from spatlat.methods.sites.setting import PanelSetting
-from spatlat.methods.sites.steps import maximise
+from spatlat.methods.sites.steps import is_rough, maximise
 from spatlat.models.sites.dynamics import Dynamics
 
 
@@ -19,6 +20,8 @@ class _Round(NamedTuple):
     theta: Array  # after it
     settled: bool
     gram: Array
+    #: At `theta`, if the round stopped there.
+    whole: Completed | None = None
 
 
 def maximum(problem: PanelSetting) -> _Round:
@@ -36,14 +39,14 @@ def _iterate(problem: PanelSetting, theta: Array) -> _Round:
     first = _round(problem, theta)
     with progress_bar("Rounds", None, True) as bar:
         for _ in range(100):
-            second = _round(problem, first.theta)
+            second = _round(problem, first.theta, first, tolerance)
             if second.llf - first.llf < tolerance + 1e-14 * abs(first.llf):
                 return second
             step, bend = first.theta - theta, second.theta - 2 * first.theta + theta
             length = np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300), 1, 100)
             theta = theta + 2 * length * step + length**2 * bend
             try:
-                leap = _round(problem, theta)
+                leap = _round(problem, theta, second, tolerance)
             except (ModelError, np.linalg.LinAlgError):
                 leap = None
             if leap is None or not leap.llf >= second.llf:
@@ -55,9 +58,16 @@ def _iterate(problem: PanelSetting, theta: Array) -> _Round:
     return first._replace(settled=False)
 
 
-def _round(problem: PanelSetting, theta: Array) -> _Round:
-    """Expect the gaps; then maximise in the lags and the precision, and then in the mean."""
+def _round(
+    problem: PanelSetting, theta: Array, before: _Round | None = None, tolerance: float = 0.0
+) -> _Round:
+    """Expect the gaps; then maximise in the lags and the precision, and then in the mean.
+
+    A large network stops short if θ gains less than `tolerance` on the round `before`.
+    """
     whole = problem.completed(theta)
+    if before and is_rough(problem) and whole.llf - before.llf < tolerance:
+        return before._replace(llf=whole.llf, theta=theta, whole=whole)
     gram = whole.gram(problem.is_centred)
     theta, settled = maximise(problem, theta, gram)
     theta = _best_mean(problem, theta, problem.model.dynamics(theta), whole.series)
@@ -68,7 +78,7 @@ def _best_mean(problem: PanelSetting, theta: Array, dynamics: Dynamics, series: 
     block, terms = problem.blocks[2], problem.record.terms
     if not block.size:
         return theta
-    score = info.mean_score(block, terms, dynamics.gradient(series))
+    score = info.mean_score(block, terms, dynamics, series)
     return block.moved(theta, info.mean_inverse(block, terms, dynamics) @ score)
 
 

@@ -11,6 +11,7 @@ from spatlat.data.panel import Panel
 from spatlat.data.panel_design import PanelDesign
 from spatlat.engine.problem import Problem
 from spatlat.errors import DataError
+from spatlat.methods.sites.network import Network, thin_pattern
 from spatlat.methods.sites.record import Completed, Record
 from spatlat.models.sites.entries import Entries
 from spatlat.models.sites.law import SiteLaw
@@ -93,6 +94,13 @@ class PanelSetting(Problem[SiteLaw, Panel]):
         seen = np.flatnonzero(~np.isnan(self.data.values).all(axis=1))
         return self.whole.during(slice(seen[0] + self.skip, seen[-1] + 1))
 
+    @cached_property
+    def network(self) -> Network | None:
+        if (pattern := thin_pattern(self.model)) is None:
+            return None
+        record, envelope = self.record, self.record.widths(self.model.p).sum()
+        return Network(pattern, len(record.values), record.values.shape[1], record.cells, envelope)
+
     @property
     def times(self) -> int:
         """How many are explained."""
@@ -110,7 +118,8 @@ class PanelSetting(Problem[SiteLaw, Panel]):
         return self.means.matrix(theta[len(self.model.labels) :])
 
     def completed(self, theta: Array) -> Completed:
-        return Completed(self.record, self.model.dynamics(theta), self.coefficients(theta))
+        dynamics = self.model.dynamics(theta)
+        return Completed(self.record, dynamics, self.coefficients(theta), self.network)
 
     def log_jacobian(self, nobs: int) -> float:
         if (transform := self.spec.transform).name is None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky
 
+from spatlat import _core
 from spatlat._types import Array
 from spatlat.errors import ModelError
 from spatlat.methods.sites import information as info
@@ -16,6 +17,11 @@ _TOLERANCE = 1e-10  # in the log-likelihood, for each parameter
 _MANY = 500  # entries of the precision, beyond which a Newton step is found by iteration
 
 
+def is_rough(problem: PanelSetting) -> bool:
+    """Whether there are gaps, and so many parameters that each step counts."""
+    return len(problem.record.cells) > 0 and len(problem.blocks[1].entries.rows) > _MANY
+
+
 def maximise(problem: PanelSetting, theta: Array, gram: Array) -> tuple[Array, bool]:
     """Each is found in turn, given the other. A singular problem raises `LinAlgError`.
 
@@ -23,7 +29,7 @@ def maximise(problem: PanelSetting, theta: Array, gram: Array) -> tuple[Array, b
     """
     lags, precision, _ = problem.blocks
     enough = 2 * _TOLERANCE * len(theta) / problem.times
-    if rough := len(problem.record.cells) > 0 and len(precision.entries.rows) > _MANY:
+    if rough := is_rough(problem):
         enough = 1e-3 * len(problem.data.sites)
     for turn in range(300):
         dynamics = problem.model.dynamics(theta)
@@ -84,9 +90,8 @@ def _newton_step(block: Block, dynamics: Dynamics, covariance: Array, score: Arr
         right = np.ascontiguousarray(((upper + upper.T) @ covariance).T)
         if len(j) > 30 * sites:
             return info.precision_score(block, covariance @ right.T)
-        parts = [slice(first, first + 64) for first in range(0, len(j), 64)]
-        dots = [np.einsum("es,es->e", covariance[j[part]], right[k[part]]) for part in parts]
-        return block.spread.T @ (np.concatenate(dots) * info.halves(block))
+        dots = _core.paired_sums(covariance, right, j, k, [0, sites])[0]
+        return block.spread.T @ (dots * info.halves(block))
 
     return _conjugate_gradients(
         curvature, info.Wishart(block, dynamics.precision).__matmul__, score

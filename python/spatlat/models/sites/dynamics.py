@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import cholesky, lapack, solve_triangular
 from scipy.sparse.linalg import ArpackError, eigs
 
+from spatlat import _core
 from spatlat._types import Array
 from spatlat.errors import ModelError
 
@@ -24,6 +25,19 @@ def inverse(root: Array) -> Array:
     """Of the matrix with that lower Cholesky factor."""
     lower = lapack.dpotri(root, lower=True)[0]
     return lower + np.tril(lower, -1).T
+
+
+def lagged(series: Array, order: int) -> list[Array]:
+    """x_t, x_{t−1}, …, x_{t−p} at the times from p on."""
+    return [series[:, order - i : series.shape[1] - i] for i in range(order + 1)]
+
+
+def _filtered(matrix: Any, series: Array) -> Array:
+    """A sparse matrix times (x_t, x_{t−1}, …), at each time that has all of those."""
+    out = np.empty((len(series), max(series.shape[1] + 1 - matrix.shape[1] // len(series), 0)))
+    if out.size:
+        _core.filter_series(matrix, series, out)
+    return out
 
 
 class Dynamics:
@@ -47,23 +61,41 @@ class Dynamics:
     @cached_property
     def weights(self) -> Array:
         """W, such that ε_t' K ε_t = y' W y for y = (x_t, …, x_{t−p})."""
-        whole = np.hstack([np.eye(self.sites), -self.ar])
-        return np.ascontiguousarray(thin(whole).T @ (self.thin_precision @ whole))
+        weights = self.filter.T @ (self.thin_precision @ self.filter)
+        return np.ascontiguousarray(weights.toarray("C") if sparse.issparse(weights) else weights)
+
+    @cached_property
+    def filter(self) -> Any:
+        """The matrix that turns y into ε_t."""
+        if sparse.issparse(self.thin_ar):
+            return sparse.hstack([sparse.eye_array(self.sites), -self.thin_ar], format="csr")
+        return thin(np.hstack([np.eye(self.sites), -self.ar]))
 
     def errors(self, series: Array) -> Array:
         """ε at the times from p on."""
+        if sparse.issparse(self.filter):
+            return _filtered(self.filter, series)
         p, out = self.order, series[:, self.order :].copy()
         for i, lag in enumerate(self._lags, 1):
             out -= (lag @ series)[:, p - i : -i]
         return out
 
-    def pulls(self, weighted: Array) -> list[Array]:
-        """Given K ε, the gradient of ε_t' K ε_t / 2 in x_t, x_{t−1}, … for each t."""
-        return [weighted, *(-(lag.T @ weighted) for lag in self._lags)]
+    def weighted(self, errors: Array) -> Array:
+        """K ε"""
+        precision = self.thin_precision
+        return _filtered(precision, errors) if sparse.issparse(precision) else precision @ errors
+
+    def squares(self, errors: Array) -> float:
+        """Σ ε_t' K ε_t"""
+        if not sparse.issparse(self.thin_precision):
+            return float(np.vdot(errors, self.precision @ errors))
+        upper = sparse.triu(self.thin_precision)
+        sums = _core.paired_sums(errors, errors, upper.row, upper.col, [0, errors.shape[1]])[0]
+        return float(sums @ (upper.data * (1 + (upper.row != upper.col))))
 
     def gradient(self, series: Array) -> Array:
         """Of Σ ε_t' K ε_t / 2, in every value."""
-        weighted = self.thin_precision @ self.errors(series)
+        weighted = self.weighted(self.errors(series))
         p, out = self.order, np.zeros(series.shape)
         out[:, p:] = weighted
         for i, lag in enumerate(self._lags, 1):
