@@ -229,16 +229,17 @@ class Cokriging:
         lacking = np.flatnonzero((visits[:-1] >= 0).any(axis=1))
         return KDTree(sites.positions[starts[lacking]]), visits[np.append(lacking, -1)]
 
-    def _visits(self, at: Array, variables: Array) -> Array:
+    def _visits(self, at: Array) -> Array:
+        """[places, variables]"""
         if self.signal or self.nvars == 1:
-            return np.full(len(at), -1)
+            return np.full((len(at), self.nvars), -1)
         tree, visits = self._open_visits
-        return visits[tree.query(at, distance_upper_bound=1e-11 * self.sites.span[1])[1], variables]
+        return visits[tree.query(at, distance_upper_bound=1e-11 * self.sites.span[1])[1]]
 
     def _targets(self, coords: Array) -> Sites:
         row, variable = np.divmod(np.arange(len(coords) * self.nvars), self.nvars)
-        at = positions(coords, self.problem.data.lonlat)[row]
-        return Sites(at, row, variable, row, self._visits(at, variable))
+        at = positions(coords, self.problem.data.lonlat)
+        return Sites(at[row], row, variable, row, self._visits(at).ravel())
 
     def _lever(self, found: Array, targets: Sites, terms: Array) -> Array:
         """The part of the trend that the kriging weights fail to carry over."""

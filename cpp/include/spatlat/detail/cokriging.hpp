@@ -87,9 +87,15 @@ struct LocalKriging {
 
   template <class Work>
   void for_groups(const std::vector<Size>& starts, Work&& work) const {
-    parallel_ranges(static_cast<Size>(starts.size()) - 1, 16, [&](Size begin, Size end) {
+    // A task has many small groups, or a single large one.
+    const Size count = static_cast<Size>(starts.size()) - 1;
+    std::vector<Size> tasks{0};
+    for (Size end = 1; end <= count; ++end)
+      if (end == count || end - tasks.back() == 16 || starts[end] - starts[tasks.back()] >= 512)
+        tasks.push_back(end);
+    parallel_for(static_cast<Size>(tasks.size()) - 1, [&](Size task) {
       Neighbourhood near(kernel, sites);
-      for (Size group = begin; group < end; ++group) {
+      for (Size group = tasks[task]; group < tasks[task + 1]; ++group) {
         const Size t = starts[group];
         index.around(centres.row(t).data(), reach, {skips(t, 0), skips(t, 1)}, near.values);
         near.factor(1);
