@@ -41,7 +41,7 @@ def family(p):
     return sl.Matern(anisotropic=len(p) > 3)
 
 
-@pytest.mark.parametrize("nu", [0.1, 0.5, 1, 1.5, 2, 2.5, 3.7, 20])
+@pytest.mark.parametrize("nu", [0.001, 0.1, 0.5, 1, 1.5, 2, 2.5, 3.7, 20])
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_covariance_at_any_smoothness(nu, ndim):
     lags = np.geomspace(1e-3, 30, 60)[:, None] * np.arange(1, ndim + 1)

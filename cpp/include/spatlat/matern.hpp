@@ -86,7 +86,7 @@ inline Prediction MaternFit::krige(const Eigen::MatrixXd& coords, const Eigen::M
   double farthest = 0;
   for (Size i = 0; i < at.size(); ++i) farthest = std::max(farthest, std::abs(at.data()[i]));
   Rows<float> centres = Survey::single(at);
-  Reach reach{64, 32, 1.6 * std::pow(9, 1.0 / static_cast<double>(survey.ndim))};
+  Reach reach = Reach::usual(survey.ndim);
   if (options.neighbors || survey.size() <= 2000)
     reach = {std::min(options.neighbors.value_or(survey.size()), survey.size()), 0, 0};
   if (reach.nearest == survey.size()) centres.setZero();  // so that they share a factorisation

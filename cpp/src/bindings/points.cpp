@@ -1,5 +1,6 @@
 // Scattered points.
 #include <spatlat/detail/cokriging.hpp>
+#include <spatlat/detail/matern_kernel.hpp>
 #include <spatlat/detail/point_likelihood.hpp>
 
 #include "convert.hpp"
@@ -27,6 +28,13 @@ void bind_points(py::module_& module) {
   using namespace detail;
   using Unlocked = py::call_guard<py::gil_scoped_release>;
 
+  module.def(
+      "matern_correlation",
+      [](double nu, const Eigen::ArrayXd& x) { return MaternCorrelation(nu)(x); }, Unlocked());
+  module.def("usual_reach", [](Size ndim, double share) {
+    const Reach reach = Reach::usual(ndim, share);
+    return std::tuple(reach.nearest, reach.spread, reach.growth);
+  });
   py::class_<RadialTable>(module, "RadialTable")
       .def(py::init(&RadialTable::through))
       .def_static("distances", &RadialTable::distances);

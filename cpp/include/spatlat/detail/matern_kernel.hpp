@@ -1,6 +1,7 @@
 // The Matérn covariance with a nugget, as a kernel of points.
 #pragma once
 
+#include <spatlat/detail/parallel.hpp>
 #include <spatlat/detail/point_kernel.hpp>
 
 namespace spatlat::detail {
@@ -10,12 +11,19 @@ namespace spatlat::detail {
 class MaternCorrelation {
  public:
   explicit MaternCorrelation(double nu) {
+    if (!(nu > 0) || nu > 1e6) throw std::invalid_argument("nu must be positive, and not huge");
     const double step = 0.4 / std::sqrt(nu + 4);
     double total = 0, mean_log = 0;
     for (int k = 0;; ++k) {
       const double t = std::log(3 + 50 / nu) - k * step;  // log(G / ν)
       const double log_weight = nu * (t - std::expm1(t));
       if (t < 0 && log_weight < -40) break;
+      if (t < -600) {  // the nodes from here on count only at x = 0, and fall off geometrically
+        const double drop = -std::expm1(-nu * step), rest = std::exp(log_weight) / drop;
+        total += rest;
+        mean_log += rest * (t - step * (1 - drop) / drop);
+        break;
+      }
       nodes_.push_back({std::exp(-t) / (4 * nu), std::exp(log_weight), t});
       total += nodes_.back().weight;
       mean_log += nodes_.back().weight * t;
@@ -32,13 +40,22 @@ class MaternCorrelation {
     double value = 0, slope = 0, in_nu = 0;
     for (const Node& node : nodes_) {
       const double exponent = x * x * node.rate;
-      if (exponent > 45) break;
+      if (!(exponent <= 45)) break;
       const double term = node.weight * std::exp(-exponent);
       value += term;
       slope += 2 * exponent * term;
       in_nu += node.score * term;
     }
     return {value, slope, in_nu};
+  }
+
+  /// [x, 3]
+  Rows<double> operator()(const Eigen::ArrayXd& x) const {
+    Rows<double> out(x.size(), 3);
+    parallel_ranges(x.size(), 512, [&](Size begin, Size end) {
+      for (Size i = begin; i < end; ++i) std::copy_n((*this)(x[i]).data(), 3, &out(i, 0));
+    });
+    return out;
   }
 
  private:
@@ -62,14 +79,10 @@ struct Matern {
     const Size functions = slopes == Slopes::none ? 1 : slopes == Slopes::fixed_nu ? 2 : 3;
     const auto first = static_cast<int>(std::floor(2 * std::log2(0.999 * least)));
     const auto last = static_cast<int>(std::ceil(2 * std::log2(1.001 * most)));
-    const Eigen::ArrayXd distances = RadialTable::distances(first, last);
-    const MaternCorrelation correlation(nu);
-    Rows<double> values(distances.size(), functions);
-    for (Size i = 0; i < distances.size(); ++i) {
-      std::array<double, 3> found = correlation(std::sqrt(2 * nu) * distances[i] / range);
-      found[2] -= found[1] / 2;  // x holds nu too
-      std::copy_n(found.data(), functions, &values(i, 0));
-    }
+    Rows<double> all =
+        MaternCorrelation(nu)(std::sqrt(2 * nu) * RadialTable::distances(first, last) / range);
+    all.col(2) -= all.col(1) / 2;  // x holds nu too
+    Rows<double> values = all.leftCols(functions);
     values(0, 0) += roughness;
 
     Rows<double> layers = Rows<double>::Zero(functions > 1 ? functions + 2 : 1, functions + 1);

@@ -12,6 +12,12 @@ namespace spatlat::detail {
 struct Reach {
   Size nearest, spread;
   double growth;  // of a subset's squared radius over the last one's, where values lie evenly
+
+  /// What kriging uses unless it is told otherwise, for a `share` of one variable's effort.
+  static Reach usual(Size ndim, double share = 1) {
+    return {std::max<Size>(16, std::lrint(64 * share)), std::max<Size>(8, std::lrint(32 * share)),
+            1.6 * std::pow(9, 1.0 / static_cast<double>(ndim))};
+  }
 };
 
 /// A tree for each variable.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from spatlat import _core
 from spatlat._types import Array
 from spatlat.data.places import positions
 from spatlat.data.points import Points, observed
@@ -174,12 +175,7 @@ class PointSetting(Problem[PointLaw, Points]):
     def reach(self, effort: float = 1) -> tuple[int, int, float]:
         """For local kriging: the nearest values of each variable, those from each sparser subset,
         and the growth of a squared radius between subsets that marks a gap."""
-        share = effort / self.data.nvars**0.6
-        return (
-            max(16, round(64 * share)),
-            max(8, round(32 * share)),
-            1.6 * 9 ** (1 / self.data.ndim),
-        )
+        return _core.usual_reach(self.data.ndim, effort / self.data.nvars**0.6)
 
     @cached_property
     def columns(self) -> Array:

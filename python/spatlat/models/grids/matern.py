@@ -13,8 +13,8 @@ from scipy import special
 from spatlat._types import Array, Shape
 from spatlat.data.neighbours import semivariance
 from spatlat.errors import ModelError
-from spatlat.models.grids.bessel import correlation
 from spatlat.models.grids.law import GridLaw
+from spatlat.models.grids.matern_correlation import correlation
 from spatlat.models.law import Domain
 
 _MAX_NU = 50

@@ -7,8 +7,8 @@ from scipy import special
 
 from spatlat._types import Array
 from spatlat.errors import ModelError
-from spatlat.models.grids.bessel import correlation
 from spatlat.models.grids.matern import MaternLaw
+from spatlat.models.grids.matern_correlation import correlation
 from spatlat.models.law import Domain
 from spatlat.models.points.component import NO_METRIC, Basis, MatrixComponent, Scales, positive
 
