@@ -101,7 +101,13 @@ class Averages {
 
   /// S at a rule's nodes.
   [[nodiscard]] Eigen::ArrayXd spectrum(const FrequencyRule& rule) const {
-    return spectrum_values(quadrature.spectrum, phi_, rule).col(0);
+    const Spectrum& filters = quadrature.spectrum;
+    if (filters.size() == 1 && (filters[0].power == -1 || filters[0].power == -2)) {
+      Eigen::ArrayXd values = ClosedForm(filters[0], rule).reciprocals(phi_).abs();
+      if (filters[0].power == -2) values *= values;
+      if (values.size() > 0) return values;
+    }
+    return spectrum_values(filters, phi_, rule).col(0);
   }
 
  private:

@@ -34,7 +34,7 @@ inline double best_scale(const Eigen::VectorXd& pulled, const Eigen::VectorXd& p
 /// ⟨log S⟩ + log B. Empty where the model is not clearly stationary or B is not positive.
 inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& statistic,
                                   const FrequencyRule& rule, const Eigen::VectorXd& phi,
-                                  const Effort& effort) {
+                                  const Effort& effort, const std::optional<ClosedForm>& closed) {
   const Size p = filter.size();
   const Eigen::VectorXd pulled = pull(statistic, phi);
   const double quadratic = best_scale(pulled, phi);
@@ -42,8 +42,13 @@ inline std::optional<Jet> profile(const Filter& filter, const Eigen::MatrixXd& s
   const bool square = statistic.cols() > 1;
   const Eigen::VectorXd slope = (square ? -2 : -1) / quadratic * pulled.tail(p);
 
-  Jet jet = effort.integral ? integrated_sums({filter}, phi, rule).log_det
-                            : spectral_sums({filter}, phi, rule).log_det;
+  std::optional<Jet> quick = closed ? (*closed)(phi) : std::nullopt;
+  Jet jet = quick ? std::move(*quick) : spectral_sums({filter}, phi, rule).log_det;
+  if (quick) {
+    jet.value *= filter.power;
+    jet.gradient *= filter.power;
+    jet.hessian *= filter.power;
+  }
   jet.value += std::log(quadratic / statistic(0, 0));
   jet.gradient += slope;
   jet.hessian -= slope.lazyProduct(slope.transpose());
@@ -76,8 +81,10 @@ inline void keep_off_edge(const Filter& filter, const Eigen::VectorXd& phi,
 inline Search search(const Filter& filter, const Eigen::MatrixXd& statistic,
                      const FrequencyRule& rule, Eigen::VectorXd phi, const Effort& effort) {
   const Size p = filter.size();
+  std::optional<ClosedForm> closed;
+  if (effort.integral) closed.emplace(filter, rule);
   const auto at = [&](const Eigen::VectorXd& point) {
-    return profile(filter, statistic, rule, point, effort);
+    return profile(filter, statistic, rule, point, effort, closed);
   };
   std::optional<Jet> here = at(phi);
   for (int step = 0; here && step < effort.steps; ++step) {

@@ -301,18 +301,18 @@ class GridProblem(Problem[GridLaw, Grid]):
             (before * design.sizes) ** 2
         ):
             raise DataError(_EXPLAINED)
+        first = estimator, (estimate := self._estimated(estimator))
         for _ in range(20):
-            estimate = self._estimated(estimator)
-            if self._by_solver(mean, estimate.theta):
-                return self.in_memory()._by_turns(estimator, estimate)
-            estimate.mean = beta, cov = mean.fitted(
-                estimate.theta, estimator.mean_variance(estimate.theta)
-            )
+            beta, cov = mean.fitted(estimate.theta, estimator.mean_variance(estimate.theta))
             if ((beta - before) ** 2 <= 1e-4 * cov.diagonal()).all():
                 break
             estimator, before = self._about(mean, beta), beta
+            estimate = self._estimated(estimator)
         else:
             estimate.converged = False
+        estimate.mean = beta, cov
+        if self._by_solver(mean, estimate.theta):
+            return self.in_memory()._by_turns(*first)
         return estimator, estimate
 
     def _prepared(self, values: Any, mean: float | None, method: str = "") -> GridEstimator[Any]:
