@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import spatlat as sl
 from spatlat import _core
 from spatlat.data.products import Layers
-from spatlat.methods.grids import problem
+from spatlat.methods.grids import one_pass, problem
 
 SHAPE = 90, 110
 
@@ -107,7 +107,7 @@ def test_information_beside_a_large_gap_is_never_overstated(model, phi):
         (sl.SAR("queen"), (70, 80), "axis0 * axis1 + np.sqrt(axis1 + 900)"),
         (sl.CAR("rook"), (70, 80), "axis0 + I(axis1**2)"),
         (sl.SAR([(-1,), (-2,)]), (5000,), "axis0 + I(axis0**2)"),
-        (sl.CAR("rook", ndim=3), (30, 40, 9), "axis0 + axis1:axis2"),
+        (sl.CAR("rook", ndim=3), (30, 40, 26), "axis0 + axis1:axis2"),
     ],
     ids=str,
 )
@@ -208,3 +208,72 @@ def test_tiles_with_covariates_predict_and_are_saved(tmp_path):
     res.save(tmp_path / "fit.json")
     again = sl.load(tmp_path / "fit.json", y, exog=exog)
     np.testing.assert_allclose(res.predict().mean, again.predict().mean)
+
+
+def islands():
+    rng, isle = np.random.default_rng(0), np.zeros(SHAPE, bool)
+    isle[22:48:4, 22:48:4] = True
+    y = sl.SAR().simulate({"ar[1,0]": 0.2, "ar[0,1]": 0.2, "sigma2": 1}, SHAPE, rng) + 5 * isle
+    y[20:50, 20:50][~isle[20:50, 20:50]] = np.nan
+    return y, {"isle": isle}
+
+
+@pytest.mark.parametrize("family", [sl.SAR, sl.CAR])
+def test_a_covariate_that_lies_beside_gaps_takes_the_general_way(family):
+    y, exog = islands()
+    res = sl.fit(family(), y, exog=exog)
+    assert abs(res.params["isle"] - 5) < 3 * res.bse["isle"] < 1
+
+
+@pytest.mark.parametrize(
+    ("model", "words"), [(sl.SAR(), "far less certain"), (sl.CAR(order=2), "may be too small")]
+)
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+def test_beyond_memory_it_says_what_it_could_not_do(model, words, monkeypatch):
+    for module in problem, one_pass:
+        monkeypatch.setattr(module, "LOADABLE", 1000)
+    y, exog = islands()
+    assert any(words in x for x in sl.fit(model, y, exog=exog).warnings)
+
+
+def test_a_covariate_may_have_the_name_of_an_absent_intercept():
+    y, exog = field(model := sl.SAR("rook"))
+    y, a = y - 0.5e6 + 4 * exog["b"], exog["a"] - 1e6
+    res = sl.fit(model, y, exog={"const": a}, mean=False)
+    assert abs(res.params["const"] - 0.5) < 3 * res.bse["const"] < 0.05
+    own = sl.fit(model, y, exog={"const": np.ones(SHAPE), "a": a}, mean=False)
+    assert abs((own.params - sl.fit(model, y, exog={"a": a}).params) / own.bse).max() < 0.6
+
+
+def test_what_lies_under_a_missing_middle_is_no_typical_value():
+    y, exog = field(model := sl.SAR("rook"))
+    y[40:60, 50:70] = np.nan
+    res = sl.fit(model, y, exog=exog)
+    exog["b"][40:60, 50:70] = -9999
+    other = sl.fit(model, da.from_array(y, 50), exog=exog)
+    assert other._problem._one_pass
+    assert abs((other.params - res.params) / res.bse).max() < 1e-4
+
+
+def test_faults_of_the_arrays_are_named():
+    y, exog = field(model := sl.SAR("rook"))
+    masked = da.from_array(np.ma.masked_less(exog["b"], 0), 50)
+    with pytest.raises(sl.DataError, match="'b' is missing"):
+        sl.fit(model, da.from_array(y, 50), exog={"b": masked})
+    res = sl.fit(model, y, exog=exog)
+    exog["b"] *= 2
+    with pytest.raises(sl.DataError, match="'b' has been changed"):
+        _ = res.resid
+    y[5, 5] = np.inf
+    with pytest.raises(sl.DataError, match="infinite"):
+        sl.fit(model, y, exog=exog)
+
+
+def test_a_trend_with_no_terms_or_a_vast_slope(monkeypatch):
+    monkeypatch.setattr(problem, "WHOLE", 1000)
+    y = sl.SAR().simulate({"ar[1,0]": 0.1, "ar[0,1]": 0.1, "sigma2": 1}, SHAPE, 0)
+    none, plain = sl.fit(sl.SAR(), y, formula="0"), sl.fit(sl.SAR(), y, mean=False)
+    np.testing.assert_allclose(none.params, plain.params, rtol=1e-6)
+    steep = sl.fit(sl.SAR(), y + 1e9 * np.indices(SHAPE)[0], formula="row")
+    level = sl.fit(sl.SAR(), y, formula="row")
+    assert abs((steep.params - level.params - [0, 0, 0, 0, 1e9]) / level.bse).max() < 0.1

@@ -110,10 +110,8 @@ class Layers:
 
 
 def typical(values: Any) -> float:
-    """From the middle; or else, in memory, from all over."""
+    """A guess, from a few cells in the middle."""
     some = np.asarray(values[tuple(slice(n // 2, n // 2 + 8) for n in values.shape)], float)
-    if not np.isfinite(some).any() and isinstance(values, np.ndarray):
-        some = values.flat[:: values.size // 1000 + 1].astype(float)
     some = np.sort(some[np.isfinite(some)])
     return float(some[len(some) // 2]) if len(some) else 0.0
 

@@ -33,6 +33,8 @@ class Trend(Design):
         lattice = _Lattice(grid)
         super().__init__(lattice, None, formula, mean)
         sample, self._grid = vars(self).pop("matrix"), grid
+        if not self.labels or "const" in self.variables:
+            raise DataError("The formula has no terms, or an axis has the intercept's name.")
         pivots = np.abs(sample).argmax(axis=0)
         peaks = sample[pivots, range(len(pivots))]
         lines = [line / peaks for line in self._lines(lattice.sites[:, pivots])]

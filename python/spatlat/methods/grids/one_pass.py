@@ -10,15 +10,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import eigvalsh, solve_triangular
 
 from spatlat import _core
 from spatlat._types import Array
-from spatlat.data.design import Design, checked_exog
+from spatlat.data.design import Design, as_covariate, checked_exog
 from spatlat.data.grid import Grid, in_memory
 from spatlat.data.parsing.decoding import is_dask
 from spatlat.data.passes import key_of
-from spatlat.data.products import Layers
+from spatlat.data.products import Layers, Products
 from spatlat.data.tiled import LOADABLE, Tiled
 from spatlat.data.trend import Trend
 from spatlat.engine.linear import invert
@@ -30,6 +30,8 @@ LARGE = 160_000
 _MOST_TERMS = 16
 #: Below this share of the information that the plain mean has, the edge matters too much.
 _LEAST_SHARE = 0.9
+#: Below this share of what the squares keep of a constant, a covariate lies mostly outside them.
+_LEAST_KEPT = 0.8
 
 
 class Plain(Design):
@@ -41,6 +43,7 @@ class Plain(Design):
         self.formula = self._terms = self._unsteady = None
         self._plain, self.variables, self._levels = list(exog), list(exog), {}
         self.labels = self._named(["const"] * mean)
+        self._probes = self._probed()
 
     @classmethod
     def of(cls, grid: Grid, exog: Any, mean: bool) -> "Plain | None":
@@ -56,12 +59,26 @@ class Plain(Design):
 
     @cached_property
     def matrix(self) -> Array:  # type: ignore[override]
-        self.exog = {name: np.asarray(x) for name, x in self.exog.items()}
+        self.check_unchanged()
+        self.exog = {name: as_covariate(name, x) for name, x in self.exog.items()}
         return Design(in_memory(self._grid), self.exog, None, self.mean).matrix
 
     @cached_property
     def sizes(self) -> Array:
         return np.linalg.norm(self.matrix, axis=0)
+
+    def check_unchanged(self) -> None:
+        """The arrays are the caller's, since a copy would take as long as the fit."""
+        now = self._probed()
+        for name, probe in self._probes.items():
+            if not np.array_equal(probe, now[name], equal_nan=True):
+                raise DataError(
+                    f"The covariate {name!r} has been changed since the fit; give the fit a copy."
+                )
+
+    def _probed(self) -> dict[str, Array]:
+        loaded = {name: x for name, x in self.exog.items() if isinstance(x, np.ndarray)}
+        return {name: x.flat[:: x.size // 61 + 1] for name, x in loaded.items()}
 
 
 class OnePass:
@@ -72,20 +89,20 @@ class OnePass:
         self.model, self._values, self._design, self._held = model, values, design, held
         self._groups = model.expansion.columns[1:] if model else []
         self._stencils = [x.groups for x in self._squares(None)] if model else [[]]
-        self._const = np.array([label == "const" for label in design.labels])
+        self._const = _intercept(design)
         #: The terms that hardly change from cell to cell.
         self.smooth = self._const | isinstance(design, Trend)
         if isinstance(design, Trend):
             self._layers = design.layers(values)
-            self.sums = design.products(values, self._layers.shifts[0], self._stencils)
+        elif isinstance(design, Plain):
+            self._layers = Layers(values, [*design.exog.values()])
+        else:
+            self._layers = Layers(values, _spread(values, design.matrix[:, ~self._const]))
+        self.sums = self._centred_products()
+        if isinstance(design, Trend):
             self._terms = np.vstack([np.zeros(len(held)), design.directions[1]])
         else:
-            arrays = (
-                [*design.exog.values()] if isinstance(design, Plain) else _spread(values, design)
-            )
-            self._layers = Layers(values, arrays)
-            self.sums = self._layers.products(self._stencils)
-            raw = np.vstack([np.eye(len(arrays) + 1), self._layers.shifts])
+            raw = np.vstack([np.eye(len(self._layers.shifts)), self._layers.shifts])
             self._terms = np.tile(np.eye(len(raw))[:, -1:], len(held))
             self._terms[:, ~self._const] = raw[:, 1:]
         self._y = np.r_[1, np.zeros(len(self._terms) - 2), self._layers.shifts[0]]
@@ -106,8 +123,22 @@ class OnePass:
         sums = found.sums
         if sums.blind or not np.isfinite(sums.sums[0]).all() or not found._has_full_rank():
             return None
-        needed = max(1000, sums.count / 2 * (values.size <= LOADABLE))
-        return found if found.least_sites > needed else None
+        enough = found.least_sites > sums.count / 2 and found.keeps_terms
+        return found if found.least_sites > 1000 and (enough or values.size > LOADABLE) else None
+
+    @cached_property
+    def keeps_terms(self) -> bool:
+        """Whether no combination of the terms varies mostly beside gaps, or at the edge."""
+        cells = self.sums.sums[0][1:, 1:]
+        units = np.outer(self._sizes[1:], self._sizes[1:])
+        for sums in self.sums.sums[1:]:
+            step = len(sums) // len(self._sizes)
+            kept = sums[step::step, step::step]
+            ridge = 1e-12 * np.eye(len(cells))
+            least = eigvalsh(kept / units + ridge, cells / units + ridge, check_finite=False)[0]
+            if least < _LEAST_KEPT * kept[-1, -1] / cells[-1, -1]:
+                return False
+        return True
 
     @property
     def least_sites(self) -> float:
@@ -136,7 +167,7 @@ class OnePass:
             return self.model is not None
         if self.smooth.all() and self.has_gaps and self._values.size > LOADABLE:
             return False  # the gaps would cost a second pass, and gain next to nothing
-        if self.smooth.all() and not self.is_safe(theta[:-1]):
+        if self.smooth.all() and not (self.is_safe(theta[:-1]) and self.keeps_terms):
             return False
         return mean_variance * self._form(theta[:-1])[-1, -1] > _LEAST_SHARE * theta[-1]
 
@@ -159,7 +190,22 @@ class OnePass:
         carry = np.eye(len(beta)) - inverse @ self._terms.T @ cells @ self._terms
         return beta, carry @ cov @ carry.T + mean_variance * self.sums.count * inverse
 
+    def doubts(self, phi: Array) -> list[str]:
+        """Of covariates, on a grid too large for the general way."""
+        if self.smooth.all():
+            return []
+        advice = f" A part of the grid with at most {LOADABLE:,} cells is fitted exactly."
+        return [
+            "A covariate varies mostly beside gaps or at the edge, which so large a fit leaves "
+            f"out, so its coefficient is far less certain than the data allow.{advice}"
+        ] * (not self.keeps_terms) + [
+            "Beside large gaps this CAR's weights are only approximate, so the covariates' "
+            f"standard errors may be too small, by as much as a fifth.{advice}"
+        ] * (not self.is_safe(phi))
+
     def residuals(self, beta: Array) -> Tiled:
+        if isinstance(self._design, Plain):
+            self._design.check_unchanged()
         if isinstance(self._design, Trend):
             return self._design.removed(self._values, beta)
         return self._layers.combined(np.r_[1, -beta[~self._const]], -float(beta[self._const].sum()))
@@ -178,6 +224,25 @@ class OnePass:
             found.known = {key_of(lags): sums.lag_products(weights, where)}
         else:
             found.known = {key_of(self._groups): sums.gram(weights, 1)}
+        return found
+
+    def _centred_products(self) -> Products:
+        """A second pass is made only if the typical values prove far from typical."""
+        layers, design = self._layers, self._design
+        for last in False, True:
+            if isinstance(design, Trend):
+                found = design.products(self._values, layers.shifts[0], self._stencils)
+            else:
+                found = layers.products(self._stencils)
+            moments = found.sums[0][: 1 if isinstance(design, Trend) else -1] / found.count
+            means = moments[:, -1]
+            if (
+                last
+                or not np.isfinite(moments).all()
+                or (means**2 <= 0.999 * moments.diagonal()).all()
+            ):
+                break
+            layers.shifts[: len(means)] += means
         return found
 
     def _squares(self, phi: Array | None) -> list[_core.Square]:
@@ -233,10 +298,13 @@ class OnePass:
             raise DataError("The covariates are collinear over the observed cells; drop a term.")
 
 
-def _spread(values: Array, design: Design) -> list[Array]:
-    seen, found = ~np.isnan(values), []
-    for label, column in zip(design.labels, design.matrix.T, strict=True):
-        if label != "const":
-            found.append(np.zeros(values.shape))
-            found[-1][seen] = column
-    return found
+def _intercept(design: Design) -> Array:
+    """Without an intercept, a covariate may have its name."""
+    named = np.array([label == "const" for label in design.labels], bool)
+    return named & ("const" not in design.variables)
+
+
+def _spread(values: Array, columns: Array) -> list[Array]:
+    found = np.zeros((columns.shape[1], *values.shape))
+    found[:, ~np.isnan(values)] = columns.T
+    return list(found)

@@ -12,7 +12,7 @@ import numpy as np
 from spatlat._types import Array, Sampler
 from spatlat.data import passes
 from spatlat.data.design import Design
-from spatlat.data.grid import Grid, aligned, as_grid, in_memory, observed_box, trimmed
+from spatlat.data.grid import Grid, aligned, as_grid, check_cells, in_memory, observed_box, trimmed
 from spatlat.data.neighbours import minus
 from spatlat.data.origin import like, origin
 from spatlat.data.tiled import LOADABLE, WHOLE, Box, Tiled, balanced
@@ -111,6 +111,8 @@ class GridProblem(Problem[GridLaw, Grid]):
         elif self._one_pass:
             estimator = self._about(self._one_pass, self._one_pass.start)
         else:
+            if not np.isfinite(self.observed).all():
+                check_cells(passes.lag_products(self.grid.values, []).cells, self.grid.values)
             # Fixed coefficients must not change the neighbours that a likelihood chooses.
             own = self.changed(fixed={}) if table.is_joint(self.method_name) else self
             residuals, size = own.regression.residuals[:, 0], np.ptp(self.observed)
@@ -302,17 +304,21 @@ class GridProblem(Problem[GridLaw, Grid]):
         ):
             raise DataError(_EXPLAINED)
         first = estimator, (estimate := self._estimated(estimator))
+        earlier = np.full(len(estimate.theta), np.inf)
         for _ in range(20):
             beta, cov = mean.fitted(estimate.theta, estimator.mean_variance(estimate.theta))
-            if ((beta - before) ** 2 <= 1e-4 * cov.diagonal()).all():
+            # Once the estimates stand still, what moves the mean is rounding.
+            still = (estimate.theta - earlier) ** 2 <= 1e-8 * estimate.cov.diagonal()
+            if still.all() or ((beta - before) ** 2 <= 1e-4 * cov.diagonal()).all():
                 break
-            estimator, before = self._about(mean, beta), beta
+            estimator, before, earlier = self._about(mean, beta), beta, estimate.theta
             estimate = self._estimated(estimator)
         else:
             estimate.converged = False
-        estimate.mean = beta, cov
         if self._by_solver(mean, estimate.theta):
             return self.in_memory()._by_turns(*first)
+        estimate.mean = beta, cov
+        estimate.warnings += mean.doubts(estimate.theta[:-1])
         return estimator, estimate
 
     def _prepared(self, values: Any, mean: float | None, method: str = "") -> GridEstimator[Any]:
