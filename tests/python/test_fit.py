@@ -1,3 +1,6 @@
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,3 +209,10 @@ def test_months_count_as_even_steps_but_a_skipped_one_does_not():
     assert sl.Grid(NOISE[0, :5], coords={"day": days}).spacing == (30,)
     with pytest.raises(sl.DataError, match="evenly spaced"):
         sl.Grid(NOISE[0, :4], coords={"day": np.delete(days, 2)})
+
+
+@pytest.mark.parametrize("name", ["cloudy.tif", Path("cloudy.tif")])
+def test_a_path_is_sent_to_read(name):
+    for call in sl.fill, sl.variogram, partial(sl.fit, sl.SAR()):
+        with pytest.raises(sl.DataError, match=r"sl\.read"):
+            call(name)

@@ -226,14 +226,15 @@ def test_a_bad_request_is_explained(pair, arguments, error, message):
         pair[2].predict(**arguments)
 
 
-def test_a_large_map_is_kriged_from_neighbourhoods_though_the_values_are_few(monkeypatch):
+def test_a_large_map_from_few_values_has_exact_means_and_local_errors(monkeypatch):
     at, model = np.random.default_rng(0).uniform(0, 20, (300, 2)), sl.Matern(0.5) + sl.Nugget()
     res = sl.fit(model, sl.Points(at, model.simulate(HELD, at, seed=0)), fixed=HELD)
     new = at[:50] + 0.3
     exact = res.predict(new)
     monkeypatch.setattr("spatlat.prediction.cokriging._ALL_WORK", 300**2 * 49)
-    assert_allclose(res.predict(new[:49]).mean, exact.mean[:49])
+    assert_allclose(res.predict(new[:49]).std, exact.std[:49])
     near = res.predict(new)
     assert not near.warnings
-    assert 1e-6 < (abs(near.mean - exact.mean) / exact.std).to_numpy().max() < 0.1
-    assert_allclose(near.std, exact.std, rtol=0.01)
+    assert_allclose(near.mean, exact.mean)
+    ratios = (near.std / exact.std).to_numpy()
+    assert 1 - 1e-4 < ratios.min() < 1 + 1e-7 < ratios.max() < 1.01

@@ -1,6 +1,7 @@
 """Values on a regular lattice."""
 
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -292,6 +293,8 @@ def _as_floats(data: Any) -> Any:
         numeric = all(kind.kind in "fiub" for kind in pd.DataFrame(data).dtypes)
         data = data.to_numpy(float if numeric else object, copy=True, na_value=np.nan)
     data = on_reading(data)
+    if isinstance(data, str | PathLike):
+        raise DataError(f"The data are the text {str(data)[:80]!r}; for a file, use sl.read(path).")
     try:
         outside = isinstance(data, Tiled) or stays_outside(data)
         values: Any = data if outside else np.asarray(unmasked(data))

@@ -27,7 +27,8 @@ from spatlat.models.points.gaussian import gaussian_draws, root
 from spatlat.models.points.nearness import Nearness
 
 _ALL_VALUES = 2000  # up to this many, every value is a neighbour
-_ALL_WORK = 3e10  # unless their number squared, times that of the targets, is more than this
+#: Beyond this, for their number squared times that of the targets, variances use neighbourhoods.
+_ALL_WORK = 3e10
 _BATCH = 1 << 15
 _MOST_IN_BLOCK = 100_000
 
@@ -50,8 +51,8 @@ class Cokriging:
             fit.problem.centred(fit.correction.shift),
         )
         self.given, self.reach = neighbors is not None, self.problem.reach()
-        work = len(self.sites) ** 2 * places * self.nvars
-        self._all = not self.given and len(self.sites) <= _ALL_VALUES and work <= _ALL_WORK
+        self._many = len(self.sites) ** 2 * places * self.nvars > _ALL_WORK
+        self._all = not self.given and len(self.sites) <= _ALL_VALUES
         if self.given:
             self.reach = whole_number("neighbors", neighbors, 1, 10**6), 0, 0
         theta = self.problem.field.without_noise(fit.theta) if signal else fit.theta
@@ -157,19 +158,19 @@ class Cokriging:
         """Rows of the places, their targets, and for each of those the variance that the data
         explain and their kriged columns."""
         kernel, step = self.kernel(coords), _BATCH // self.nvars
-        if self._root is not None:
-            data, step = self._whiten(data), step // 16
+        if exact := self._root is not None:
+            weights, step = lapack.dpotrs(self._root, data, lower=1)[0], step // 16
         with progress_bar("kriging", len(coords), self.progress) as bar:
             for rows, around in self._groups(coords, step):
                 targets = self._targets(coords[rows])
                 if around:
                     found = _core.cokrige(kernel, *around(targets, self.nvars, data))
-                else:
+                if exact:
                     cross = _core.point_covariances(
                         kernel, targets.compiled, self.sites.compiled, 0
                     )
-                    cross = self._whiten(cross.T)
-                    found = np.column_stack([np.einsum("ij,ij->j", cross, cross), cross.T @ data])
+                    known = found[:, 0] if around else self._explained(cross)
+                    found = np.column_stack([known, cross @ weights])
                 yield rows, targets, found
                 bar.update(len(rows))
 
@@ -181,7 +182,7 @@ class Cokriging:
         """Rows of the places, with what gives their neighbourhoods; None for all the data."""
         at, rows = positions(coords, self.problem.data.lonlat), np.arange(len(coords))
         tiers: list[tuple[Array, Any]] = [(rows, self.reach)]
-        local = self._root is None and len(rows) > 0
+        local = (self._root is None or self._many) and len(rows) > 0
         if local and self.given:
             centres = self._near.placed(at)
         elif local:
@@ -213,6 +214,10 @@ class Cokriging:
     def _root(self) -> Array | None:
         """The Cholesky factor of the data's covariance, if they are few."""
         return cholesky(self.kernel(), self.sites) if self._all else None
+
+    def _explained(self, cross: Array) -> Array:
+        white = self._whiten(cross.T)
+        return np.einsum("ij,ij->j", white, white)
 
     def _whiten(self, columns: Array) -> Array:
         return solve_triangular(self._root, columns, lower=True, check_finite=False)

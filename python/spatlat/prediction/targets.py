@@ -74,7 +74,8 @@ class Targets:
         elif self._shapes is not None:
             places = self._geometries(attributes(coords))
         else:
-            places = self._read(as_table(coords, "coordinates"))
+            what = "coordinates, unless they are given as a Grid's,"
+            places = self._read(as_table(coords, what))
         #: [n, d], in the data's system.
         self.coords = places
         if self.areas is None:
