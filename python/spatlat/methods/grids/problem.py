@@ -27,7 +27,8 @@ from spatlat.methods.grids.base import GridEstimator, is_autoregression
 from spatlat.methods.grids.conditioning import Cells
 from spatlat.methods.grids.gls import solver
 from spatlat.methods.grids.joint.base import JointLikelihood
-from spatlat.methods.grids.one_pass import LARGE, OnePass, Plain
+from spatlat.methods.grids.one_pass import LARGE, OnePass
+from spatlat.methods.grids.plain import Plain
 from spatlat.methods.grids.whitening import innovations
 from spatlat.models.base import Model, law_of
 from spatlat.models.grids.law import GridLaw
