@@ -108,7 +108,7 @@ inline SpectralSums node_sums(const Spectrum& spectrum, const Eigen::VectorXd& t
   const Eigen::VectorXd power = powers(spectrum, theta);
   const Size nodes = shape_of(rule).prod();
   const PhaseTables tables(spectrum, rule);
-  return parallel_sum(ceil_div(nodes, nodes_per_task), SpectralSums(theta.size()), [&](Size task) {
+  const auto part = [&](Size task) {
     SpectralSums sums(theta.size());
     visit_blocks({spectrum, rule, tables}, theta, task, nodes,
                  [&](const FrequencyBlock& block, Size begin) {
@@ -127,7 +127,9 @@ inline SpectralSums node_sums(const Spectrum& spectrum, const Eigen::VectorXd& t
                    sums.quadratic.hessian += tilted.outer - tilted.second;
                  });
     return sums;
-  });
+  };
+  const Size tasks = ceil_div(nodes, nodes_per_task);
+  return tasks == 1 ? part(0) : parallel_sum(tasks, SpectralSums(theta.size()), part);
 }
 
 /// The rule with a single node along each axis on which the filter is constant.

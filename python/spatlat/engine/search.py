@@ -190,7 +190,7 @@ class SmoothLikelihood(Likelihood[L]):
         return Jet(
             a.value + math.log(b.value / self.variance),
             a.gradient + slope,
-            a.hessian + b.hessian / b.value - np.outer(slope, slope),
+            a.hessian + b.hessian / b.value - slope[:, None] * slope,
         )
 
     def _bend(self, phi: Array, sigma2: float) -> Array:

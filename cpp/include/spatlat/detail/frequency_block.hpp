@@ -46,7 +46,10 @@ class PhaseTables {
  private:
   const Phase* phase(const FrequencyRule& rule, Size axis, Size k) {
     auto [entry, added] = phases_[axis].try_emplace(k);
-    if (added) {
+    if (!added) return &entry->second;
+    if (const auto mirror = phases_[axis].find(-k); k != 0 && mirror != phases_[axis].end()) {
+      entry->second = {mirror->second.cos, -mirror->second.sin};
+    } else {
       const Eigen::ArrayXd angle = static_cast<double>(k) * rule[axis].nodes;
       entry->second = {angle.cos(), angle.sin()};
     }
