@@ -224,10 +224,11 @@ void add_run_products(const Run* z, Size k, Size vectors, double* products) {
   for (Size a = 0; a < k; a += Side) {
     for (Size b = 0; b <= a; b += Side) {
       Doubles tile[Side][Side] = {};
-      for (Size v = 0; v < vectors; ++v)
+      for (Size v = 0; v < vectors; ++v) {
 #pragma GCC unroll 9
         for (int i = 0; i < Side * Side; ++i)
           tile[i / Side][i % Side] += z[a + i / Side][v] * z[b + i % Side][v];
+      }
 #pragma GCC unroll 9
       for (int i = 0; i < Side * Side; ++i)
         if (const Size r = a + i / Side, c = b + i % Side; r < k && c <= r)

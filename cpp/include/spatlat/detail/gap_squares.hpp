@@ -56,7 +56,7 @@ class GapSquares {
   using Values = Eigen::Matrix<double, variables, 1>;
   using Form = Eigen::Matrix<double, variables, variables>;
   /// Any other state is a missing cell's position in its gap.
-  enum State : signed char { outside = -1, observed = -2, unvisited = -3 };
+  enum State : signed char { outside = -1, observed = -2, unvisited = -3, visited = 0 };
 
   /// A square, seen from one of its cells. Its other cells are the taps from `first` to `end`.
   struct Seat {
@@ -119,12 +119,12 @@ class GapSquares {
   Size flood(Size start) {
     gap_.assign(1, start);
     State* const state = state_.data();
-    state[start] = State{};
+    state[start] = visited;
     for (std::size_t i = 0; i < gap_.size(); ++i) {
       const Size cell = gap_[i];
       for (const Size link : links_) {
         if (state[cell + link] != unvisited) continue;
-        state[cell + link] = State{};
+        state[cell + link] = visited;
         gap_.push_back(cell + link);
       }
     }
@@ -233,7 +233,7 @@ class GapSquares {
 /// Gaps are integrated out in blocks of this shape, each apart from the rest.
 inline Index gap_block(const Index& shape) {
   Index sides = shape.max(Size{1});
-  while (sides.cast<double>().prod() > 1 << 18) {
+  while (sides.cast<double>().prod() > 0x1p18) {
     Size longest = 0;
     sides.maxCoeff(&longest);
     Size half = 1;
