@@ -163,6 +163,17 @@ def test_imputed_and_robust_errors_are_near_those_of_the_observed_information(mo
     assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
 
 
+def test_a_brief_covariate_has_its_exact_errors_where_others_are_imputed(monkeypatch):
+    x, event = series(2000, missing=0.05), np.zeros(2000)
+    event[1000:1012], x[1000:1010, 0] = 1, np.nan
+    exact = sl.fit(SPARSE, sl.Panel(x), exog={"event": event}).bse.filter(like="event")
+    monkeypatch.setattr(covariance, "_EXACT_WORK", 0)
+    fit = sl.fit(SPARSE, sl.Panel(x), exog={"event": event})
+    assert_allclose(fit.bse[exact.index], exact, rtol=0.01)
+    assert_allclose(np.diag(fit.cov_params()), fit.bse**2)
+    assert exact.iloc[0] > 1.3 * exact.iloc[1:].min()
+
+
 @pytest.mark.parametrize(("sites", "reach", "tie"), [(210, 1, None), (66, 50, "prec[own]")])
 def test_large_networks_solve_the_likelihood_equations(sites, reach, tie):
     """Sparse products, chains of blocks and conjugate gradients all come into play."""

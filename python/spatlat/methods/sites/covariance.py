@@ -15,6 +15,7 @@ from spatlat.methods.sites.symmetric import Inverse
 from spatlat.models.sites.dynamics import Dynamics, inverse
 
 _EXACT_WORK = 2e10  # operations, roughly: some ten seconds
+_EXACT_VALUES = 5e8  # values times the coefficients of the mean: about as long
 _IMPUTATIONS = 4
 
 
@@ -23,7 +24,9 @@ class PanelCovariance:
 
     With gaps, the observed information is found by differencing the score. Where that is too dear,
     each variance is divided by the share of its information that is observed: the correlation
-    between imputations of the influence that stretches of time have on the estimate.
+    between imputations of the influence that stretches of time have on the estimate. A few
+    imputations say little of a covariate that acts in few stretches, or mostly in gaps, so the
+    mean's block is then found exactly.
     """
 
     def __init__(self, problem: PanelSetting, theta: Array, gram: Array | None = None) -> None:
@@ -56,12 +59,18 @@ class PanelCovariance:
     def _variances(self) -> Array:
         if self._observed is not None:
             return self._observed.diagonal()
-        return self._complete_variances * self._inflation[:, 0] ** 2
+        variances = self._complete_variances * self._inflation[:, 0] ** 2
+        if (means := self._of_means) is not None:
+            variances[-len(means) :] = means.diagonal()
+        return variances
 
     def _gaussian(self, right: Array) -> Array:
         if self._observed is not None:
             return self._observed @ right
-        return self._inflation * self._complete(self._inflation * right)
+        out = self._inflation * self._complete(self._inflation * right)
+        if (means := self._of_means) is not None:
+            out[-len(means) :] = means @ right[-len(means) :]
+        return out
 
     @cached_property
     def _inverses(self) -> list[tuple[Inverse, float]]:
@@ -91,12 +100,37 @@ class PanelCovariance:
         work += 3 * (record.widths(problem.model.p) ** 2).sum()
         if not len(record.cells) or not 0 < work * problem.free.sum() <= _EXACT_WORK:
             return None
-        here, slopes = self._score(theta), []
-        for i, step in zip(
-            np.flatnonzero(problem.free), 1e-3 * self._complete_variances**0.5, strict=True
+        here, steps = self._score(theta), 1e-3 * self._complete_variances**0.5
+        count, slopes = len(here) - problem.blocks[2].size, np.empty((len(here),) * 2)
+        for k, i in enumerate(np.flatnonzero(problem.free)[:count]):
+            moved = theta + steps[k] * (np.arange(len(theta)) == i)
+            slopes[k] = (here - self._score(moved)) / steps[k]
+        slopes[count:] = np.hstack([slopes[:count, count:].T, self._mean_information()])
+        return invert((slopes + slopes.T) / 2)
+
+    def _mean_information(self) -> Array:
+        """The score is linear in the mean, so one factor of the gaps serves for every column."""
+        problem, whole = self._problem, self._problem.completed(self._theta)
+        block, record = problem.blocks[2], problem.record
+        found = np.empty((block.size, block.size))
+        for column, unit in zip(found, np.eye(block.size), strict=True):
+            change = record.trend(problem.coefficients(block.moved(0 * self._theta, unit)))
+            column[:] = info.mean_score(block, record.terms, whole.dynamics, whole.response(change))
+        return (found + found.T) / 2
+
+    @cached_property
+    def _of_means(self) -> Array | None:
+        """Their covariance, where imputation is too rough for it."""
+        problem = self._problem
+        size = problem.blocks[2].size
+        if (
+            not len(problem.record.cells)
+            or not 0 < size * problem.record.values.size <= _EXACT_VALUES
         ):
-            slopes.append((here - self._score(theta + step * (np.arange(len(theta)) == i))) / step)
-        return invert((slopes + np.transpose(slopes)) / 2)
+            return None
+        shares, stretches = (x[-size:] for x in self._imputed)
+        rough = stretches.min() < 20 or shares.min() < 0.7
+        return invert(self._mean_information()) if rough else None
 
     def _score(self, theta: Array) -> Array:
         """Of the observed values, by Fisher's identity."""
@@ -115,14 +149,23 @@ class PanelCovariance:
     def _inflation(self) -> Array:
         if not len(self._problem.record.cells):
             return np.ones((self._problem.free.sum(), 1))
+        return np.clip(self._imputed[0], 0.01, 1)[:, None] ** -0.5
+
+    @cached_property
+    def _imputed(self) -> tuple[Array, Array]:
+        """For each parameter, the share of its information that is observed; and over how many
+        stretches of time, in effect, that was judged."""
         problem, stretches = self._problem, int(np.clip(self._problem.times // 10, 2, 200))
         # A share near 1 errs by only a hundredth, even from two imputations.
         few = np.bincount(problem.record.gaps[0]).max() < problem.times / 10 and stretches == 200
         count = 2 if few else _IMPUTATIONS
         influences = [self._complete(scores) for scores in self._imputed_scores(stretches, count)]
-        squares = sum((x**2).sum(axis=1) for x in influences)
-        shared = (np.sum(influences, axis=0) ** 2).sum(axis=1) - squares
-        return np.clip(shared / squares / (count - 1), 0.01, 1)[:, None] ** -0.5
+        parts = np.mean(np.square(influences), axis=0)
+        lost = (parts - np.mean(influences, axis=0) ** 2).sum(axis=1) * count / (count - 1)
+        # The whole variance of a mean's influence is known, and need not be taken from few parts.
+        seen, of_mean = parts.sum(axis=1), np.arange(len(parts))[::-1] < problem.blocks[2].size
+        shares = 1 - lost / np.where(of_mean, self._complete_variances, seen)
+        return shares, seen**2 / (parts**2).sum(axis=1)
 
     @cached_property
     def _influence(self) -> Array:

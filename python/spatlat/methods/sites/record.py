@@ -76,7 +76,7 @@ class Completed:
         self.series, gaps = record.trend(coefficients), record.gaps
         early = gaps[1] < dynamics.order
         anchor = record.prior_mean[gaps[0]] - self.series[gaps]
-        precision = early * record.prior_precision[gaps[0]]
+        self._precision = precision = early * record.prior_precision[gaps[0]]
         np.subtract(record.values, self.series, out=self.series)
         self._gaps: _core.PanelGaps | _core.LinkedGaps | None = None
         self._of_gaps = 0.0
@@ -88,19 +88,15 @@ class Completed:
                 f"{len(early):,} missing values, {len(early) / self.series.shape[1]:,.0f} at a "
                 "time, would need over 8 GB; drop the emptiest sites or times."
             )
-        self.series[gaps] = 0
         prior, times = record.prior_precision, self.series.shape[1]
         if network and links:
-            weights = dynamics.weights[network.where]
-            gradient = links.gradient(weights, self.series)
-            self._gaps = _core.LinkedGaps(links, weights, prior)
+            self._gaps = _core.LinkedGaps(links, dynamics.weights[network.where], prior)
         else:
-            gradient = dynamics.gradient(self.series)[gaps]
             self._gaps = _core.PanelGaps(dynamics.weights, prior, times, record.cells)
-        self._pull = precision * anchor - gradient
         if not math.isfinite(self._gaps.log_det):
             raise ModelError("The values of prec must make a positive definite matrix.")
-        self.series[gaps] = filled = self._gaps.draw(self._pull, np.zeros(len(early)))
+        self._pull = self._filled(self.series, anchor)
+        filled = self.series[gaps]
         self._of_gaps = (
             np.count_nonzero(~early) * math.log(2 * math.pi)
             + np.log(precision[early]).sum()
@@ -122,6 +118,24 @@ class Completed:
         if self._gaps:
             series[self.record.gaps] = self._gaps.draw(self._pull, rng.normal(size=len(self._pull)))
         return series
+
+    def response(self, change: Array) -> Array:
+        """How the series falls when its mean rises by `change`, which is overwritten."""
+        self._filled(change, change[self.record.gaps])
+        return change
+
+    def _filled(self, series: Array, anchor: Array) -> Array:
+        """Puts the gaps' expectations in the series, and returns the pull on them."""
+        gaps, network = self.record.gaps, self._network
+        series[gaps] = 0
+        if network and network.links:
+            gradient = network.links.gradient(self.dynamics.weights[network.where], series)
+        else:
+            gradient = self.dynamics.gradient(series)[gaps]
+        pull = self._precision * anchor - gradient
+        assert self._gaps
+        series[gaps] = self._gaps.draw(pull, np.zeros(len(pull)))
+        return pull
 
     @cached_property
     def covariances(self) -> tuple[Any, ...]:
