@@ -147,3 +147,12 @@ def test_scoring_from_a_few_terms_ends_where_the_plain_search_does(nugget, monke
     monkeypatch.setattr(vecchia.JointLikelihood, "valid_starts", None)  # no falling back
     quick = sl.fit(model, x, "vecchia", neighbors=8)
     assert (abs(quick.params - plain.params) < 0.03 * plain.bse).all()
+
+
+@pytest.mark.filterwarnings("ignore::spatlat.FitWarning")
+@pytest.mark.parametrize("nu", [20, 50])
+def test_a_very_smooth_model_of_a_noisy_grid_starts_from_a_short_range(nu):
+    x = np.random.default_rng(0).normal(size=(14, 12))
+    res = sl.fit(sl.Matern(nu), x, "exact", reml=False)
+    assert res.converged
+    assert res.llf > -x.size / 2 * (np.log(2 * np.pi * x.var()) + 1) - 1e-3

@@ -83,7 +83,9 @@ class MaternLaw(GridLaw):
     def starts(self, values: Array, variance: float) -> list[Array]:
         """The ranges at which the model's semivariances between adjacent cells are the data's."""
         nu, steps = self.nu or 1.0, np.eye(self.ndim, dtype=int)
-        x = np.geomspace(0.5 * self._spacing.min() / self._diameter, 3, 200)
+        x = np.geomspace(
+            0.5 * self._spacing.min() / self._diameter, 3 * math.sqrt(max(nu / 2.5, 1)), 200
+        )
         drops = 1 - correlation(nu, x)[0]
 
         def distance(lag: Array) -> float:
