@@ -238,3 +238,12 @@ def test_a_large_map_from_few_values_has_exact_means_and_local_errors(monkeypatc
     assert_allclose(near.mean, exact.mean)
     ratios = (near.std / exact.std).to_numpy()
     assert 1 - 1e-4 < ratios.min() < 1 + 1e-7 < ratios.max() < 1.01
+
+
+def test_a_signal_under_much_noise_keeps_its_exact_errors_on_a_large_map(monkeypatch):
+    rng, held = np.random.default_rng(0), {"range": 50, "sigma2": 0.1, "nugget": 1}
+    at, new = rng.uniform(0, 20, (2, 600, 2))
+    res = sl.fit(sl.Matern(1.5) + sl.Nugget(), sl.Points(at, rng.normal(size=600)), fixed=held)
+    exact = res.predict(new, signal=True)
+    monkeypatch.setattr("spatlat.prediction.cokriging._ALL_WORK", 1)
+    assert_allclose(res.predict(new, signal=True).std, exact.std)

@@ -70,6 +70,7 @@ inline Margin margin(const Filter& filter, const Eigen::VectorXd& theta) {
   if (filter.stencil.empty() || filter.stencil[0].empty())
     throw std::invalid_argument("the filter has no offsets");
   const Size d = filter.stencil[0][0].size();
+  const Index shape = ((d <= 4 ? 8 : 4) * reach(filter.stencil, d)).max(Size{1});
   // Weights that all pull one way come nearest to cancelling the cell at frequency zero.
   double at_zero = theta.size() == filter.size() ? 1 : 0;
   for (Size g = 0; g < theta.size() && at_zero > 0; ++g) {
@@ -77,7 +78,6 @@ inline Margin margin(const Filter& filter, const Eigen::VectorXd& theta) {
     at_zero = pull <= 0 ? at_zero + pull : 0;
   }
   if (at_zero > 0) return {at_zero, Eigen::VectorXd::Zero(d)};
-  const Index shape = ((d <= 4 ? 8 : 4) * reach(filter.stencil, d)).max(Size{1});
   FrequencyRule rule;
   for (Size axis = 0; axis < d; ++axis) rule.push_back(fourier_axis(shape[axis]));
   const Eigen::ArrayXd scan = spectrum_values({{filter.stencil, filter.sign, 2}}, theta, rule);

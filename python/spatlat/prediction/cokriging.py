@@ -27,7 +27,7 @@ from spatlat.models.points.gaussian import gaussian_draws, root
 from spatlat.models.points.nearness import Nearness
 
 _ALL_VALUES = 2000  # up to this many, every value is a neighbour
-#: Beyond this, for their number squared times that of the targets, variances use neighbourhoods.
+#: Beyond this, for their number squared times that of the targets, variances try neighbourhoods.
 _ALL_WORK = 3e10
 _BATCH = 1 << 15
 _MOST_IN_BLOCK = 100_000
@@ -169,7 +169,8 @@ class Cokriging:
                     cross = _core.point_covariances(
                         kernel, targets.compiled, self.sites.compiled, 0
                     )
-                    known = found[:, 0] if around else self._explained(cross)
+                    near = around and self._is_near(found[:, 0], cross, targets)
+                    known = found[:, 0] if near else self._explained(cross)
                     found = np.column_stack([known, cross @ weights])
                 yield rows, targets, found
                 bar.update(len(rows))
@@ -214,6 +215,13 @@ class Cokriging:
     def _root(self) -> Array | None:
         """The Cholesky factor of the data's covariance, if they are few."""
         return cholesky(self.kernel(), self.sites) if self._all else None
+
+    def _is_near(self, known: Array, cross: Array, targets: Sites) -> bool:
+        """Whether neighbourhoods leave hardly more variance than all the values do, judged on a
+        sample of the targets and on those that they leave most."""
+        left = self.variances[targets.variable] - known
+        some = np.r_[: len(left) : 31, np.argsort(left / (left + known))[-4:]]
+        return bool((self._explained(cross[some]) - known[some] <= 0.03 * left[some]).all())
 
     def _explained(self, cross: Array) -> Array:
         white = self._whiten(cross.T)
