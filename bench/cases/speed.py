@@ -77,9 +77,9 @@ def covariates() -> Iterator[Row]:
             arrays, call = [x, *exog.values()], fitter(family("rook"), x, exog=exog)
             ours, read = seconds(call, lambda a=arrays: [x.sum() for x in a], repeat=15)
             yield Row(f"{family.__name__}, {what}", ours / read, None, 15, versus(ours, read))
-            quick = call()
+            quick = sl.fit(family("rook"), x, exog=exog)
             with mock.patch("spatlat.methods.grids.problem.LARGE", np.inf):
-                exact = call()
+                exact = sl.fit(family("rook"), x, exog=exog)
             moves.append(((quick.params - exact.params) / exact.bse).abs().max())
     yield Row("largest move from the solver's estimates, in standard errors", max(moves), high=0.1)
 
