@@ -22,6 +22,8 @@ class _Round(NamedTuple):
     gram: Array
     #: At `theta`, if the round stopped there.
     whole: Completed | None = None
+    #: Of `llf` on the round before, if that is known.
+    gain: float = 0.0
 
 
 def maximum(problem: PanelSetting) -> _Round:
@@ -40,7 +42,7 @@ def _iterate(problem: PanelSetting, theta: Array) -> _Round:
     with progress_bar("Rounds", None, True) as bar:
         for _ in range(100):
             second = _round(problem, first.theta, first, tolerance)
-            if second.llf - first.llf < tolerance + 1e-14 * abs(first.llf):
+            if second.whole or second.llf - first.llf < tolerance + 1e-14 * abs(first.llf):
                 return second
             step, bend = first.theta - theta, second.theta - 2 * first.theta + theta
             length = np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300), 1, 100)
@@ -52,7 +54,7 @@ def _iterate(problem: PanelSetting, theta: Array) -> _Round:
             if leap is None or not leap.llf >= second.llf:
                 theta, leap = second.theta, _round(problem, second.theta)
             first = leap
-            if first.llf - second.llf < tolerance:
+            if first.whole or first.llf - second.llf < tolerance:
                 return first
             bar.update()
     return first._replace(settled=False)
@@ -63,15 +65,21 @@ def _round(
 ) -> _Round:
     """Expect the gaps; then maximise in the lags and the precision, and then in the mean.
 
-    A large network stops short if θ gains less than `tolerance` on the round `before`.
+    A large network stops short if θ gains less than `tolerance` on the round `before`; or a little
+    more, if the gains fall so fast that the next would be a tenth of that.
     """
     whole = problem.completed(theta)
-    if before and is_rough(problem) and whole.llf - before.llf < tolerance:
+    gain = whole.llf - before.llf if before else 0.0
+    if (
+        before
+        and is_rough(problem)
+        and (gain < tolerance or (gain < 10 * tolerance and 10 * gain**2 < tolerance * before.gain))
+    ):
         return before._replace(llf=whole.llf, theta=theta, whole=whole)
     gram = whole.gram(problem.is_centred)
     theta, settled = maximise(problem, theta, gram)
     theta = _best_mean(problem, theta, problem.model.dynamics(theta), whole.series)
-    return _Round(whole.llf, theta, settled, gram)
+    return _Round(whole.llf, theta, settled, gram, gain=gain)
 
 
 def _best_mean(problem: PanelSetting, theta: Array, dynamics: Dynamics, series: Array) -> Array:
