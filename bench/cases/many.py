@@ -1,7 +1,7 @@
 """Many small grids at once: the time they take, and the coverage of their intervals."""
 
-import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -22,18 +22,19 @@ def stacks() -> Iterator[tuple[str, sl.SAR | sl.CAR, np.ndarray]]:
         yield f"{type(model).__name__}, 5% gaps", model, np.where(gaps, np.nan, stack)
 
 
-def timed(what: str, model: sl.SAR | sl.CAR, stack: object, method: str, high: float | None) -> Row:
-    start, tables = time.process_time(), []
-    (wall,) = seconds(lambda: tables.append(sl.fit_many(model, stack, method)), repeat=1)
-    note = f"{time.process_time() - start:.2f} CPU s; {tables[0].doubtful.mean():.1%} doubtful"
-    return Row(f"seconds, {what}", wall, high=high, note=note)
+def timed(stack: object, *models: sl.SAR | sl.CAR, methods: list[str]) -> list[tuple[float, str]]:
+    """For each model, its seconds and the share of its fits that are doubtful."""
+    calls = [partial(sl.fit_many, m, stack, how) for m, how in zip(models, methods, strict=True)]
+    notes = [f"{call().doubtful.mean():.1%} doubtful" for call in calls]
+    return list(zip(seconds(*calls, repeat=5), notes, strict=True))
 
 
 @case
 def speed() -> Iterator[Row]:
     """10,000 simulated grids of 32², rook stencil, with standard errors."""
     for name, model, stack in stacks():
-        yield timed(name, model, stack, "auto", 2)
+        ((wall, note),) = timed(stack, model, methods=["auto"])
+        yield Row(f"seconds, {name}", wall, high=2, note=note)
 
 
 @case
@@ -43,8 +44,9 @@ def modis() -> Iterator[Row]:
         image = file["truth"]
     corners = np.random.default_rng(0).integers(np.subtract(image.shape, 31), size=(GRIDS, 2))
     windows = [image[i : i + 32, j : j + 32] for i, j in corners]
-    yield (sar := timed("SAR", sl.SAR(), windows, "interior", 2))
-    yield timed("CAR", sl.CAR(), windows, "guyon", 3 * sar.value)
+    sar, car = timed(windows, sl.SAR(), sl.CAR(), methods=["interior", "guyon"])
+    yield Row("seconds, SAR", sar[0], high=2, note=sar[1])
+    yield Row("seconds, CAR", car[0], high=3 * sar[0], note=car[1])
 
 
 @case

@@ -56,7 +56,7 @@ def cluster() -> Iterator[Row]:
             ),
             ("Matern(0.5) by tiles", 6, partial(sl.fit, sl.Matern(0.5), x)),
         ]:
-            (slow,) = seconds(call, repeat=1)
+            slow, theirs = seconds(call, total, repeat=3)
             yield Row(f"{what}, over Dask's sum", slow / theirs, None, most, versus(slow, theirs))
 
         calm, victim = sl.fit(sl.SAR(), x), next(iter(local.workers.values())).process.process

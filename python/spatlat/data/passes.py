@@ -139,6 +139,8 @@ def by_tiles(values: Tiled, statistic: Callable[[Array, Shape], A], span: Shape)
     tiling = values.tiling(least=span)
     blocks = values.each(partial(_inside, statistic, span, values.shape), tiling)
 
+    shared = values.task(partial)(statistic)  # so that each worker is sent it once
+
     def parts() -> Iterator[Any]:
         seen: dict[Shape, Any] = {}
         for index, found in zip(tiling.indices(), blocks, strict=True):
@@ -148,7 +150,7 @@ def by_tiles(values: Tiled, statistic: Callable[[Array, Shape], A], span: Shape)
             )
             near = [(move, seen[tuple(map(add, index, move))]) for move in moves]
             corner = tuple(part.start for part in tiling.core(index))
-            yield values.task(_with_seams)(statistic, span, corner, near)
+            yield values.task(_with_seams)(shared, span, corner, near)
             seen.pop((index[0] - 2, *index[1:]), None)
 
     total: A = values.total(parts())

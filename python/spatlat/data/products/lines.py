@@ -19,43 +19,43 @@ class LineSums:
     """
 
     def __init__(self, bases: Sequence[Array], shift: float, stencils: Stencils) -> None:
-        sizes, self._shift = [len(basis) for basis in bases], shift
-        along = len(sizes) - 1 if sizes[-1] >= 64 else int(np.argmax(sizes))
-        self._order = [*(axis for axis in range(len(sizes)) if axis != along), along]
-        self._stencils = [
-            [[[offset[axis] for axis in self._order] for offset in group] for group in groups]
-            for groups in stencils
-        ]
+        self._shift, self._stencils = shift, stencils
         self._spans = [
-            [_span(bases[axis], {0, *(k[axis] for x in groups for k in x)}) for axis in self._order]
+            [_span(basis, {0, *(k[i] for x in groups for k in x)}) for i, basis in enumerate(bases)]
             for groups in stencils
         ]
 
     def __call__(self, block: Array, corner: Shape) -> Products:
-        block = block.transpose(self._order)
-        box = [
-            slice(corner[i], corner[i] + n) for i, n in zip(self._order, block.shape, strict=True)
+        """For each stencil: its columns, and then the products of functions in row-major order."""
+        along = block.ndim - 1 if block.shape[-1] >= 64 else int(np.argmax(block.shape))
+        order = [*(axis for axis in range(block.ndim) if axis != along), along]
+        parts = [
+            [spans[axis][0][corner[axis] :][: block.shape[axis]] for axis in order]
+            for spans in self._spans
         ]
-        parts = [[x[part] for (x, _), part in zip(own, box, strict=True)] for own in self._spans]
         lead = [0] * (block.ndim == 1)  # the core wants two axes at least
-        stencils = [[[lead + k for k in group] for group in x] for x in self._stencils]
-        functions = [own[-1][:, :-1] for own in parts]
-        found = _core.line_products(np.atleast_2d(block), self._shift, stencils, functions)
+        stencils = [
+            [[lead + [k[axis] for axis in order] for k in group] for group in groups]
+            for groups in self._stencils
+        ]
+        lines, functions = np.atleast_2d(block.transpose(order)), [x[-1][:, :-1] for x in parts]
+        found = _core.line_products(lines, self._shift, stencils, functions)
         with np.errstate(invalid="ignore", over="ignore"):  # infinite cells are refused later
-            return Products([_over_lines(x, own[:-1]) for x, own in zip(found, parts, strict=True)])
+            return Products(
+                [_over_lines(x, own, along) for x, own in zip(found, parts, strict=True)]
+            )
 
     def of_surfaces(self, total: Products, surfaces: Array) -> Products:
         """`surfaces` is [functions of each axis..., surfaces]."""
-        surfaces, found = surfaces.transpose(*self._order, -1), []
+        found, count = [], surfaces.shape[-1]
         for groups, spans, sums in zip(self._stencils, self._spans, total.sums, strict=True):
-            k, along = len(groups) + 1, spans[-1][0].shape[1]
-            change = np.zeros((1 + surfaces.shape[-1], k, k + along, len(sums) // (k + along)))
-            change[0, range(k), range(k), -1] = 1
+            k = len(groups) + 1
+            change = np.zeros((1 + count, k, len(sums)))
+            change[0, :, :k] = np.eye(k)
             for column, group in enumerate([[[0] * len(spans)], *groups]):
                 for offset in group:
                     moves = [shifts[i].T for (_, shifts), i in zip(spans, offset, strict=True)]
-                    moved = contracted(surfaces, moves).reshape(surfaces.shape[-1], -1, along)
-                    change[1:, column, k:] += moved.transpose(0, 2, 1)
+                    change[1:, column, k:] += contracted(surfaces, moves).reshape(count, -1)
             change = change.reshape(-1, len(sums))
             with np.errstate(invalid="ignore", over="ignore"):
                 found.append(change @ sums @ change.T)
@@ -73,12 +73,17 @@ def _span(basis: Array, steps: set[int]) -> tuple[Array, dict[int, Array]]:
     return functions, {step: found.T @ basis[sites + step] / len(sites) for step in steps}
 
 
-def _over_lines(lines: Array, functions: Sequence[Array]) -> Array:
-    """From [size², lines] to [size · products of the functions]²."""
-    rows = reduce(np.kron, functions) if functions else np.ones((1, 1))
+def _over_lines(lines: Array, functions: Sequence[Array], along: int) -> Array:
+    """`lines` is [size², lines]. The last of the functions are those of the lines' own axis."""
+    *across, own = (x.shape[1] for x in functions)
+    rows = reduce(np.kron, functions[:-1]) if across else np.ones((1, 1))
     count, size = rows.shape[1], math.isqrt(len(lines))
     sums = lines @ np.einsum("li,lj->ijl", rows, rows, order="C").reshape(-1, len(rows)).T
-    return sums.reshape(size, size, count, count).swapaxes(1, 2).reshape(size * count, -1)
+    sums = sums.reshape(size, size, count, count).swapaxes(1, 2).reshape(size * count, -1)
+    places = np.arange(len(sums)).reshape(size, count)
+    products = np.moveaxis(places[-own:].reshape(own, *across), 0, along)
+    kept = np.append(places[:-own, -1], products)
+    return sums[kept][:, kept]
 
 
 def beside_one(columns: Array) -> Array:

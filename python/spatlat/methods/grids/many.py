@@ -1,7 +1,7 @@
 """Whole fits of many grids in the compiled core, a row for each."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,11 +71,11 @@ def tally(rows: Sequence[Row], things: str) -> list[str]:
 
 def _causes(notes: Iterable[str]) -> str:
     """The opening clause of each kind of note, commonest first. Numbers that vary become N."""
-    kinds = defaultdict(list)
-    for note in notes:
+    kinds: dict[str, list[str]] = defaultdict(list)
+    for note, count in Counter(notes).items():
         clause = re.split(r", so | \([a-zA-Z]|[;:.] |\.$", note, maxsplit=1)[0]
         clause = clause[:1].lower() + clause[1:] if clause[1:2].islower() else clause
-        kinds[_NUMBER.sub("N", clause)].append(clause)
+        kinds[_NUMBER.sub("N", clause)] += [clause] * count
     return "; ".join(
         f"in {len(seen):,}, {seen[0] if len(set(seen)) == 1 else kind}"
         for kind, seen in sorted(kinds.items(), key=lambda item: -len(item[1]))
