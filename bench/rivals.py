@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,8 @@ import pandas as pd
 
 from bench.harness import Skip
 
+# Idle threads of R's BLAS spin, which would count against it as CPU time.
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 # spdep's own cell2nb takes minutes at this size; its time would not be counted anyway.
 _ROOK_WEIGHTS = """
 suppressMessages(library(spatialreg))
@@ -99,14 +102,16 @@ def debiased_whittle(x: np.ndarray) -> list[float]:
     return [float(word) for word in done.stdout.split()[-3:]]
 
 
-def in_r(library: str, code: str, table: pd.DataFrame) -> list[float]:
+def in_r(library: str, code: str, table: pd.DataFrame, **env: str) -> list[float]:
     """The numbers that the code prints, given the table as `d`."""
     if not shutil.which("Rscript"):
         raise Skip("Rscript is not on the path")
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "plots.csv", index=False)
         start = f"library({library}); d <- read.csv('{path}', stringsAsFactors = TRUE); "
-        done = subprocess.run(["Rscript", "-e", start + code], capture_output=True, text=True)
+        done = subprocess.run(
+            ["Rscript", "-e", start + code], capture_output=True, text=True, env=os.environ | env
+        )
     if done.returncode:
         raise Skip(f"R could not run {library}")
     return [float(word) for word in done.stdout.split()]
@@ -126,4 +131,4 @@ def spatialreg_on(links: Any, style: str, call: str, table: pd.DataFrame) -> lis
         i, j = links.sorted_indices().tocoo().coords
         pd.DataFrame({"i": i + 1, "j": j + 1}).to_csv(path := Path(folder, "w.csv"), index=False)
         code = _GIVEN_WEIGHTS.format(links=path, style=style, call=call)
-        return in_r("spatialreg", code, table)[-2:]
+        return in_r("spatialreg", code, table, **_ONE_THREAD)[-2:]

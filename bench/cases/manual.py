@@ -32,7 +32,7 @@ class Cost(NamedTuple):
 
 
 class Terminal(io.StringIO):
-    """Makes calls, and notes how long each takes and leaves the screen unchanged."""
+    """Makes calls, and notes the CPU time of each, and how long it leaves the screen unchanged."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,15 +43,15 @@ class Terminal(io.StringIO):
         return True
 
     def write(self, text: str) -> int:
-        self._moments.append(time.process_time())
+        self._moments.append(time.perf_counter())
         return len(text)
 
     def __call__(self, name: str, call: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        self._moments = [time.process_time()]
+        self._moments, start = [time.perf_counter()], time.process_time()
         with redirect_stderr(self):
             found = call(*args, **options)
-        gaps = np.diff([*self._moments, time.process_time()])
-        self.costs.append(Cost(name, gaps.sum(), gaps.max()))
+        gaps = np.diff([*self._moments, time.perf_counter()])
+        self.costs.append(Cost(name, time.process_time() - start, gaps.max()))
         return found
 
 
