@@ -41,7 +41,7 @@ def gram(values: Any, groups: Sequence[Offsets]) -> Any:
     if not isinstance(values, Tiled):
         return _core.gram(values, groups)
     known = values.known.get(key_of(groups))
-    return known or by_tiles(values, partial(_gram, groups), span_of(groups, values.ndim))
+    return known or by_tiles(values, partial(_gram, groups), span_of([groups], values.ndim))
 
 
 def lag_products(values: Any, lags: Offsets) -> Any:
@@ -57,8 +57,9 @@ def key_of(offsets: Any) -> Any:
     return tuple(map(key_of, offsets)) if np.iterable(offsets) else offsets
 
 
-def span_of(groups: Sequence[Offsets], ndim: int) -> Shape:
-    return tuple(np.ptp([[0] * ndim, *(k for group in groups for k in group)], axis=0).tolist())
+def span_of(stencils: Sequence[Sequence[Offsets]], ndim: int) -> Shape:
+    offsets = (k for groups in stencils for group in groups for k in group)
+    return tuple(np.ptp([[0] * ndim, *offsets], axis=0).tolist())
 
 
 def joined(one: Box | None, other: Box | None) -> Box | None:

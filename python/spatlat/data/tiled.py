@@ -115,6 +115,10 @@ class Tiled:
         self.known: Mapping[Any, Any] = {}
         self._beside: Mapping[str, Any] = {}
 
+    @classmethod
+    def of(cls, values: Any) -> "Tiled":
+        return values if isinstance(values, Tiled) else cls(values)
+
     def __repr__(self) -> str:
         return f"<array of shape {self.shape}, read by tiles>"
 

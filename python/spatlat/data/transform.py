@@ -64,7 +64,7 @@ class Transform:
     def mean_log_slope(self, values: Any) -> float:
         if not self.name:
             return 0.0
-        tiled = values if isinstance(values, Tiled) else Tiled(values)
+        tiled = Tiled.of(values)
         blocks = np.array(tiled.total(tiled.each(self._slope_sums, tiled.tiling())))
         (total, count, zeros), least = blocks[:, :3].sum(axis=0), blocks[:, 3].min()
         return float(total + (zeros and zeros * self.log_slopes(np.r_[0, least])[0])) / count

@@ -56,8 +56,7 @@ class Trend(Design):
         return partial(_surface, self._bases, self._shares @ beta)
 
     def removed(self, values: Any, beta: Array) -> Tiled:
-        values = values if isinstance(values, Tiled) else Tiled(values)
-        return values.then(partial(_less, self.surface(beta)))
+        return Tiled.of(values).then(partial(_less, self.surface(beta)))
 
     @cached_property
     def directions(self) -> tuple[Array, Array]:
@@ -70,18 +69,17 @@ class Trend(Design):
 
     def layers(self, values: Any) -> Layers:
         """With those surfaces but the last, which are made only as they are read."""
-        values = values if isinstance(values, Tiled) else Tiled(values)
+        values = Tiled.of(values)
         surfaces = [partial(_surface, self._bases, x) for x in self.directions[0].T[:-1]]
         arrays = [Windows(x, values.shape, np.dtype(float)) for x in surfaces]
         return Layers(values, arrays, np.r_[typical(values), np.zeros(len(arrays))])
 
     def products(self, values: Any, shift: float, stencils: Stencils) -> Products:
         """As those of its `layers`, from one read of the values, and with no surface made."""
-        values = values if isinstance(values, Tiled) else Tiled(values)
+        values = Tiled.of(values)
         work = LineSums(self._bases, shift, stencils)
-        groups = [group for groups in stencils for group in groups]
         surfaces = self.directions[0].reshape(*(basis.shape[1] for basis in self._bases), -1)
-        return work.of_surfaces(by_tiles(values, work, span_of(groups, values.ndim)), surfaces)
+        return work.of_surfaces(by_tiles(values, work, span_of(stencils, values.ndim)), surfaces)
 
     def _lines(self, pivots: Array) -> list[Array]:
         """For each axis, [its cells, terms]: each term, on the line through its own pivot."""

@@ -100,7 +100,7 @@ class Layers:
         if not isinstance(values, Tiled):
             whole = Tiled(values).observed
             return work(values, whole, whole, **{f"x{i}": x for i, x in enumerate(self._arrays)})
-        span = span_of([group for groups in stencils for group in groups], values.ndim)
+        span = span_of(stencils, values.ndim)
         cuts = values.tiling(span).cuts
         if sides:
             steps = zip(values.shape, sides, strict=True)

@@ -74,7 +74,7 @@ class OnePass:
         sums = found.sums
         if sums.blind or not np.isfinite(sums.sums[0]).all() or not found._has_full_rank():
             return None
-        enough = found.least_sites > sums.count / 2 and found.keeps_terms
+        enough = found.keeps_cells and found.keeps_terms
         return found if found.least_sites > 1000 and (enough or values.size > LOADABLE) else None
 
     @cached_property
@@ -90,6 +90,11 @@ class OnePass:
             if least < _LEAST_KEPT * kept[-1, -1] / cells[-1, -1]:
                 return False
         return True
+
+    @property
+    def keeps_cells(self) -> bool:
+        """Whether gaps spoil fewer than half the stencils."""
+        return self.least_sites > self.sums.count / 2
 
     @property
     def least_sites(self) -> float:

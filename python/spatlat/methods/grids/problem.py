@@ -95,8 +95,9 @@ class GridProblem(Problem[GridLaw, Grid]):
         if method != "auto" or not (self.design or spec.reml):
             return method
         if found := self._one_pass:
-            enough = found.model and found.least_sites > found.sums.count / 2
-            return table.one_pass_method(found.model) if found.model and enough else method
+            return (
+                table.one_pass_method(found.model) if found.model and found.keeps_cells else method
+            )
         # Many covariates would bias a likelihood that cannot be restricted.
         general = table.general_method([self.model], self.grid.values)
         many = len(self.mean_labels) > self.count / 100 and spec.reml is None

@@ -51,7 +51,7 @@ class TileAverage(Debiased):
     takes_tiles = True
 
     def __init__(self, model: GridLaw, values: Any, mean: float | None, tile: Any = None) -> None:
-        tiled = values if isinstance(values, Tiled) else Tiled(values)
+        tiled = Tiled.of(values)
         steps = np.eye(tiled.ndim, dtype=int)[np.greater(tiled.shape, 1)]
         sums = passes.lag_products(tiled, steps.tolist())
         GridEstimator.__init__(self, model, values, mean, sums.cells)
